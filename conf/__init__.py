@@ -1,0 +1,1 @@
+"""The Hydra configs. ``docs/configuration.md`` explains each key."""

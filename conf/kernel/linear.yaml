@@ -1,0 +1,3 @@
+_target_: solarnets.kernels.covariance.KernelSpec
+name: linear
+ard: false  # one length scale per input

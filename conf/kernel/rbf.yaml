@@ -1,0 +1,3 @@
+_target_: solarnets.kernels.covariance.KernelSpec
+name: rbf
+ard: false  # one length scale per input

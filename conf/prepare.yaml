@@ -1,0 +1,3 @@
+# The keys of train, so that one command line serves both.
+defaults:
+  - train

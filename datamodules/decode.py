@@ -1,0 +1,79 @@
+"""Decoding a camera's files in parallel, in blocks that survive an interruption."""
+
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from solarnets.console import track
+from solarnets.datamodules.readers.interface import FrameFiles
+from solarnets.errors import InputError
+from solarnets.files import atomic_path
+
+BLOCK = 512  # frames
+SAMPLE = 31  # frames that vote on the camera's size
+
+
+class Decoded(NamedTuple):
+    """The times of the good frames, those frames block by block, and what is wrong with each other one."""
+
+    time: np.ndarray
+    blocks: Iterator[np.ndarray]
+    faults: list[str]
+
+
+def _try(files: FrameFiles, path: Path) -> np.ndarray | str:
+    try:
+        return files.decode(path)
+    except (OSError, ValueError, SyntaxError) as error:  # Pillow raises SyntaxError on a broken PNG chunk
+        return f"{path} ({error})"
+
+
+def _usual_frame(files: FrameFiles) -> np.ndarray:
+    sample = [_try(files, path) for path in files.paths[:: max(1, len(files.paths) // SAMPLE)]]
+    frames = [frame for frame in sample if not isinstance(frame, str)]
+    if not frames:
+        raise InputError(f"The frames cannot be read; one is {sample[0]}. Restore the original files.")
+    shape = Counter(frame.shape for frame in frames).most_common(1)[0][0]
+    return next(frame for frame in frames if frame.shape == shape)
+
+
+def _load_frames(parts: list[Path]) -> Iterator[np.ndarray]:
+    for part in parts:
+        with np.load(part) as block:
+            yield block["frames"]
+
+
+def decode_frames(files: FrameFiles, folder: Path) -> Decoded:
+    """Decode into ``folder``, keeping the blocks that are already there. Bad frames are skipped."""
+    usual = _usual_frame(files)
+    starts = range(0, len(files.paths), BLOCK)
+    parts = [folder / f"{start}.npz" for start in starts]
+    good, faults = [], []
+    with ThreadPoolExecutor() as pool:
+        for start, part in track(zip(starts, parts, strict=True), "Reading frames", len(parts)):
+            if not part.exists():
+                paths = files.paths[start : start + BLOCK]
+                _write_block(part, paths, list(pool.map(partial(_try, files), paths)), usual)
+            with np.load(part) as block:
+                good.append(block["faults"] == "")
+                faults += block["faults"][~good[-1]].tolist()
+    return Decoded(files.time[np.concatenate(good)], _load_frames(parts), faults)
+
+
+def _write_block(part: Path, paths: list[Path], results: list[np.ndarray | str], usual: np.ndarray) -> None:
+    frames, faults = [], []
+    for path, result in zip(paths, results, strict=True):
+        if isinstance(result, str):
+            faults.append(result)
+        elif result.shape != usual.shape:
+            faults.append(f"{path} (its size is {result.shape}, not {usual.shape})")
+        else:
+            faults.append("")
+            frames.append(result)
+    with atomic_path(part) as scratch:
+        np.savez(scratch, frames=np.array(frames, dtype=usual.dtype).reshape(-1, *usual.shape), faults=faults)

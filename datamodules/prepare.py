@@ -1,0 +1,109 @@
+"""From a reader to a cached store: sun position, clear sky and quality control."""
+
+import hashlib
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import torch
+from filelock import FileLock
+
+from solarnets import __version__
+from solarnets.datamodules.decode import decode_frames
+from solarnets.datamodules.readers.interface import Reader, Recording, usual_step
+from solarnets.datamodules.store import VERSION, CameraBlocks, Store, StoreInfo, write_store
+from solarnets.errors import InputError
+from solarnets.solar.clear_sky import clear_sky
+from solarnets.solar.index import MIN_ELEVATION, usable_clear_sky
+from solarnets.solar.quality import outside_bsrn_limits
+from solarnets.solar.site import Site, sun_position
+
+
+def prepare(
+    reader: Reader,
+    site: Site,
+    cache: Path,
+    clear_sky_model: str = "ineichen",
+    quality: str | None = "possible",
+) -> Store:
+    """The store for these files and settings. It is built once, and an interrupted build resumes.
+
+    Args:
+        reader: The source.
+        site: The user's values, which go before those that the files carry.
+        cache: The folder for stores.
+        clear_sky_model: Used unless the table has its own clear-sky column.
+        quality: The BSRN limits to apply: ``possible``, ``rare`` or ``None``.
+    """
+    digest = hashlib.sha256(repr((__version__, VERSION, reader, site, clear_sky_model, quality)).encode())
+    sources = reader.sources()
+    for source in sources:
+        status = source.stat()
+        digest.update(repr((str(source.absolute()), status.st_size, status.st_mtime_ns)).encode())
+    path = cache / f"{digest.hexdigest()[:20]}.h5"
+    cache.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_suffix(".lock")):
+        if not path.exists():
+            source_name = str(getattr(reader, "path", sources[0]))
+            _build(path, reader.read(), source_name, site, clear_sky_model, quality)
+    return Store(path)
+
+
+def _sun_angles(time: np.ndarray, site: Site) -> np.ndarray:
+    return sun_position(time, site)[["apparent_elevation", "azimuth"]].to_numpy(copy=True)
+
+
+def _build(
+    path: Path, recording: Recording, source: str, site: Site, model: str, quality: str | None
+) -> None:
+    site, notes = site.filled_from(recording.site), list(recording.notes)
+    site.require("latitude", "longitude", "altitude", reason=f"{source} does not say where it was measured")
+    if len(recording.table) < 2:
+        raise InputError(f"{source} has only {len(recording.table)} row. Give at least some hours of data.")
+    time = recording.table.index.to_numpy()
+    step = usual_step(time)
+    interval = 0 if recording.label == "instant" else step
+    if recording.label == "start":
+        time = time + step  # a mean is not known before its end
+    series = {name: column.to_numpy(copy=True) for name, column in recording.table.items()}
+    elevation, azimuth = _sun_angles(time - interval // 2, site).T
+
+    if "clear_sky" in series:
+        model = "column"
+    else:
+        series["clear_sky"] = clear_sky(time, site, recording.target, model, interval)
+    series["clear_sky"] = usable_clear_sky(torch.tensor(series["clear_sky"]), torch.tensor(elevation)).numpy()
+    daylight = elevation >= MIN_ELEVATION
+    if missing := int((np.isnan(series["observed"]) & daylight).sum()):
+        notes.append(f"{missing} daytime rows have no {recording.target} value.")
+    if quality is not None and recording.target != "power":
+        bad = outside_bsrn_limits(
+            series["observed"], recording.target, time - interval // 2, elevation, quality
+        )
+        series["observed"][bad] = np.nan
+        notes.append(
+            f"The BSRN '{quality}' limits removed {bad.sum()} of {len(bad)} values, "
+            f"{(bad & daylight).sum()} of them in daytime."
+        )
+
+    parts, cameras = path.with_suffix(".parts"), {}
+    for name, files in recording.cameras.items():
+        decoded = decode_frames(files, parts / name)
+        if decoded.faults:
+            listed = "; ".join(decoded.faults[:3]) + ("; ..." if len(decoded.faults) > 3 else "")
+            notes.append(f"Skipped {len(decoded.faults)} of {len(files.paths)} {name} frames: {listed}")
+        cameras[name] = CameraBlocks(decoded.time, _sun_angles(decoded.time, site), decoded.blocks)
+    info = StoreInfo(
+        source,
+        recording.target,
+        recording.unit,
+        step,
+        interval,
+        asdict(site),
+        model,
+        recording.simulated,
+        notes,
+    )
+    write_store(path, info, {"time": time, "elevation": elevation, "azimuth": azimuth, **series}, cameras)
+    shutil.rmtree(parts, ignore_errors=True)

@@ -1,0 +1,87 @@
+"""The contract of every reader."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from solarnets.errors import InputError
+from solarnets.solar.site import Site
+
+SECOND = 10**9  # times are int64 nanoseconds
+MINUTE = 60 * SECOND
+DAY = 1440 * MINUTE
+WEATHER = ("temp_air", "temp_dew", "pressure")  # Celsius, Celsius, hPa at the station
+TARGETS = ("ghi", "dni", "power")
+LABELS = ("instant", "start", "end")
+
+
+@dataclass(frozen=True)
+class FrameFiles:
+    """One camera's frames, not yet decoded.
+
+    Attributes:
+        time: int64 UTC nanoseconds, ascending.
+        paths: One file for each.
+        decode: Reads a file. It raises ``OSError`` or ``ValueError`` for a bad one.
+    """
+
+    time: np.ndarray
+    paths: list[Path]
+    decode: Callable[[Path], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What a reader found.
+
+    Attributes:
+        table: Indexed by ascending, distinct int64 UTC nanoseconds. It has the column ``observed``, and
+            may have ``clear_sky``, ``sky`` (an index into ``SKY_CONDITIONS``) and those of ``WEATHER``.
+        target: What ``observed`` holds, one of ``TARGETS``.
+        unit: Its unit.
+        label: What a stamp marks, one of ``LABELS``.
+        site: As far as the format carries it.
+        cameras: By name. ``cloud_mask`` holds the user's labels for the frames of ``infrared``.
+        notes: Whatever was left out or assumed, in sentences for the user.
+        simulated: Whether the simulator wrote the files.
+    """
+
+    table: pd.DataFrame
+    target: str
+    unit: str
+    label: str
+    site: Site = field(default_factory=Site)
+    cameras: dict[str, FrameFiles] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    simulated: bool = False
+
+
+class Reader(Protocol):
+    """A frozen dataclass of settings. Its ``repr`` and its sources decide whether a store is current."""
+
+    def sources(self) -> list[Path]:
+        """Every file that :meth:`read` depends on. This is quick, and stops if there are none."""
+
+    def read(self) -> Recording:
+        """Read the tables and list the frames."""
+
+
+def check_choice(key: str, value: object, choices: tuple[str, ...]) -> None:
+    """Stop unless the config value is one of ``choices``."""
+    if value not in choices:
+        raise InputError(f"{key}={value} is not known. Choose from {', '.join(choices)}.")
+
+
+def usual_step(time: np.ndarray) -> int:
+    """The median step between ascending times."""
+    steps = np.sort(np.diff(time))
+    return int(steps[(len(steps) - 1) // 2])
+
+
+def stamp(time: int) -> str:
+    """A time for a message."""
+    return pd.Timestamp(int(time), unit="ns").strftime("%Y-%m-%d %H:%M:%S UTC")

@@ -1,0 +1,115 @@
+"""``data=table``: a station's CSV files."""
+
+import glob
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from solarnets.datamodules.readers.columns import Sheet, read_sheet
+from solarnets.datamodules.readers.interface import LABELS, TARGETS, Recording, check_choice, stamp
+from solarnets.errors import InputError
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+
+
+def find_tables(path: str | None) -> list[Path]:
+    """The files that a file name, a folder or a glob stands for."""
+    if path is None:
+        raise InputError("No data is named. Add data.path=FILE, a folder or a glob.")
+    given = Path(str(path)).expanduser()
+    if given.is_dir():
+        files = [
+            file
+            for file in given.iterdir()
+            if file.name.lower().removesuffix(".gz").endswith(SUFFIXES) and not file.name.startswith(".")
+        ]
+        if not files:
+            raise InputError(f"{given} holds no {', '.join(SUFFIXES)} file. Point data.path at the tables.")
+    else:
+        files = [given] if given.exists() else [Path(name) for name in glob.glob(str(given))]  # noqa: PTH207
+        if not files:
+            raise InputError(f"{given} does not exist. Check data.path; it is relative to {Path.cwd()}.")
+    return sorted(files)
+
+
+def in_time_order(table: pd.DataFrame, source: object, notes: list[str]) -> pd.DataFrame:
+    """Sort the rows and drop exact repeats. Two values for one time are an error."""
+    table = table.sort_index(kind="stable")
+    distinct = table[~table.reset_index().duplicated().to_numpy()]
+    if len(distinct) < len(table):
+        notes.append(f"{len(table) - len(distinct)} repeated rows were dropped.")
+    if distinct.index.has_duplicates:
+        clash = stamp(distinct.index[distinct.index.duplicated()][0])
+        raise InputError(
+            f"{source} has different values for {clash}. Delete the wrong row, or check data.timezone."
+        )
+    return distinct
+
+
+@dataclass(frozen=True)
+class TableReader:
+    """Reads time, and GHI, DNI or PV power, from delimited text.
+
+    Attributes:
+        path: A file, a folder or a glob.
+        timezone: Of stamps that carry none, unless their header says UTC.
+        date_order: ``dmy`` or ``mdy``, where the dates do not show it.
+        label: What a stamp marks: ``instant``, or the ``start`` or ``end`` of a mean.
+        target: ``ghi``, ``dni`` or ``power``; by default the first of these that the file has.
+        columns: Headers for the roles that are not recognised.
+    """
+
+    path: str | None = None
+    timezone: str | None = None
+    date_order: str | None = None
+    label: str = "instant"
+    target: str | None = None
+    columns: dict[str, str | None] = field(default_factory=dict)
+
+    def sources(self) -> list[Path]:
+        return find_tables(self.path)
+
+    def read(self) -> Recording:
+        check_choice("data.label", self.label, LABELS)
+        tables, target, units = [], self.target, {}
+        for path in self.sources():
+            sheet = read_sheet(path, self.columns)
+            target = target or self._default_target(sheet)
+            check_choice("data.target", target, TARGETS)
+            column = sheet.find(target)
+            if column is None:
+                column = sheet.require(target if sheet.find("observed") is None else "observed")
+            scale, unit = _unit(sheet, column, target)
+            units[unit] = path
+            values = {"observed": scale * sheet.numbers(column)}
+            if self.columns.get("clear_sky"):
+                values["clear_sky"] = scale * sheet.numbers(sheet.require("clear_sky"))
+            tables.append(pd.DataFrame(values, index=sheet.times(self.timezone, self.date_order)))
+        if len(units) > 1:
+            clash = " but ".join(f"{path} is in {unit}" for unit, path in units.items())
+            raise InputError(f"{clash}. Convert them to one unit.")
+        notes: list[str] = []
+        table = in_time_order(pd.concat(tables), self.path, notes)
+        return Recording(table, str(target), unit, self.label, notes=notes)
+
+    def _default_target(self, sheet: Sheet) -> str:
+        named = [role for role in TARGETS if self.columns.get(role)]
+        target = next((role for role in [*named, *TARGETS] if sheet.find(role) is not None), None)
+        if target is None and sheet.find("observed") is not None:
+            raise InputError(
+                f"{sheet.path} does not say what 'observed' is. Add data.target=ghi, dni or power."
+            )
+        if target is None:
+            raise sheet.lacks("that is recognised as GHI, DNI or power", "ghi")
+        return target
+
+
+def _unit(sheet: Sheet, column: int, target: str) -> tuple[float, str]:
+    """The factor for a column's values, and their unit after it."""
+    written = f"{sheet.header[column]} {sheet.units[column]}".lower()
+    watts = re.search(r"(?<![a-z])([km]?)w(?![a-ln-z])", written)
+    if target == "power":
+        return 1.0, {"": "W", "k": "kW", "m": "MW"}[watts[1]] if watts else "unit of capacity"
+    return 1000.0 if watts and watts[1] == "k" else 1.0, "W/m2"

@@ -1,0 +1,5 @@
+"""``python -m solarnets``."""
+
+from solarnets.cli import main
+
+raise SystemExit(main())

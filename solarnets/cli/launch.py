@@ -1,0 +1,70 @@
+"""Running a command under Hydra."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import hydra
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from solarnets.cli.overrides import dotted_keys, group_options, quote_text, unknown_key
+from solarnets.errors import InputError
+
+CONFIG_MODULE = "solarnets.conf"
+
+
+@contextmanager
+def _hydra_process(arguments: list[str]) -> Iterator[None]:
+    """Hydra reads ``sys.argv``, and raises its errors only if a variable says so."""
+    argv, variable = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
+    try:
+        yield
+    finally:
+        sys.argv = argv
+        if variable is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+
+
+def _plain_config(command: str, arguments: list[str]) -> dict[str, Any]:
+    """The command's config with the user's choices of groups, but none of their other overrides."""
+    pairs = (argument.partition("=") for argument in arguments)
+    choices = [
+        f"{key}={value.split(',')[0]}" for key, _, value in pairs if value.split(",")[0] in group_options(key)
+    ]
+    with hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+        return OmegaConf.to_container(hydra.compose(command, choices))  # type: ignore[return-value]
+
+
+def _explain(error: Exception, command: str, arguments: list[str]) -> str:
+    text = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, option = str(error.missing_cfg_file).rpartition("/")
+        return f"There is no {group}={option}. Choose from {', '.join(error.options)}."
+    if isinstance(error, OverrideParseException):
+        return f"'{error.override}' cannot be read. Write KEY=VALUE, and lists without spaces, like horizons=[3,8]"
+    if refused := re.match(r"Could not override '([^']*)'", text):
+        known = [*dotted_keys(_plain_config(command, arguments)), "experiment", "sweep"]
+        return unknown_key(refused[1], known, command)
+    if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", text):
+        return f"'{ambiguous[1]}' has several values. Write a list like horizons=[3,8], or add -m to sweep over them."
+    return f"The configuration cannot be used: {' '.join(text.split())}"
+
+
+def launch(command: str, run: Callable[[DictConfig], Any], arguments: list[str]) -> None:
+    """Compose ``conf/<command>.yaml`` with the overrides, and call ``run`` once or for each trial of a sweep."""
+    sweeping = bool({"-m", "--multirun"} & set(arguments)) or any(a.startswith("sweep=") for a in arguments)
+    quoted = [quote_text(argument, sweeping) for argument in arguments]
+    try:
+        with _hydra_process(quoted):
+            hydra.main(f"pkg://{CONFIG_MODULE}", command, version_base="1.3")(run)()
+    except (HydraException, OmegaConfBaseException) as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, InputError):  # instantiate wraps our own errors
+            cause = cause.__cause__
+        raise cause or InputError(_explain(error, command, arguments)) from None

@@ -1,0 +1,55 @@
+"""Making Hydra's overrides forgiving, and its complaints plain."""
+
+import difflib
+import re
+from collections.abc import Iterator
+from importlib.resources import files
+from typing import Any
+
+# Keys whose values are paths or headers, which may hold anything that Hydra's grammar reserves.
+_TEXT_KEY = re.compile(r"data\.(path|sky_labels|mask_labels|timezone|columns\.\w+)|run_dir|cache_dir|output")
+
+
+def group_options(group: str) -> list[str]:
+    """The choices of a config group."""
+    folder = files("solarnets.conf").joinpath(group)
+    return (
+        sorted(f.name.removesuffix(".yaml") for f in folder.iterdir() if f.name.endswith(".yaml"))
+        if folder.is_dir()
+        else []
+    )
+
+
+def quote_text(argument: str, sweeping: bool) -> str:
+    """Quote a path or header, so that spaces, commas, brackets and accents need no second quoting."""
+    key, equals, value = argument.partition("=")
+    if (
+        not (equals and _TEXT_KEY.fullmatch(key))
+        or value in ("null", "")
+        or value[0] in "'\""
+        or "${" in value
+    ):
+        return argument
+    parts = value.split(",") if sweeping else [value]
+    escaped = (re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), part) for part in parts)
+    return f"{key}=" + ",".join(f"'{part}'" for part in escaped)
+
+
+def dotted_keys(config: Any, prefix: str = "") -> Iterator[str]:
+    """Every key of a nested dict that a user may set."""
+    for key, value in config.items():
+        if not str(key).startswith("_"):
+            yield f"{prefix}{key}"
+            if isinstance(value, dict):
+                yield from dotted_keys(value, f"{prefix}{key}.")
+
+
+def unknown_key(key: str, known: list[str], command: str) -> str:
+    """The message for a key that the config lacks."""
+    close = difflib.get_close_matches(key, known, 1, 0.75)
+    if close:
+        return f"There is no setting '{key}'. Did you mean '{close[0]}'?"
+    group = key.partition(".")[0]
+    if "." in key and (options := group_options(group)):
+        return f"The chosen {group} has no setting '{key}'. Check its spelling, or choose {group}= from {', '.join(options)}."
+    return f"There is no setting '{key}'. `solarnets {command} --help` lists them."

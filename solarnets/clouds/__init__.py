@@ -1,0 +1,1 @@
+"""From frames to clouds: background, window, height, mask and sky condition."""

@@ -1,0 +1,1 @@
+"""Exports of a predictor, which need only torch to run."""

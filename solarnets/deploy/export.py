@@ -1,0 +1,69 @@
+"""TorchScript export."""
+
+import copy
+import json
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from solarnets import __version__
+from solarnets.batch import QUANTILE_LEVELS, Layout
+from solarnets.files import atomic_path
+
+FORMAT = "solarnets-export"
+VERSION = 1
+METADATA_FILE = "metadata.json"
+
+
+class Input(NamedTuple):
+    """One entry of a predictor's inputs. ``shape`` leaves out the leading batch axis."""
+
+    shape: list[int]
+    dtype: str
+    unit: str
+    meaning: str
+
+
+def describe_inputs(layout: Layout) -> dict[str, Input]:
+    """What a predictor for ``layout`` takes."""
+    past, unit = [layout.history], layout.unit
+    inputs = {
+        "time": Input([], "int64", "ns since 1970, UTC", "the issue time"),
+        "history": Input(
+            past, "float32", unit, f"{layout.target} every {layout.step:g} s, oldest first; NaN if unknown"
+        ),
+        "history_clear_sky": Input(
+            past, "float32", unit, "clear sky for the same rows; NaN with the Sun under 5 degrees"
+        ),
+        "clear_sky": Input([len(layout.horizons)], "float32", unit, "clear sky at each horizon"),
+        "sun": Input([2], "float32", "degrees", "apparent elevation, and azimuth clockwise from north"),
+    }
+    if layout.frame_shape is not None:
+        inputs["frame"] = Input(
+            layout.frame_shape, "float32", "centikelvin", "the raw frame; integers work too"
+        )
+        inputs["weather"] = Input(
+            [3], "float32", "C, C, hPa", "air temperature, dew point, station pressure; NaN if unknown"
+        )
+    return inputs
+
+
+def export_torchscript(predictor: nn.Module, layout: Layout, path: Path) -> None:
+    """Write the predictor, on the CPU, with ``metadata.json`` among its extra files."""
+    metadata: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "solarnets": __version__,
+        **asdict(layout),
+        "quantile_levels": QUANTILE_LEVELS,
+        "sky_names": predictor.sky_names,
+        "inputs": {name: entry._asdict() for name, entry in describe_inputs(layout).items()},
+    }
+    with warnings.catch_warnings(), atomic_path(path) as scratch, scratch.open("wb") as file:
+        warnings.filterwarnings("ignore", message=".*torch.jit.*deprecated")
+        scripted = torch.jit.script(copy.deepcopy(predictor).cpu().eval())
+        torch.jit.save(scripted, file, _extra_files={METADATA_FILE: json.dumps(metadata, indent=1)})

@@ -1,0 +1,1 @@
+"""Cameras, and the projection of their pixels onto the cloud plane."""

@@ -1,0 +1,1 @@
+"""Kernel learners on plain tensors. ``docs/kernels.md`` shows their use."""

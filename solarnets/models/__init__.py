@@ -1,0 +1,1 @@
+"""The LightningModules. Each owns a predictor and knows how to fit it."""

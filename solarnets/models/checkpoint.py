@@ -1,0 +1,104 @@
+"""Building a model from its config, and ``model.ckpt``: a Lightning checkpoint of tensors and plain values."""
+
+import pickle
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+from lightning import Trainer
+from lightning.pytorch.callbacks import Callback
+from torch import nn
+
+from solarnets.batch import Layout
+from solarnets.errors import InputError
+from solarnets.files import atomic_path
+from solarnets.kernels.covariance import KernelSpec
+from solarnets.kernels.learner import Learner
+from solarnets.models.base import Forecaster
+
+FORMAT = "solarnets-checkpoint"
+VERSION = 1
+_KEY = "solarnets"
+
+
+def build_model(config: dict[str, Any], layout: Layout) -> Forecaster:
+    """The unfitted model that a resolved ``model`` config describes."""
+    return hydra.utils.instantiate(config, _convert_="all", _partial_=True)(layout=layout)
+
+
+class Describe(Callback):
+    """Adds to each checkpoint what :func:`load_checkpoint` needs to build the model again."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        self.config = config
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_KEY] = {
+            "format": FORMAT,
+            "version": VERSION,
+            "model": self.config,
+            "layout": asdict(pl_module.layout),
+        }
+
+
+def save_checkpoint(trainer: Trainer, path: Path) -> None:
+    """Write the model of a trainer that has the :class:`Describe` callback."""
+    with atomic_path(path) as scratch:
+        trainer.save_checkpoint(scratch, weights_only=True)
+
+
+def _is_model_part(target: Any) -> bool:
+    if not str(target).startswith(("solarnets.models.", "solarnets.kernels.", "solarnets.predictors.")):
+        return False
+    try:
+        found = hydra.utils.get_object(target)
+    except ImportError:
+        return False
+    ours = isinstance(found, type) and found.__module__.startswith("solarnets.")
+    return ours and issubclass(found, nn.Module | Learner | KernelSpec)
+
+
+def _foreign(config: Any) -> Any:
+    """The first thing in a config that would run code other than this package's model classes."""
+    if isinstance(config, dict):
+        if "_target_" in config and not _is_model_part(config["_target_"]):
+            return str(config["_target_"])
+        config = list(config.values())
+    if isinstance(config, list | tuple):
+        return next(filter(None, map(_foreign, config)), None)
+    return config if isinstance(config, str) and "${" in config else None
+
+
+def load_checkpoint(path: Path | str, trusted: bool = False) -> Forecaster:
+    """The fitted model in a ``model.ckpt``, on the CPU. Its ``predictor`` is what ``model.pt`` holds.
+
+    Args:
+        path: The file.
+        trusted: Allows classes from outside this package, such as a learner of your own.
+    """
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        description, tensors = checkpoint[_KEY], checkpoint["state_dict"]
+        version = description["version"]
+    except FileNotFoundError as error:
+        raise InputError(f"{path} does not exist. Name the model.ckpt of a run folder.") from error
+    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError, LookupError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged or no solarnets checkpoint. Name the model.ckpt of a run folder."
+        ) from error
+    if version > VERSION:
+        raise InputError(f"{path} has checkpoint format {version}, newer than {VERSION}. Upgrade solarnets.")
+    if not trusted and (foreign := _foreign(description["model"])):
+        raise InputError(
+            f"{path} names '{foreign}', which is no part of solarnets. If it is yours, pass trusted=True."
+        )
+    model = build_model(description["model"], Layout(**description["layout"]))
+    # The sizes of fitted tensors depend on the data, so they replace the blank ones instead of filling them.
+    for name, _ in list(model.named_buffers()):
+        if name in tensors:
+            owner, _, leaf = name.rpartition(".")
+            setattr(model.get_submodule(owner), leaf, tensors[name])
+    model.load_state_dict(tensors)
+    return model.eval()

@@ -1,0 +1,1 @@
+"""Cloud motion: optical flow, the wind field, and what the wind carries to the Sun."""

@@ -1,0 +1,1 @@
+"""Plain modules from raw inputs to forecasts: what is tested, exported and deployed."""

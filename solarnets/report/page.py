@@ -1,0 +1,77 @@
+"""``report.html``: one self-contained page."""
+
+import base64
+import io
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from solarnets.batch import Layout
+from solarnets.files import write_text
+from solarnets.metrics.table import LONG_RECORD
+from solarnets.report.plots import plot_calibration, plot_day, plot_skill
+from solarnets.report.tables import Table, detail_tables, skill_table
+
+
+def _image(figure: Figure) -> dict[str, str]:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    return {"png": base64.b64encode(buffer.getvalue()).decode(), "alt": figure.get_suptitle()}
+
+
+def write_page(
+    path: Path,
+    title: str,
+    lead: Sequence[str],
+    parts: Sequence[Table | Figure],
+    notes: Sequence[str] = (),
+    config: str = "",
+) -> None:
+    """Write a page of tables and figures. All text is escaped."""
+    source = files("solarnets.report").joinpath("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    ).from_string(source)
+    shown = [_image(part) if isinstance(part, Figure) else part._asdict() for part in parts]
+    write_text(path, template.render(title=title, lead=lead, parts=shown, notes=notes, config=config))
+
+
+def write_report(
+    path: Path,
+    metrics: dict[str, Any],
+    predictions: pd.DataFrame,
+    layout: Layout,
+    frame: Figure | None,
+    config: str,
+) -> None:
+    """Write the report of one run."""
+    first, last = predictions["issue_time"].iloc[[0, -1]]
+    bootstrap = metrics["bootstrap"]
+    lead = [
+        f"{metrics['rows']} test forecasts of {layout.target} from {metrics['source']}, issued from "
+        f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC. Skill is 1 - RMSE / RMSE of smart persistence; "
+        f"its interval resamples {bootstrap['blocks']} blocks of {bootstrap['block_minutes']:g} minutes."
+    ]
+    if layout.simulated:
+        lead.append(
+            "The data is simulated. These scores show that the chain works, and say nothing of a real sky."
+        )
+    elif bootstrap["block_minutes"] < 1440:
+        lead.append(
+            f"The test has fewer than {LONG_RECORD} days, so other weather may score far outside the intervals."
+        )
+    figures = [
+        plot_skill(metrics),
+        plot_day(predictions, layout),
+        plot_calibration(metrics),
+        *([frame] if frame else []),
+    ]
+    title = f"solarnets: {metrics['experiment']}" + (" (simulated data)" if layout.simulated else "")
+    write_page(
+        path, title, lead, [skill_table(metrics), *figures, *detail_tables(metrics)], metrics["notes"], config
+    )

@@ -1,0 +1,104 @@
+"""Scores as tables of text, for the terminal and the report."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+Scores = dict[str, Any]
+
+
+class Table(NamedTuple):
+    """A title, column headers, and rows of cells."""
+
+    title: str
+    headers: list[str]
+    rows: list[list[str]]
+
+
+def percent(value: float | None) -> str:
+    """A fraction in percent, or a dash if it is undefined."""
+    return "-" if value is None else f"{100 * value:.1f}"
+
+
+def number(value: float | None) -> str:
+    """A count in full, and anything else to about three digits."""
+    if value is None or isinstance(value, int):
+        return "-" if value is None else str(value)
+    return f"{value:.1f}" if abs(value) >= 10 else f"{value:.2f}"
+
+
+def interval(ends: list[float | None]) -> str:
+    """Two fractions as a range in percent."""
+    return "-" if None in ends else f"{percent(ends[0])} to {percent(ends[1])}"
+
+
+_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "rows": ("Rows", number),
+    "mbe": ("MBE", number),
+    "mae": ("MAE", number),
+    "rmse": ("RMSE", number),
+    "reference_rmse": ("Persistence RMSE", number),
+    "rmae": ("rMAE %", percent),
+    "rrmse": ("rRMSE %", percent),
+    "mape": ("MAPE %", percent),
+    "skill": ("Skill %", percent),
+    "skill_interval": ("95 % interval", interval),
+    "mape_skill": ("MAPE skill %", percent),
+    "crps": ("CRPS", number),
+    "crps_skill": ("CRPS skill %", percent),
+    **{f"picp_{level}": (f"PICP {level}", percent) for level in (50, 80, 95)},
+    **{f"pinaw_{level}": (f"PINAW {level}", percent) for level in (50, 80, 95)},
+    "ramps": ("Ramps", number),
+    "ramp_hits": ("Hits", number),
+    "ramp_false_alarms": ("False alarms", number),
+    "ramp_hit_rate": ("Hit rate %", percent),
+    "ramp_false_alarm_ratio": ("False alarm ratio %", percent),
+}
+
+
+def _by_horizon(title: str, horizons: dict[str, Scores], names: list[str]) -> Table:
+    rows = [
+        [horizon, *(_COLUMNS[name][1](scores[name]) for name in names)]
+        for horizon, scores in horizons.items()
+    ]
+    return Table(title, ["Minutes", *(_COLUMNS[name][0] for name in names)], rows)
+
+
+def _titled(title: str, metrics: Scores) -> str:
+    return title + (" (simulated data)" if metrics["simulated"] else "")
+
+
+def skill_table(metrics: Scores) -> Table:
+    """The headline: skill per horizon, and its mean."""
+    title = _titled(f"Test skill over smart persistence; RMSE in {metrics['unit']}", metrics)
+    table = _by_horizon(
+        title, metrics["horizons"], ["rmse", "skill", "skill_interval", "crps_skill", "picp_95"]
+    )
+    mean = percent(metrics["skill"]), interval(metrics["skill_interval"]), percent(metrics["crps_skill"])
+    table.rows.append(["mean", "", *mean, ""])
+    if blind := metrics.get("without_images"):
+        table.headers.insert(4, "Skill % without images")
+        for row, scores in zip(table.rows, [*blind["horizons"].values(), blind], strict=True):
+            row.insert(4, percent(scores["skill"]))
+    return table
+
+
+def detail_tables(metrics: Scores) -> list[Table]:
+    """Everything else in ``metrics.json``."""
+    names, unit = list(_COLUMNS), metrics["unit"]
+    errors = ["rows", "mbe", "mae", "rmse", "reference_rmse", "rmae", "rrmse", "mape", "mape_skill"]
+    by_sky = ["rows", "mbe", "mae", "rmse", "reference_rmse", "skill", "crps", "picp_95", "pinaw_95"]
+    groups = [
+        (f"Errors, {unit}", metrics["horizons"], errors),
+        (
+            f"Distributions; CRPS in {unit}, the rest in %",
+            metrics["horizons"],
+            names[names.index("crps") : names.index("ramps")],
+        ),
+        (
+            "Ramps: changes of the clear-sky index by 0.15 or more",
+            metrics["horizons"],
+            names[names.index("ramps") :],
+        ),
+        *((f"Sky condition: {sky}", horizons, by_sky) for sky, horizons in metrics["sky"].items()),
+    ]
+    return [_by_horizon(_titled(title, metrics), horizons, columns) for title, horizons, columns in groups]

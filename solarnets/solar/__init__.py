@@ -1,0 +1,1 @@
+"""Site, sun position, clear sky and quality control."""

@@ -5,4 +5,6 @@ defaults:
 name: infrared
 horizons: [3, 4, 5, 6, 7, 8]
 model:
-  features: [lags, rolling, upwind, upwind_anomaly, circumsolar]
+  strategy: independent
+  features: [rolling, upwind_anomaly]
+  sectors: own

@@ -2,4 +2,4 @@
 name: station
 horizons: [3, 4, 5, 6, 7, 8]
 model:
-  features: [lags, angles, rolling]
+  features: [lags, angles, rolling, variability]

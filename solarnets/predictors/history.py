@@ -22,7 +22,7 @@ def variability(index: Tensor, steps: int = 10) -> Tensor:
 
 
 class HistoryFeatures(nn.Module):
-    """The groups ``lags``, ``angles`` and ``rolling``.
+    """The groups ``lags``, ``angles``, ``rolling`` and ``variability``.
 
     Args:
         history: Rows that are available.
@@ -42,11 +42,13 @@ class HistoryFeatures(nn.Module):
             *(Column("lags", f"lag {lag}") for lag in range(self.lags)),
             Column("angles", "elevation"),
             Column("angles", "azimuth"),
+            Column("rolling", "index"),
             *(Column("rolling", f"departure from the mean of {window}") for window in self.windows),
-            Column("rolling", "variability"),
+            Column("variability", "RMS change per step"),
         ]
 
     def forward(self, index: Tensor, sun: Tensor) -> Tensor:
         """``(batch, column)`` from an :func:`index_history` and the sun angles."""
-        rolling = [index[:, 0] - index[:, :window].mean(1) for window in self.windows] + [variability(index)]
-        return torch.cat([index[:, : self.lags], sun, torch.stack(rolling, 1)], 1)
+        departures = [index[:, 0] - index[:, :window].mean(1) for window in self.windows]
+        rolling = torch.stack([index[:, 0]] + departures + [variability(index)], 1)
+        return torch.cat([index[:, : self.lags], sun, rolling], 1)

@@ -180,7 +180,8 @@ class InfraredEncoder(nn.Module):
         features = [
             self._describe(survey, clouds, layer_height, layer.wind),
             moments[:, :-2].flatten(1),
-            (moments[:, -2:, :, 0] - now[..., None]).flatten(1),
+            # The sine turns warmth along a slanted path into the cloud's own thickness.
+            (moments[:, -2:, :, 0] - now[..., None]).flatten(1) * torch.deg2rad(sun[:, :1]).sin(),
             torch.stack([survey.glare, now[:, 1]], 1),
         ]
         after = {

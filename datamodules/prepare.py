@@ -21,11 +21,7 @@ from solarnets.solar.site import Site, sun_position
 
 
 def prepare(
-    reader: Reader,
-    site: Site,
-    cache: Path,
-    clear_sky_model: str = "ineichen",
-    quality: str | None = "possible",
+    reader: Reader, site: Site, cache: Path, clear_sky_model: str = "ineichen", quality: str | None = "possible"
 ) -> Store:
     """The store for these files and settings. It is built once, and an interrupted build resumes.
 
@@ -54,9 +50,7 @@ def _sun_angles(time: np.ndarray, site: Site) -> np.ndarray:
     return sun_position(time, site)[["apparent_elevation", "azimuth"]].to_numpy(copy=True)
 
 
-def _build(
-    path: Path, recording: Recording, source: str, site: Site, model: str, quality: str | None
-) -> None:
+def _build(path: Path, recording: Recording, source: str, site: Site, model: str, quality: str | None) -> None:
     site, notes = site.filled_from(recording.site), list(recording.notes)
     site.require("latitude", "longitude", "altitude", reason=f"{source} does not say where it was measured")
     if len(recording.table) < 2:
@@ -78,9 +72,7 @@ def _build(
     if missing := int((np.isnan(series["observed"]) & daylight).sum()):
         notes.append(f"{missing} daytime rows have no {recording.target} value.")
     if quality is not None and recording.target != "power":
-        bad = outside_bsrn_limits(
-            series["observed"], recording.target, time - interval // 2, elevation, quality
-        )
+        bad = outside_bsrn_limits(series["observed"], recording.target, time - interval // 2, elevation, quality)
         series["observed"][bad] = np.nan
         notes.append(
             f"The BSRN '{quality}' limits removed {bad.sum()} of {len(bad)} values, "
@@ -95,15 +87,7 @@ def _build(
             notes.append(f"Skipped {len(decoded.faults)} of {len(files.paths)} {name} frames: {listed}")
         cameras[name] = CameraBlocks(decoded.time, _sun_angles(decoded.time, site), decoded.blocks)
     info = StoreInfo(
-        source,
-        recording.target,
-        recording.unit,
-        step,
-        interval,
-        asdict(site),
-        model,
-        recording.simulated,
-        notes,
+        source, recording.target, recording.unit, step, interval, asdict(site), model, recording.simulated, notes
     )
     write_store(path, info, {"time": time, "elevation": elevation, "azimuth": azimuth, **series}, cameras)
     shutil.rmtree(parts, ignore_errors=True)

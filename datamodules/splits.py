@@ -73,19 +73,14 @@ class Split(ABC):
         """The available rows to set aside, and the margin around them: every fifth day, from the last."""
         days = np.unique(rows.day[available])
         if len(days) < 2:
-            return available[len(available) - len(available) // VALIDATION_SHARE :], int(
-                PURGE_MINUTES * MINUTE
-            )
+            return available[len(available) - len(available) // VALIDATION_SHARE :], int(PURGE_MINUTES * MINUTE)
         return available[np.isin(rows.day[available], days[::-VALIDATION_SHARE])], 0
 
     def folds(self, rows: Rows) -> list[Fold]:
         """The tested folds. If there are several, one more follows that trains on all the data."""
         assigned = self.test_folds(rows)
         numbers: list[int | None] = list(range(assigned.max() + 1))
-        return [
-            self._fold(rows, assigned, number)
-            for number in (numbers + [None] if len(numbers) > 1 else numbers)
-        ]
+        return [self._fold(rows, assigned, number) for number in (numbers + [None] if len(numbers) > 1 else numbers)]
 
     def _fold(self, rows: Rows, assigned: np.ndarray, number: int | None) -> Fold:
         test = np.flatnonzero(assigned == number)
@@ -123,9 +118,7 @@ class Days(Split):
 
     def test_folds(self, rows: Rows) -> np.ndarray:
         if not 0 < self.test_share < 1:
-            raise InputError(
-                f"split.test_share={self.test_share} cannot be used. Give a number between 0 and 1."
-            )
+            raise InputError(f"split.test_share={self.test_share} cannot be used. Give a number between 0 and 1.")
         numbers = _day_numbers(rows, 2, "days")
         count = numbers.max() + 1
         return np.where(numbers >= count - max(1, int(count * self.test_share)), 0, -1)

@@ -50,9 +50,7 @@ class CameraBlocks:
     blocks: Iterable[np.ndarray]
 
 
-def write_store(
-    path: Path, info: StoreInfo, series: dict[str, np.ndarray], cameras: dict[str, CameraBlocks]
-) -> None:
+def write_store(path: Path, info: StoreInfo, series: dict[str, np.ndarray], cameras: dict[str, CameraBlocks]) -> None:
     """Write a store atomically."""
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, info=json.dumps(asdict(info)))

@@ -15,13 +15,9 @@ SCORING_ELEVATION = 10.0  # degrees that the Sun must exceed at the issue and th
 
 def _checked_horizons(horizons: Sequence[float], step: int, source: str) -> np.ndarray:
     """Minutes as ascending nanoseconds."""
-    numbers = isinstance(horizons, Sequence) and all(
-        isinstance(h, int | float) and 0 < h < 1e5 for h in horizons
-    )
+    numbers = isinstance(horizons, Sequence) and all(isinstance(h, int | float) and 0 < h < 1e5 for h in horizons)
     if not numbers or not horizons or len(set(horizons)) < len(horizons):
-        raise InputError(
-            f"horizons={horizons} cannot be used. Give distinct minutes above 0, such as horizons=[3,8]"
-        )
+        raise InputError(f"horizons={horizons} cannot be used. Give distinct minutes above 0, such as horizons=[3,8]")
     steps = np.sort(horizons) * MINUTE / step
     if (np.abs(steps - steps.round()) > 0.02).any() or steps[0] < 0.5:
         raise InputError(
@@ -67,20 +63,14 @@ class Windows:
     ) -> None:
         info = store.info
         if not 1 <= min_history <= history or max_gap < 1:
-            raise InputError(
-                "window.min_history must be from 1 to window.history, and window.max_gap at least 1."
-            )
+            raise InputError("window.min_history must be from 1 to window.history, and window.max_gap at least 1.")
         if camera is not None and camera not in store.frame_times:
-            raise InputError(
-                f"{info.source} has no {camera} frames. Use experiment=station for irradiance alone."
-            )
+            raise InputError(f"{info.source} has no {camera} frames. Use experiment=station for irradiance alone.")
         self.store, self.camera, self.step = store, camera, info.step
         self.leads = _checked_horizons(horizons, info.step, info.source)
         measured = np.isfinite(store.series["observed"])
         if measured.sum() < 2:
-            raise InputError(
-                f"{info.source} has no usable {info.target} values. Check the column and its unit."
-            )
+            raise InputError(f"{info.source} has no usable {info.target} values. Check the column and its unit.")
         self._series = {name: values[measured] for name, values in store.series.items()}
         rows = self._series["time"]
         self._segment = np.concatenate([[0], np.cumsum(np.diff(rows) > (max_gap + 0.25) * info.step)])
@@ -117,9 +107,7 @@ class Windows:
         valid = self.time[:, None] + self.leads
         nearest = (np.searchsorted(rows, valid + self.step // 2, "left") - 1).clip(min=0)
         found = (np.abs(rows[nearest] - valid) <= self.step // 2) & (nearest > self._current[:, None])
-        joined = (self._current[:, None] >= 0) & (
-            self._segment[nearest] == self._segment[self._current, None]
-        )
+        joined = (self._current[:, None] >= 0) & (self._segment[nearest] == self._segment[self._current, None])
         return np.where(found & joined, nearest, -1)
 
     def _history_rows(self, current: np.ndarray, lags: np.ndarray) -> np.ndarray:
@@ -170,9 +158,7 @@ class Windows:
         }
         labels = {}
         if self.camera is not None:
-            weather = [
-                _gather(series[n], current) if n in series else absent.repeat(len(rows)) for n in WEATHER
-            ]
+            weather = [_gather(series[n], current) if n in series else absent.repeat(len(rows)) for n in WEATHER]
             inputs["weather"] = np.stack(weather, 1)
             if "sky" in series:
                 labels["sky"] = np.nan_to_num(_gather(series["sky"], current), nan=-1).astype("int64")
@@ -191,9 +177,7 @@ class Windows:
     def _mask_labels(self, rows: np.ndarray) -> np.ndarray:
         shape, labelled = self.store.frame_shapes["cloud_mask"], self.store.frame_times["cloud_mask"]
         if shape != self.layout.frame_shape:
-            raise InputError(
-                f"The masks in data.mask_labels are {shape}, not {self.layout.frame_shape}. Resize them."
-            )
+            raise InputError(f"The masks in data.mask_labels are {shape}, not {self.layout.frame_shape}. Resize them.")
         masks = np.full((len(rows), *shape), -1, dtype="int8")
         if (found := np.isin(self.time[rows], labelled)).any():
             masks[found] = self.store.frames("cloud_mask", np.searchsorted(labelled, self.time[rows][found]))

@@ -50,9 +50,7 @@ class Sheet:
             found = [i for i in found if "utc" in self.header[i].lower()] or found
         if len(found) > 1:
             rivals = " and ".join(f"'{self.header[i]}'" for i in found)
-            raise InputError(
-                f"{self.path}: {rivals} may each be {role}. Choose with data.columns.{role}=NAME"
-            )
+            raise InputError(f"{self.path}: {rivals} may each be {role}. Choose with data.columns.{role}=NAME")
         if not found and self.names.get(role):
             raise self.lacks(f"'{self.names[role]}'", role)
         return found[0] if found else None
@@ -67,9 +65,7 @@ class Sheet:
     def lacks(self, what: str, role: str) -> InputError:
         """The error for a missing column."""
         have = ", ".join(name for name in self.header if name)
-        return InputError(
-            f"{self.path} has no column {what}. It has: {have}. Name one with data.columns.{role}=NAME"
-        )
+        return InputError(f"{self.path} has no column {what}. It has: {have}. Name one with data.columns.{role}=NAME")
 
     def numbers(self, column: int) -> np.ndarray:
         """A column as float64."""
@@ -83,9 +79,7 @@ class Sheet:
         cells = self.cells[column]
         if date not in (None, column) and re.match(r"\d{1,2}:\d\d", cells.iloc[0]):
             cells = self.cells[date] + " " + cells
-        stated = re.search(
-            r"(?<![a-z])(?:utc|gmt)(?![a-z])(?:\s*([+-])\s*([\d:]+))?", self.header[column].lower()
-        )
+        stated = re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?:\s*([+-])\s*([\d:]+))?", self.header[column].lower())
         if stated:
             zone = f"UTC{stated[1] or ''}{stated[2] or ''}"
         return parse_times(cells, self.path, zone, date_order)
@@ -95,18 +89,14 @@ def _matches(header: list[str], role: str, names: dict[str, str | None]) -> list
     if (wanted := names.get(role)) is None:
         return [i for i, name in enumerate(header) if re.fullmatch(KNOWN_NAMES[role], plain_name(name))]
     exact = [i for i, name in enumerate(header) if name == str(wanted)]
-    return exact or [
-        i for i, name in enumerate(header) if name and plain_name(name) == plain_name(str(wanted))
-    ]
+    return exact or [i for i, name in enumerate(header) if name and plain_name(name) == plain_name(str(wanted))]
 
 
 def read_sheet(path: Path, names: dict[str, str | None]) -> Sheet:
     """Read a table whose header may follow a title, and be followed by rows of units."""
     cells = read_cells(path)
     top = cells.head(HEADER_LINES).to_numpy().tolist()
-    dated = [
-        any(re.match(r"\d+[-./]\d+[-./]\d|\d{9}|\d[.,]\d+e\+", cell, re.I) for cell in row) for row in top
-    ]
+    dated = [any(re.match(r"\d+[-./]\d+[-./]\d|\d{9}|\d[.,]\d+e\+", cell, re.I) for cell in row) for row in top]
     headers = [
         (i, found[0])
         for i, row in enumerate(top)

@@ -47,19 +47,13 @@ class GirasolReader:
 
     def _days(self) -> list[Path]:
         if self.path is None:
-            raise InputError(
-                "No data is named. Add data.path=FOLDER, the one that holds the YYYY_MM_DD folders."
-            )
+            raise InputError("No data is named. Add data.path=FOLDER, the one that holds the YYYY_MM_DD folders.")
         root = Path(str(self.path)).expanduser()
         if not root.is_dir():
             raise InputError(f"{root} is not a folder. Check data.path; it is relative to {Path.cwd()}.")
-        days = (
-            [root] if (root / "infrared").is_dir() else [d for d in root.iterdir() if _DAY.fullmatch(d.name)]
-        )
+        days = [root] if (root / "infrared").is_dir() else [d for d in root.iterdir() if _DAY.fullmatch(d.name)]
         if not days:
-            raise InputError(
-                f"{root} holds no day folder such as 2018_01_08/infrared. Point data.path at them."
-            )
+            raise InputError(f"{root} holds no day folder such as 2018_01_08/infrared. Point data.path at them.")
         return sorted(days)
 
     def _masks(self) -> list[Path]:
@@ -67,18 +61,13 @@ class GirasolReader:
             return []
         files = [file for file in _files(Path(self.mask_labels).expanduser()) if _FRAME.fullmatch(file.name)]
         if not files:
-            raise InputError(
-                f"{self.mask_labels} holds no mask named like 1515426450.png. Check data.mask_labels."
-            )
+            raise InputError(f"{self.mask_labels} holds no mask named like 1515426450.png. Check data.mask_labels.")
         return files
 
     def sources(self) -> list[Path]:
         days = self._days()
         files = [
-            f
-            for day in days
-            for part in ("infrared", "pyranometer", "weather_station")
-            for f in _files(day / part)
+            f for day in days for part in ("infrared", "pyranometer", "weather_station") for f in _files(day / part)
         ]
         labels = find_tables(self.sky_labels) if self.sky_labels else []
         return files + labels + self._masks() + list(days[0].parent.glob(SIMULATION_FILE))
@@ -86,18 +75,12 @@ class GirasolReader:
     def read(self) -> Recording:
         days, notes = self._days(), list[str]()
         site, simulated = _site(days[0].parent / SIMULATION_FILE)
-        frames = _frame_files(
-            [f for day in days for f in _files(day / "infrared")], decode_radiometric, notes
-        )
+        frames = _frame_files([f for day in days for f in _files(day / "infrared")], decode_radiometric, notes)
         if len(frames.time) < 2:
-            raise InputError(
-                f"{self.path} holds under two frames named like infrared/1515426450IR.png. Add them."
-            )
+            raise InputError(f"{self.path} holds under two frames named like infrared/1515426450IR.png. Add them.")
         tables = [_read_day(day, usual_step(frames.time), site, notes) for day in days]
         if all(table is None for table in tables):
-            raise InputError(
-                f"{self.path} has no pyranometer/YYYY_MM_DD.csv, so there is nothing to learn. Add it."
-            )
+            raise InputError(f"{self.path} has no pyranometer/YYYY_MM_DD.csv, so there is nothing to learn. Add it.")
         table = in_time_order(pd.concat(tables), self.path, notes)
         cameras = {"infrared": frames}
         if self.sky_labels:
@@ -116,16 +99,12 @@ class GirasolReader:
                     f"{path}, line {unknown.index[0]}: '{unknown.iloc[0]}' is no sky condition. "
                     f"Use {', '.join(SKY_CONDITIONS)}."
                 )
-            row = pd.Index(time).get_indexer(
-                sheet.times(self.timezone, None), "nearest", tolerance=usual_step(time)
-            )
+            row = pd.Index(time).get_indexer(sheet.times(self.timezone, None), "nearest", tolerance=usual_step(time))
             labels[row[row >= 0]] = names.map(SKY_CONDITIONS.index).to_numpy()[row >= 0]
             if (row < 0).all():
                 raise InputError(f"{path}: no label falls on a measured time. Check data.timezone.")
             if (row < 0).any():
-                notes.append(
-                    f"{(row < 0).sum()} labels in {path} fall on no measured time and were left out."
-                )
+                notes.append(f"{(row < 0).sum()} labels in {path} fall on no measured time and were left out.")
         return labels
 
 
@@ -148,9 +127,7 @@ def _frame_files(files: list[Path], decode: Callable[[Path], np.ndarray], notes:
         if match := _FRAME.fullmatch(file.name):
             found.setdefault(int(match[1]) * SECOND, file)
     if stray := sorted(set(files) - set(found.values())):
-        notes.append(
-            f"{len(stray)} files are no frames or repeat a frame's time, and were ignored; one is {stray[0]}."
-        )
+        notes.append(f"{len(stray)} files are no frames or repeat a frame's time, and were ignored; one is {stray[0]}.")
     time = sorted(found)
     return FrameFiles(np.array(time, dtype="int64"), [found[t] for t in time], decode)
 
@@ -162,9 +139,7 @@ def _read_series(folder: Path, names: tuple[str, ...], notes: list[str]) -> pd.D
         cells = read_cells(path)
         cells = cells[cells[0].str.match(r"\d[\d.,]{8}").cummax()]  # a header that someone added
         if cells.shape[1] <= len(names) or cells.empty:
-            raise InputError(
-                f"{path} needs rows of unix time, {', '.join(names)}. Restore the original file."
-            )
+            raise InputError(f"{path} needs rows of unix time, {', '.join(names)}. Restore the original file.")
         values = {name: to_numbers(cells[i], path, name) for i, name in enumerate(names, 1)}
         tables.append(pd.DataFrame(values, index=from_unix(cells[0], path)))
     return in_time_order(pd.concat(tables), folder, notes) if tables else None
@@ -176,9 +151,7 @@ def _read_day(day: Path, step: int, site: Site, notes: list[str]) -> pd.DataFram
     if ghi is None:
         notes.append(f"{day} has no pyranometer CSV: its frames only teach the background and window models.")
         return None
-    phases = [
-        int(match[1]) * SECOND % step for f in _files(day / "infrared") if (match := _FRAME.fullmatch(f.name))
-    ]
+    phases = [int(match[1]) * SECOND % step for f in _files(day / "infrared") if (match := _FRAME.fullmatch(f.name))]
     if not phases:
         notes.append(f"{day} has no frames, so no forecast from images is issued on it.")
     phase = int(pd.Series(phases or [0]).mode()[0])
@@ -188,8 +161,6 @@ def _read_day(day: Path, step: int, site: Site, notes: list[str]) -> pd.DataFram
     if weather is None:
         notes.append(f"{day} has no weather_station CSV: the training data's mean weather stands in.")
         return table
-    weather["pressure"] *= (
-        HPA_PER_MMHG * pvlib.atmosphere.alt2pres(site.altitude) / 101325.0
-    )  # from sea level
+    weather["pressure"] *= HPA_PER_MMHG * pvlib.atmosphere.alt2pres(site.altitude) / 101325.0  # from sea level
     weather.index += WEATHER_DELAY
     return table.join(weather.reindex(table.index, method="ffill", tolerance=6 * WEATHER_DELAY))

@@ -23,10 +23,7 @@ class SimulatedReader:
     @property
     def path(self) -> Path:
         """The site's folder."""
-        return (
-            Path(self.cache_dir).expanduser()
-            / f"simulated-{__version__}-{self.days}x{self.hours:g}h-{self.seed}"
-        )
+        return Path(self.cache_dir).expanduser() / f"simulated-{__version__}-{self.days}x{self.hours:g}h-{self.seed}"
 
     def _written(self) -> GirasolReader:
         site = SimulatedSite(self.days, self.hours, self.seed)

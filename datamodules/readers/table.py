@@ -42,9 +42,7 @@ def in_time_order(table: pd.DataFrame, source: object, notes: list[str]) -> pd.D
         notes.append(f"{len(table) - len(distinct)} repeated rows were dropped.")
     if distinct.index.has_duplicates:
         clash = stamp(distinct.index[distinct.index.duplicated()][0])
-        raise InputError(
-            f"{source} has different values for {clash}. Delete the wrong row, or check data.timezone."
-        )
+        raise InputError(f"{source} has different values for {clash}. Delete the wrong row, or check data.timezone.")
     return distinct
 
 
@@ -98,9 +96,7 @@ class TableReader:
         named = [role for role in TARGETS if self.columns.get(role)]
         target = next((role for role in [*named, *TARGETS] if sheet.find(role) is not None), None)
         if target is None and sheet.find("observed") is not None:
-            raise InputError(
-                f"{sheet.path} does not say what 'observed' is. Add data.target=ghi, dni or power."
-            )
+            raise InputError(f"{sheet.path} does not say what 'observed' is. Add data.target=ghi, dni or power.")
         if target is None:
             raise sheet.lacks("that is recognised as GHI, DNI or power", "ghi")
         return target

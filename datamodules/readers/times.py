@@ -61,12 +61,9 @@ def _year_first(cells: pd.Series, path: Path, date_order: str | None) -> pd.Seri
 
 def _localize(clock: pd.Series, cells: pd.Series, zone: tzinfo, path: Path) -> pd.Series:
     as_summer, as_winter = (
-        clock.dt.tz_localize(zone, ambiguous=np.full(len(clock), summer), nonexistent="NaT")
-        for summer in (True, False)
+        clock.dt.tz_localize(zone, ambiguous=np.full(len(clock), summer), nonexistent="NaT") for summer in (True, False)
     )
-    skipped = (
-        f"does not exist in {zone}. If the clock ignores daylight saving, give data.timezone=UTC+1 or such."
-    )
+    skipped = f"does not exist in {zone}. If the clock ignores daylight saving, give data.timezone=UTC+1 or such."
     _refuse(cells, as_summer.isna().to_numpy(), path, skipped)
     twice = (as_summer != as_winter).to_numpy()
     if not twice.any():
@@ -90,9 +87,7 @@ def parse_times(cells: pd.Series, path: Path, zone: str | None, date_order: str 
         zone: Of stamps that carry none.
         date_order: ``dmy`` or ``mdy``, for dates that end with the year.
     """
-    if re.fullmatch(r"[\d.,]+(?:[eE]\+?\d+)?", cells.iloc[0]) and not re.fullmatch(
-        r"20\d{10}(?:\d\d)?", cells.iloc[0]
-    ):
+    if re.fullmatch(r"[\d.,]+(?:[eE]\+?\d+)?", cells.iloc[0]) and not re.fullmatch(r"20\d{10}(?:\d\d)?", cells.iloc[0]):
         return from_unix(cells, path)
     text = _year_first(cells, path, date_order).str.replace(r"\s*(?:UTC|GMT)$", "Z", regex=True)
     text = text.str.replace(r"^(\d{8})(\d{4,6})$", r"\1T\2", regex=True)

@@ -41,9 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         if os.environ.get("SOLARNETS_DEBUG"):
             raise
-        mend = (
-            "" if isinstance(error, InputError) else ". Check the path, its permissions and the free space."
-        )
+        mend = "" if isinstance(error, InputError) else ". Check the path, its permissions and the free space."
         sys.stderr.write(f"error: {error}{mend}\n")
         return 2
     except KeyboardInterrupt:

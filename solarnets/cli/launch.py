@@ -34,9 +34,7 @@ def _hydra_process(arguments: list[str]) -> Iterator[None]:
 def _plain_config(command: str, arguments: list[str]) -> dict[str, Any]:
     """The command's config with the user's choices of groups, but none of their other overrides."""
     pairs = (argument.partition("=") for argument in arguments)
-    choices = [
-        f"{key}={value.split(',')[0]}" for key, _, value in pairs if value.split(",")[0] in group_options(key)
-    ]
+    choices = [f"{key}={value.split(',')[0]}" for key, _, value in pairs if value.split(",")[0] in group_options(key)]
     with hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
         return OmegaConf.to_container(hydra.compose(command, choices))  # type: ignore[return-value]
 

@@ -23,12 +23,7 @@ def group_options(group: str) -> list[str]:
 def quote_text(argument: str, sweeping: bool) -> str:
     """Quote a path or header, so that spaces, commas, brackets and accents need no second quoting."""
     key, equals, value = argument.partition("=")
-    if (
-        not (equals and _TEXT_KEY.fullmatch(key))
-        or value in ("null", "")
-        or value[0] in "'\""
-        or "${" in value
-    ):
+    if not (equals and _TEXT_KEY.fullmatch(key)) or value in ("null", "") or value[0] in "'\"" or "${" in value:
         return argument
     parts = value.split(",") if sweeping else [value]
     escaped = (re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), part) for part in parts)
@@ -51,5 +46,5 @@ def unknown_key(key: str, known: list[str], command: str) -> str:
         return f"There is no setting '{key}'. Did you mean '{close[0]}'?"
     group = key.partition(".")[0]
     if "." in key and (options := group_options(group)):
-        return f"The chosen {group} has no setting '{key}'. Check its spelling, or choose {group}= from {', '.join(options)}."
+        return f"The chosen {group} has no setting '{key}'. Check it, or choose {group}= from {', '.join(options)}."
     return f"There is no setting '{key}'. `solarnets {command} --help` lists them."

@@ -134,9 +134,7 @@ class InfraredClouds(nn.Module):
     def learn_window(self, survey: Survey, state: WindowState) -> WindowState:
         """The window's state after the surveyed frames."""
         batch, (height, width) = state.stains.shape[0], state.stains.shape[1:]
-        return self.window(
-            survey.residual.view(batch, -1, height, width), survey.clear.view(batch, -1), state
-        )
+        return self.window(survey.residual.view(batch, -1, height, width), survey.clear.view(batch, -1), state)
 
     @torch.no_grad()
     def fit(self, runs: Iterable[tuple[dict[str, Tensor], Tensor | None]]) -> int:

@@ -40,12 +40,7 @@ class SunGlare(nn.Module):
         search: float = 8.0,
     ) -> None:
         super().__init__()
-        self.strength, self.disc, self.hot, self.search = (
-            float(strength),
-            float(disc),
-            float(hot),
-            float(search),
-        )
+        self.strength, self.disc, self.hot, self.search = (float(strength), float(disc), float(hot), float(search))
         self.core = 0.5
         self.centre = (shape[1] / 2, shape[0] / 2)
         self.blur = gaussian_blur(shape, 0.5 * disc)

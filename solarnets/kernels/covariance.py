@@ -49,17 +49,13 @@ class Kernel(nn.Module):
     lengthscale: Tensor
     shape: Tensor
 
-    def __init__(
-        self, spec: KernelSpec, lengthscale: Tensor | float = 1.0, shape: Tensor | float = 1.0
-    ) -> None:
+    def __init__(self, spec: KernelSpec, lengthscale: Tensor | float = 1.0, shape: Tensor | float = 1.0) -> None:
         super().__init__()
         self.name, self.degree = spec.name, spec.degree
         self.stationary = spec.name not in DOT_PRODUCT_KERNELS
         lengthscale = torch.as_tensor(lengthscale, dtype=torch.float64).detach().reshape(-1).clone()
         self.register_buffer("lengthscale", lengthscale)
-        self.register_buffer(
-            "shape", lengthscale.new_ones(()) * torch.as_tensor(shape, dtype=torch.float64).detach()
-        )
+        self.register_buffer("shape", lengthscale.new_ones(()) * torch.as_tensor(shape, dtype=torch.float64).detach())
 
     def pairwise(self, left: Tensor, right: Tensor) -> Tensor:
         """Squared distances, or dot products, of scaled inputs ``(n, d)`` and ``(m, d)``, as ``(n, m)``."""

@@ -31,9 +31,7 @@ class MultitaskGP(gpytorch.models.ExactGP):
         noise_rank: 0 gives each task its own noise. Above 0 the noise has a shared part of this rank.
     """
 
-    def __init__(
-        self, inputs: Tensor, targets: Tensor, kernel: KernelSpec, rank: int = 1, noise_rank: int = 0
-    ) -> None:
+    def __init__(self, inputs: Tensor, targets: Tensor, kernel: KernelSpec, rank: int = 1, noise_rank: int = 0) -> None:
         tasks = targets.shape[-1]
         rank, noise_rank = min(rank, tasks), min(noise_rank, tasks)
         likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
@@ -42,9 +40,7 @@ class MultitaskGP(gpytorch.models.ExactGP):
         super().__init__(inputs, targets, likelihood)
         self.spec = kernel
         self.mean_module = gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), tasks)
-        self.covar_module = gpytorch.kernels.MultitaskKernel(
-            to_gpytorch(kernel, inputs.shape[-1]), tasks, rank
-        )
+        self.covar_module = gpytorch.kernels.MultitaskKernel(to_gpytorch(kernel, inputs.shape[-1]), tasks, rank)
         self.to(inputs)
 
         # GPyTorch starts at random. Smooth patterns over the tasks suit horizons, and need no seed.
@@ -54,16 +50,12 @@ class MultitaskGP(gpytorch.models.ExactGP):
             covar_factor=0.5 * patterns[:, :rank], var=torch.full_like(order, 0.05)
         )
         if noise_rank:
-            likelihood.initialize(
-                task_noise_covar_factor=0.6 * patterns[:, :noise_rank], noise=order.new_tensor([0.1])
-            )
+            likelihood.initialize(task_noise_covar_factor=0.6 * patterns[:, :noise_rank], noise=order.new_tensor([0.1]))
         else:
             likelihood.task_noises = torch.full_like(order, 0.5)
 
     def forward(self, inputs: Tensor) -> gpytorch.distributions.MultitaskMultivariateNormal:
-        return gpytorch.distributions.MultitaskMultivariateNormal(
-            self.mean_module(inputs), self.covar_module(inputs)
-        )
+        return gpytorch.distributions.MultitaskMultivariateNormal(self.mean_module(inputs), self.covar_module(inputs))
 
     def _task_and_noise(self) -> tuple[Tensor, Tensor]:
         task, likelihood = self.covar_module.task_covar_module.covar_matrix.to_dense(), self.likelihood

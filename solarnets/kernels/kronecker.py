@@ -47,9 +47,7 @@ class _LogDensity(torch.autograd.Function):
         gram, task, rotation, scale, values, vectors, inverse, alpha = ctx.saved_tensors
         half = 0.5 * outer[..., None, None]
         for_gram = alpha @ task @ alpha.mT - (vectors * (inverse @ scale)[..., None, :]) @ vectors.mT
-        for_task = (
-            alpha.mT @ gram @ alpha - (rotation * (inverse * values).sum(-2, keepdim=True)) @ rotation.T
-        )
+        for_task = alpha.mT @ gram @ alpha - (rotation * (inverse * values).sum(-2, keepdim=True)) @ rotation.T
         for_noise = alpha.mT @ alpha - (rotation * inverse.sum(-2, keepdim=True)) @ rotation.T
         size = task.shape
         return (

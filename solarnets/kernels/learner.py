@@ -56,17 +56,11 @@ class Learner(ABC, Generic[Settings]):
         columns = columns or [range(features)] * tasks
         if self.strategy == "multitask":
             return [Link(sorted(set().union(*columns)), list(range(tasks)))]
-        earlier = [
-            range(features, features + (task if self.strategy == "chain" else 0)) for task in range(tasks)
-        ]
+        earlier = [range(features, features + (task if self.strategy == "chain" else 0)) for task in range(tasks)]
         return [Link([*columns[task], *earlier[task]], [task]) for task in range(tasks)]
 
     def tune(
-        self,
-        inputs: Tensor,
-        targets: Tensor,
-        columns: Sequence[Sequence[int]] | None = None,
-        dependence: int = 1,
+        self, inputs: Tensor, targets: Tensor, columns: Sequence[Sequence[int]] | None = None, dependence: int = 1
     ) -> list[Settings]:
         """Choose the hyperparameters of each expansion.
 
@@ -78,9 +72,7 @@ class Learner(ABC, Generic[Settings]):
         """
         both = _joined(inputs, targets)
         links = self._links(inputs.shape[1], targets.shape[1], columns)
-        return [
-            self._tune(both[:, link.columns], targets[:, link.tasks].double(), dependence) for link in links
-        ]
+        return [self._tune(both[:, link.columns], targets[:, link.tasks].double(), dependence) for link in links]
 
     def solve(
         self,
@@ -91,20 +83,14 @@ class Learner(ABC, Generic[Settings]):
     ) -> Regressor:
         """Fit with the given hyperparameters. A chain learns from the true earlier targets."""
         both, expansions = _joined(inputs, targets), []
-        for link, chosen in zip(
-            self._links(inputs.shape[1], targets.shape[1], columns), settings, strict=True
-        ):
+        for link, chosen in zip(self._links(inputs.shape[1], targets.shape[1], columns), settings, strict=True):
             expansion = self._solve(both[:, link.columns], targets[:, link.tasks].double(), chosen)
             expansion.columns = torch.tensor(link.columns, device=inputs.device)
             expansions.append(expansion)
         return Regressor(expansions, self.strategy == "chain")
 
     def fit(
-        self,
-        inputs: Tensor,
-        targets: Tensor,
-        columns: Sequence[Sequence[int]] | None = None,
-        dependence: int = 1,
+        self, inputs: Tensor, targets: Tensor, columns: Sequence[Sequence[int]] | None = None, dependence: int = 1
     ) -> Regressor:
         """:meth:`tune`, then :meth:`solve`."""
         return self.solve(inputs, targets, self.tune(inputs, targets, columns, dependence), columns)
@@ -113,9 +99,7 @@ class Learner(ABC, Generic[Settings]):
         """A regressor of the right structure that predicts 0, for a checkpoint to be loaded into."""
         none = torch.zeros(0, 1)
         links = [
-            Expansion(
-                Kernel(self.kernel), none, torch.zeros(0, len(link.tasks)), torch.zeros(len(link.tasks))
-            )
+            Expansion(Kernel(self.kernel), none, torch.zeros(0, len(link.tasks)), torch.zeros(len(link.tasks)))
             for link in self._links(1, tasks, None)
         ]
         return Regressor(links, self.strategy == "chain")

@@ -52,23 +52,13 @@ class Expansion(nn.Module):
     columns: Tensor
 
     def __init__(
-        self,
-        kernel: Kernel,
-        centres: Tensor,
-        weights: Tensor,
-        bias: Tensor,
-        posterior: Posterior | None = None,
+        self, kernel: Kernel, centres: Tensor, weights: Tensor, bias: Tensor, posterior: Posterior | None = None
     ) -> None:
         super().__init__()
         self.kernel = kernel.to(centres.device)
         if posterior is None:
             posterior = Posterior(torch.zeros_like(bias), torch.zeros_like(bias), weights[:, :0], weights[:0])
-        for name, tensor in {
-            "centres": centres,
-            "weights": weights,
-            "bias": bias,
-            **posterior._asdict(),
-        }.items():
+        for name, tensor in {"centres": centres, "weights": weights, "bias": bias, **posterior._asdict()}.items():
             self.register_buffer(name, tensor.detach().double().clone(memory_format=torch.contiguous_format))
         self.register_buffer("columns", torch.arange(centres.shape[1], device=centres.device))
 
@@ -79,10 +69,7 @@ class Expansion(nn.Module):
     def forward(self, inputs: Tensor) -> Prediction:
         inputs = inputs[:, self.columns]
         covariance = self.kernel(inputs, self.centres)
-        latent = (
-            self.prior * self.kernel.diagonal(inputs)[:, None]
-            + (covariance @ self.basis).square() @ self.gain
-        )
+        latent = self.prior * self.kernel.diagonal(inputs)[:, None] + (covariance @ self.basis).square() @ self.gain
         return Prediction(covariance @ self.weights + self.bias, latent.clamp(min=0.0) + self.noise)
 
 
@@ -119,7 +106,7 @@ class Regressor(nn.Module):
             count = mean.shape[1]
             shifted = mean[:, None] + 3**0.5 * torch.cat([factor, -factor], 2).transpose(1, 2)
             probes = torch.cat([inputs[:, None].expand(-1, 2 * count, -1), shifted], 2)
-            values = link.mean(probes.flatten(0, 1)).view(inputs.shape[0], 2 * count)
+            values = link.mean(probes.flatten(0, 1)).view(inputs.shape[0], 2 * count)  # type: ignore[operator]
             above, below = values[:, :count], values[:, count:]
             curvature = (above + below - 2 * here.mean).square().sum(1, keepdim=True) / 18
             row = torch.cat([(above - below) / (2 * 3**0.5), (here.variance + curvature).sqrt()], 1)

@@ -33,9 +33,7 @@ class PointScores(GroupedMetric):
         self.accumulate(torch.stack(terms, 1), group, observed)
 
     def compute(self) -> dict[str, Tensor]:
-        rows, total, bias, absolute, square, base_absolute, base_square, positive, share, base_share = (
-            self.sums.T
-        )
+        rows, total, bias, absolute, square, base_absolute, base_square, positive, share, base_share = self.sums.T
         rmse = ratio(square, rows).sqrt()
         return {
             "rows": rows.long(),
@@ -66,9 +64,7 @@ class SkillInterval(GroupedMetric):
         super().__init__(groups * blocks, 2)
         self.blocks, self.confidence, self.draws = blocks, confidence, draws
 
-    def update(
-        self, forecast: Tensor, observed: Tensor, reference: Tensor, group: Tensor, block: Tensor
-    ) -> None:
+    def update(self, forecast: Tensor, observed: Tensor, reference: Tensor, group: Tensor, block: Tensor) -> None:
         """All are ``(n,)``."""
         errors = torch.stack([forecast - observed, reference - observed], 1).double()
         self.accumulate(errors.square(), group * self.blocks + block, observed)
@@ -77,18 +73,10 @@ class SkillInterval(GroupedMetric):
         """``skill_interval`` is ``(group, 2)`` and ``mean_skill_interval`` is ``(2,)``."""
         device = self.sums.device
         picks = torch.randint(
-            self.blocks,
-            (self.draws, self.blocks),
-            generator=torch.Generator(device).manual_seed(0),
-            device=device,
+            self.blocks, (self.draws, self.blocks), generator=torch.Generator(device).manual_seed(0), device=device
         )
         counts = self.sums.new_zeros(picks.shape).scatter_add_(1, picks, self.sums.new_ones(picks.shape))
         square, base_square = (counts @ self.sums.view(-1, self.blocks, 2)).unbind(2)
-        skill = (
-            1 - ratio(square, base_square).sqrt() if self.blocks > 1 else torch.full_like(square, torch.nan)
-        )
+        skill = 1 - ratio(square, base_square).sqrt() if self.blocks > 1 else torch.full_like(square, torch.nan)
         ends = skill.new_tensor([1 - self.confidence, 1 + self.confidence]) / 2
-        return {
-            "skill_interval": skill.nanquantile(ends, 1).T,
-            "mean_skill_interval": skill.mean(0).nanquantile(ends),
-        }
+        return {"skill_interval": skill.nanquantile(ends, 1).T, "mean_skill_interval": skill.mean(0).nanquantile(ends)}

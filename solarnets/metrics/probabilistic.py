@@ -28,9 +28,7 @@ class Crps(GroupedMetric):
     def update(self, quantiles: Tensor, observed: Tensor, reference: Tensor, group: Tensor) -> None:
         miss = (observed[:, None] - quantiles).double()
         crps = 2 * torch.maximum(self.levels * miss, (self.levels - 1) * miss) @ self.weights
-        self.accumulate(
-            torch.stack([torch.ones_like(crps), crps, (reference - observed).abs()], 1), group, observed
-        )
+        self.accumulate(torch.stack([torch.ones_like(crps), crps, (reference - observed).abs()], 1), group, observed)
 
     def compute(self) -> dict[str, Tensor]:
         rows, crps, reference = self.sums.T
@@ -80,9 +78,7 @@ class PitHistogram(GroupedMetric):
 
     def __init__(self, groups: int, levels: Sequence[float] = QUANTILE_LEVELS) -> None:
         super().__init__(groups, len(levels) + 1)
-        self.register_buffer(
-            "gaps", torch.tensor([0.0, *levels, 1.0], dtype=torch.float64).diff(), persistent=False
-        )
+        self.register_buffer("gaps", torch.tensor([0.0, *levels, 1.0], dtype=torch.float64).diff(), persistent=False)
 
     def update(self, quantiles: Tensor, observed: Tensor, group: Tensor) -> None:
         value = observed[:, None]

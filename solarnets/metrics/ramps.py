@@ -17,9 +17,7 @@ class RampScores(GroupedMetric):
         super().__init__(groups, 3)
         self.threshold = threshold
 
-    def update(
-        self, forecast: Tensor, observed: Tensor, persistence: Tensor, clear_sky: Tensor, group: Tensor
-    ) -> None:
+    def update(self, forecast: Tensor, observed: Tensor, persistence: Tensor, clear_sky: Tensor, group: Tensor) -> None:
         """All are ``(n,)``, at the valid time."""
         change = (torch.stack([forecast, observed]) - persistence) / clear_sky
         called, came = change.sign() * (change.abs() >= self.threshold)

@@ -34,13 +34,14 @@ def _by_horizon(table: pd.DataFrame, horizons: np.ndarray, width_scale: float) -
     forecast, observed, reference = (_column(table, name) for name in ("forecast", "observed", "persistence"))
     quantiles = _column(table, list(QUANTILE_COLUMNS))
     group, count = torch.tensor(np.searchsorted(horizons, table["horizon_min"])), len(horizons)
-    return {
+    scores = {
         **PointScores(count)(forecast, observed, reference, group),
         **Crps(count)(quantiles, observed, reference, group),
         **IntervalScores(count, width_scale)(quantiles, observed, group),
         **RampScores(count)(forecast, observed, reference, _column(table, "clear_sky"), group),
         **PitHistogram(count)(quantiles, observed, group),
     }
+    return {name: torch.atleast_1d(value) for name, value in scores.items()}  # torchmetrics squeezes
 
 
 def _keyed(scores: dict[str, Tensor], horizons: np.ndarray) -> dict[str, dict[str, Any]]:
@@ -55,9 +56,7 @@ def _skill_intervals(
     table: pd.DataFrame, horizons: np.ndarray, longitude: float
 ) -> tuple[dict[str, Tensor], dict[str, Any]]:
     minutes = pd.DatetimeIndex(table["issue_time"]).as_unit("s").asi8 / 60 + 4 * longitude  # solar time
-    length = (
-        1440.0 if len(np.unique(minutes // 1440)) >= LONG_RECORD else max(30.0, BLOCK_HORIZONS * horizons[-1])
-    )
+    length = 1440.0 if len(np.unique(minutes // 1440)) >= LONG_RECORD else max(30.0, BLOCK_HORIZONS * horizons[-1])
     starts, block = np.unique(minutes // length, return_inverse=True)
     group = torch.tensor(np.searchsorted(horizons, table["horizon_min"]))
     columns = (_column(table, name) for name in ("forecast", "observed", "persistence"))
@@ -84,7 +83,6 @@ def score_table(table: pd.DataFrame, width_scale: float = 1000.0, longitude: flo
         "bootstrap": bootstrap,
         "horizons": _keyed({**scores, "skill_interval": intervals["skill_interval"]}, horizons),
         "sky": {
-            str(sky): _keyed(_by_horizon(rows, horizons, width_scale), horizons)
-            for sky, rows in table.groupby("sky")
+            str(sky): _keyed(_by_horizon(rows, horizons, width_scale), horizons) for sky, rows in table.groupby("sky")
         },
     }

@@ -14,9 +14,7 @@ from solarnets.solar.index import clear_sky_index
 
 def smart_persistence(inputs: dict[str, Tensor]) -> Tensor:
     """The last clear-sky index, held: the reference forecast, ``(batch, horizon)``."""
-    return (
-        clear_sky_index(inputs["history"][:, -1:], inputs["history_clear_sky"][:, -1:]) * inputs["clear_sky"]
-    )
+    return clear_sky_index(inputs["history"][:, -1:], inputs["history_clear_sky"][:, -1:]) * inputs["clear_sky"]
 
 
 class Forecaster(LightningModule):
@@ -27,6 +25,7 @@ class Forecaster(LightningModule):
         predictor: A scriptable module with ``initial_state(batch)``, ``step(inputs, state)`` and ``sky_names``.
         validation: After a fit, ``rmse`` and ``skill`` on the rows set aside, as means over the horizons.
         notes: What the user should know of the fit.
+        description: What a checkpoint needs, beside the tensors, to build the model again.
     """
 
     predictor: nn.Module
@@ -36,6 +35,10 @@ class Forecaster(LightningModule):
         self.layout = layout
         self.validation: dict[str, float] = {}
         self.notes: list[str] = []
+        self.description: dict[str, Any] = {}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(self.description)
 
     @abstractmethod
     def forecast(self, batch: Batch) -> Forecast:

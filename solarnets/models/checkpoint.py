@@ -8,7 +8,6 @@ from typing import Any
 import hydra
 import torch
 from lightning import Trainer
-from lightning.pytorch.callbacks import Callback
 from torch import nn
 
 from solarnets.batch import Layout
@@ -24,27 +23,14 @@ _KEY = "solarnets"
 
 
 def build_model(config: dict[str, Any], layout: Layout) -> Forecaster:
-    """The unfitted model that a resolved ``model`` config describes."""
-    return hydra.utils.instantiate(config, _convert_="all", _partial_=True)(layout=layout)
-
-
-class Describe(Callback):
-    """Adds to each checkpoint what :func:`load_checkpoint` needs to build the model again."""
-
-    def __init__(self, config: dict[str, Any]) -> None:
-        self.config = config
-
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_KEY] = {
-            "format": FORMAT,
-            "version": VERSION,
-            "model": self.config,
-            "layout": asdict(pl_module.layout),
-        }
+    """The unfitted model that a resolved ``model`` config describes. Its checkpoints can be loaded."""
+    model = hydra.utils.instantiate(config, _convert_="all", _partial_=True)(layout=layout)
+    model.description = {_KEY: {"format": FORMAT, "version": VERSION, "model": config, "layout": asdict(layout)}}
+    return model
 
 
 def save_checkpoint(trainer: Trainer, path: Path) -> None:
-    """Write the model of a trainer that has the :class:`Describe` callback."""
+    """Write the model of a trainer."""
     with atomic_path(path) as scratch:
         trainer.save_checkpoint(scratch, weights_only=True)
 
@@ -91,9 +77,7 @@ def load_checkpoint(path: Path | str, trusted: bool = False) -> Forecaster:
     if version > VERSION:
         raise InputError(f"{path} has checkpoint format {version}, newer than {VERSION}. Upgrade solarnets.")
     if not trusted and (foreign := _foreign(description["model"])):
-        raise InputError(
-            f"{path} names '{foreign}', which is no part of solarnets. If it is yours, pass trusted=True."
-        )
+        raise InputError(f"{path} names '{foreign}', which is no part of solarnets. If it is yours, pass trusted=True.")
     model = build_model(description["model"], Layout(**description["layout"]))
     # The sizes of fitted tensors depend on the data, so they replace the blank ones instead of filling them.
     for name, _ in list(model.named_buffers()):

@@ -19,11 +19,13 @@ Sectors = str | Sequence[Sequence[int]]
 
 def _sector_table(sectors: Sectors, horizons: int) -> Sequence[Sequence[int]]:
     every = range(1, horizons + 1)
-    named = {"all": [every] * horizons, "own": [[h] for h in every], "paper": PAPER_SECTORS}
+    named: dict[str, Sequence[Sequence[int]]] = {
+        "all": [every] * horizons,
+        "own": [[h] for h in every],
+        "paper": PAPER_SECTORS,
+    }
     table = named.get(sectors, ()) if isinstance(sectors, str) else sectors
-    if len(table) != horizons or not all(
-        isinstance(row, Sequence) and set(row) <= set(every) for row in table
-    ):
+    if len(table) != horizons or not all(isinstance(row, Sequence) and set(row) <= set(every) for row in table):
         raise InputError(
             f"model.sectors={sectors} does not fit {horizons} horizons. Give all, own, paper (for six horizons), "
             f"or for each horizon a list of numbers from 1 to {horizons}."
@@ -49,15 +51,9 @@ class Recipe:
         """For each horizon, the positions of the columns that it reads."""
         groups = list(dict.fromkeys(column.group for column in available))
         if isinstance(self.features, str) or not self.features or set(self.features) - set(groups):
-            raise InputError(
-                f"model.features={self.features} cannot be used. Give a list from [{','.join(groups)}]"
-            )
+            raise InputError(f"model.features={self.features} cannot be used. Give a list from [{','.join(groups)}]")
         return [
-            [
-                i
-                for i, c in enumerate(available)
-                if c.group in self.features and (c.sector < 0 or c.sector + 1 in row)
-            ]
+            [i for i, c in enumerate(available) if c.group in self.features and (c.sector < 0 or c.sector + 1 in row)]
             for row in _sector_table(self.sectors, horizons)
         ]
 
@@ -82,15 +78,8 @@ def dependence(time: Tensor, horizons: Sequence[float]) -> int:
 class ExpertFit:
     """Tunes an expert on its training rows, and can solve it again on more rows with the same settings."""
 
-    def __init__(
-        self, expert: Expert, recipe: Recipe, columns: list[list[int]], max_samples: int | None
-    ) -> None:
-        self.expert, self.learner, self.columns, self.max_samples = (
-            expert,
-            recipe.learner,
-            columns,
-            max_samples,
-        )
+    def __init__(self, expert: Expert, recipe: Recipe, columns: list[list[int]], max_samples: int | None) -> None:
+        self.expert, self.learner, self.columns, self.max_samples = (expert, recipe.learner, columns, max_samples)
         self.settings: list[Any] = []
 
     def _rows(self, features: Tensor, change: Tensor) -> tuple[Tensor, Tensor, Tensor]:

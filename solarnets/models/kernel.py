@@ -85,15 +85,11 @@ class KernelForecaster(Forecaster):
         if intervals not in INTERVALS:
             raise InputError(f"model.intervals={intervals} is not known. Choose from {', '.join(INTERVALS)}.")
         if max_samples is not None and max_samples < 10:
-            raise InputError(
-                f"model.max_samples={max_samples} is too few. Give 10 or more, or null for all rows."
-            )
+            raise InputError(f"model.max_samples={max_samples} is too few. Give 10 or more, or null for all rows.")
         self.automatic_optimization = False
         self.max_samples, self.intervals, self.refit = max_samples, intervals, refit
         self._build(
-            Recipe(learner(strategy=strategy), features, sectors),
-            lags,
-            camera(layout) if camera else NoCamera(),
+            Recipe(learner(strategy=strategy), features, sectors), lags, camera(layout) if camera else NoCamera()
         )
 
     def _build(self, recipe: Recipe, lags: int, camera: InfraredEncoder | NoCamera) -> None:
@@ -142,16 +138,10 @@ class KernelForecaster(Forecaster):
 
     def _gather(self, batch: Batch) -> _Rows:
         now, clear_sky = self._situation(batch), batch.inputs["clear_sky"]
-        change = clear_sky_index(batch.observed, clear_sky) - now.index[:, None]
+        change = clear_sky_index(batch.observed, clear_sky) - now.level[:, None]
         label = batch.labels.get("sky", torch.full_like(batch.row, -1))
         return _Rows(
-            *now,
-            change,
-            batch.inputs["time"],
-            label,
-            clear_sky,
-            batch.observed,
-            smart_persistence(batch.inputs),
+            *now, change, batch.inputs["time"], label, clear_sky, batch.observed, smart_persistence(batch.inputs)
         )
 
     def training_step(self, batch: Batch, batch_index: int) -> None:
@@ -172,9 +162,7 @@ class KernelForecaster(Forecaster):
         fit = self._fit(_in_time_order(gathered["train"]))
         self._score(held)
         if self.intervals == "residual" or not self.recipe.learner.probabilistic:
-            self.predictor.quantiles.fit(
-                held.change - self.predictor.change(held.situation).mean, held.variability
-            )
+            self.predictor.quantiles.fit(held.change - self.predictor.change(held.situation).mean, held.variability)
         if self.refit:
             both = _in_time_order(gathered["train"] + gathered["validation"])
             fit.refit(both.features, both.change)

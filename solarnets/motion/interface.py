@@ -36,6 +36,4 @@ class Dynamics(NamedTuple):
 def dynamics(flow: Tensor) -> Dynamics:
     """Magnitude, divergence ``u_x + v_y`` and vorticity ``v_x - u_y`` of ``(batch, 2, height, width)``."""
     along_x, along_y = central_differences(flow)
-    return Dynamics(
-        norm(flow[:, 0], flow[:, 1]), along_x[:, 0] + along_y[:, 1], along_x[:, 1] - along_y[:, 0]
-    )
+    return Dynamics(norm(flow[:, 0], flow[:, 1]), along_x[:, 0] + along_y[:, 1], along_x[:, 1] - along_y[:, 0])

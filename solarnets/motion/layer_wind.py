@@ -40,9 +40,7 @@ class LayerWind(nn.Module):
         start = self.stride // 2
         return image[:, :, start :: self.stride, start :: self.stride].flatten(2)
 
-    def forward(
-        self, motion: Motion, plane: Tensor, weight: Tensor, elapsed: Tensor, carried: Tensor
-    ) -> LayerMotion:
+    def forward(self, motion: Motion, plane: Tensor, weight: Tensor, elapsed: Tensor, carried: Tensor) -> LayerMotion:
         """Fit the wind.
 
         Args:

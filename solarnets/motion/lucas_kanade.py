@@ -1,5 +1,7 @@
 """Dense, weighted, pyramidal optical flow (Lucas and Kanade 1981)."""
 
+from itertools import pairwise
+
 import torch
 from kornia.geometry import create_meshgrid
 from torch import Tensor, nn
@@ -85,34 +87,21 @@ class LucasKanade(nn.Module):
     """
 
     def __init__(
-        self,
-        shape: tuple[int, int],
-        window: float = 4.0,
-        levels: int = 4,
-        iterations: int = 2,
-        damping: float = 0.01,
+        self, shape: tuple[int, int], window: float = 4.0, levels: int = 4, iterations: int = 2, damping: float = 0.01
     ) -> None:
         super().__init__()
         if min(shape) < 4 or window <= 0 or levels < 1 or iterations < 1:
-            raise InputError(
-                "Lucas-Kanade needs 4 x 4 pixels or more, and a positive window, levels and iterations."
-            )
+            raise InputError("Lucas-Kanade needs 4 x 4 pixels or more, and a positive window, levels and iterations.")
         self.damping = float(damping)
         shapes = [(shape[0], shape[1])]
         while len(shapes) < levels and min(shapes[-1]) >= 2 * SMALLEST_LEVEL:
             shapes.append((shapes[-1][0] // 2, shapes[-1][1] // 2))
         stride = max(1, round(window))
         self.top = _nodes(shapes[-1], stride)
-        self.shrink = nn.ModuleList(
-            gaussian_blur(a, 0.9, b) for a, b in zip(shapes, shapes[1:], strict=False)
-        )  # noqa: RUF007
+        self.shrink = nn.ModuleList(gaussian_blur(a, 0.9, b) for a, b in pairwise(shapes))
         self.levels = nn.ModuleList(
             _Level(
-                size,
-                shapes[min(i + 1, len(shapes) - 1)],
-                window,
-                stride,
-                iterations if i or len(shapes) == 1 else 1,
+                size, shapes[min(i + 1, len(shapes) - 1)], window, stride, iterations if i or len(shapes) == 1 else 1
             )
             for i, size in reversed(list(enumerate(shapes)))
         )

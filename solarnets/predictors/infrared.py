@@ -124,9 +124,7 @@ class InfraredEncoder(nn.Module):
             "wind": window.stains.new_zeros([batch, 50], dtype=torch.float64),
         }
 
-    def forward(
-        self, inputs: dict[str, Tensor], state: dict[str, Tensor]
-    ) -> tuple[Tensor, dict[str, Tensor]]:
+    def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         """Features ``(batch, time, column)``, and the state after the last frame."""
         trace, state = self.trace(inputs, state)
         return trace.features.view(inputs["time"].shape[0], -1, trace.features.shape[1]), state
@@ -151,18 +149,12 @@ class InfraredEncoder(nn.Module):
         relief = clouds.temperature - render_profile(fit_profile(clouds.temperature, rows, sky), rows)
         counted = nn.functional.pad(relief.view(batch, length, -1), [0, 1], value=1.0)
         sums = decaying_sum(counted, state["pattern"], elapsed, self.pattern_memory)
-        pattern = (sums[..., :-1] / (sums[..., -1:] + 4.0)).view_as(
-            relief
-        )  # the first frames are not a pattern
+        pattern = (sums[..., :-1] / (sums[..., -1:] + 4.0)).view_as(relief)  # the first frames are not a pattern
         previous = torch.cat([state["previous"][:, None], relief.view_as(frame)[:, :-1]], 1).flatten(0, 1)
         anomaly = relief - pattern
 
         distance = (survey.offsets[:, 0].square() + rows.square() + 1e-6).sqrt()
-        weight = (
-            (clouds.probability + 0.01 * sky)
-            * ((distance - 5.0) / 2.0).clamp(0.0, 1.0)
-            * paired.view(-1, 1, 1)
-        )
+        weight = (clouds.probability + 0.01 * sky) * ((distance - 5.0) / 2.0).clamp(0.0, 1.0) * paired.view(-1, 1, 1)
         motion = self.flow(self._detail(previous - pattern), self._detail(anomaly), weight)
         cloudy = clouds.probability + 1e-6
         layer_height = ((cloudy * clouds.height).sum((1, 2)) / cloudy.sum((1, 2))).clamp(max=15000.0)
@@ -194,9 +186,7 @@ class InfraredEncoder(nn.Module):
             "pattern": sums[:, -1],
             "wind": layer.statistics,
         }
-        return Trace(
-            torch.cat(features, 1), clouds, motion, plane, layer_height, layer.wind, cover, survey
-        ), after
+        return Trace(torch.cat(features, 1), clouds, motion, plane, layer_height, layer.wind, cover, survey), after
 
     def _detail(self, temperature: Tensor) -> Tensor:
         """Band-passed, so that neither noise nor the camera's drifting offset looks like motion."""
@@ -216,6 +206,4 @@ class InfraredEncoder(nn.Module):
         excess = weighted_moments(share[:, None], clouds.excess.flatten(1)[:, None])[:, 0, 0]
         cover = (share * clouds.probability.flatten(1)).sum(1)
         speed = norm(wind.velocity[:, 0], wind.velocity[:, 1]) * layer_height
-        return torch.stack(
-            [cover, excess[:, 0], excess[:, 1], layer_height / 1000.0, survey.texture, speed], 1
-        )
+        return torch.stack([cover, excess[:, 0], excess[:, 1], layer_height / 1000.0, survey.texture, speed], 1)

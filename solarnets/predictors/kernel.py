@@ -19,13 +19,13 @@ class Situation(NamedTuple):
 
     Attributes:
         features: All columns, of the history and then of the camera.
-        index: The clear-sky index now.
+        level: The clear-sky index now.
         variability: Its recent RMS change per step.
         descriptors: The camera's summary of the sky.
     """
 
     features: Tensor
-    index: Tensor
+    level: Tensor
     variability: Tensor
     descriptors: Tensor
 
@@ -46,9 +46,7 @@ class NoCamera(nn.Module):
         state: dict[str, Tensor] = {}
         return state
 
-    def forward(
-        self, inputs: dict[str, Tensor], state: dict[str, Tensor]
-    ) -> tuple[Tensor, dict[str, Tensor]]:
+    def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         return inputs["sun"][..., :0], state
 
 
@@ -72,9 +70,7 @@ class Expert(nn.Module):
         """Take the means and standard deviations of training rows."""
         self.centre, self.change_centre = features.mean(0), change.mean(0)
         spread = features.std(0)
-        self.spread = torch.where(
-            spread > 1e-5 * (1 + self.centre.abs()), spread, torch.inf
-        )  # constant: ignored
+        self.spread = torch.where(spread > 1e-5 * (1 + self.centre.abs()), spread, torch.inf)  # constant: ignored
         self.change_spread = change.std(0).clamp(min=1e-4)
 
     def standardise(self, features: Tensor) -> Tensor:
@@ -101,19 +97,13 @@ class KernelPredictor(nn.Module):
     routes: Tensor
 
     def __init__(
-        self,
-        history: HistoryFeatures,
-        camera: InfraredEncoder | NoCamera,
-        regressors: list[Regressor],
-        horizons: int,
+        self, history: HistoryFeatures, camera: InfraredEncoder | NoCamera, regressors: list[Regressor], horizons: int
     ) -> None:
         super().__init__()
         self.history, self.camera = history, camera
         self.sky = CameraSky(camera.descriptors) if camera.descriptors else StationSky()
         self.sky_names = list(SKY_CONDITIONS if camera.descriptors else STATION_SKY_CONDITIONS)
-        self.experts = nn.ModuleList(
-            Expert(regressor, len(self.columns()), horizons) for regressor in regressors
-        )
+        self.experts = nn.ModuleList(Expert(regressor, len(self.columns()), horizons) for regressor in regressors)
         self.quantiles = Quantiles(horizons)
         self.register_buffer("routes", torch.zeros(len(self.sky_names), dtype=torch.int64))
 
@@ -133,9 +123,7 @@ class KernelPredictor(nn.Module):
         seen, state = self.camera({name: value[:, None] for name, value in cast.items()}, state)
         return self.forecast(self.situation(cast, seen[:, 0]), cast["clear_sky"]), state
 
-    def forward(
-        self, inputs: dict[str, Tensor], state: dict[str, Tensor]
-    ) -> tuple[Forecast, dict[str, Tensor]]:
+    def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
         return self.step(inputs, state)
 
     def situation(self, inputs: dict[str, Tensor], seen: Tensor) -> Situation:
@@ -146,12 +134,12 @@ class KernelPredictor(nn.Module):
 
     def condition(self, now: Situation) -> Tensor:
         """The position in ``sky_names``, ``(batch,)``."""
-        return self.sky(now.index, now.variability, now.descriptors)
+        return self.sky(now.level, now.variability, now.descriptors)
 
     def change(self, now: Situation) -> Prediction:
         """The change of the clear-sky index, by each row's expert."""
         route = self.routes[self.condition(now)][:, None]
-        mean = variance = torch.zeros_like(now.index)[:, None]
+        mean = variance = torch.zeros_like(now.level)[:, None]
         for number, expert in enumerate(self.experts):
             guess = expert(now.features)
             mean = torch.where(route == number, guess.mean, mean)
@@ -161,10 +149,8 @@ class KernelPredictor(nn.Module):
     def forecast(self, now: Situation, clear_sky: Tensor) -> Forecast:
         """The forecast, given the clear-sky values ``(batch, horizon)`` at the valid times."""
         change = self.change(now)
-        index = now.index[:, None] + change.mean
+        index = now.level[:, None] + change.mean
         quantiles = self.quantiles(index, change.variance, now.variability)
         return Forecast(
-            (index * clear_sky).clamp(min=0.0),
-            (quantiles * clear_sky[..., None]).clamp(min=0.0),
-            self.condition(now),
+            (index * clear_sky).clamp(min=0.0), (quantiles * clear_sky[..., None]).clamp(min=0.0), self.condition(now)
         )

@@ -40,9 +40,7 @@ class Quantiles(nn.Module):
         bins = min(max(len(residuals) // ROWS_PER_BIN, 1), MAX_BINS)
         ordered = variability.sort().values
         edges = ordered[torch.arange(1, bins, device=ordered.device) * len(ordered) // bins].unique()
-        self.edges = edges[
-            edges < ordered[-min(len(ordered), ROWS_PER_BIN // 2)]
-        ]  # ties must not starve the top bin
+        self.edges = edges[edges < ordered[-min(len(ordered), ROWS_PER_BIN // 2)]]  # ties must not starve the top bin
         member, levels = self._bin(variability), residuals.new_tensor(QUANTILE_LEVELS)
         tables = [residuals[member == i].quantile(levels, dim=0).T for i in range(len(self.edges) + 1)]
         self.offsets = torch.stack(tables).cummax(2).values

@@ -34,20 +34,15 @@ def write_page(
 ) -> None:
     """Write a page of tables and figures. All text is escaped."""
     source = files("solarnets.report").joinpath("page.html").read_text(encoding="utf-8")
-    template = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    ).from_string(source)
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True).from_string(
+        source
+    )
     shown = [_image(part) if isinstance(part, Figure) else part._asdict() for part in parts]
     write_text(path, template.render(title=title, lead=lead, parts=shown, notes=notes, config=config))
 
 
 def write_report(
-    path: Path,
-    metrics: dict[str, Any],
-    predictions: pd.DataFrame,
-    layout: Layout,
-    frame: Figure | None,
-    config: str,
+    path: Path, metrics: dict[str, Any], predictions: pd.DataFrame, layout: Layout, frame: Figure | None, config: str
 ) -> None:
     """Write the report of one run."""
     first, last = predictions["issue_time"].iloc[[0, -1]]
@@ -58,9 +53,7 @@ def write_report(
         f"its interval resamples {bootstrap['blocks']} blocks of {bootstrap['block_minutes']:g} minutes."
     ]
     if layout.simulated:
-        lead.append(
-            "The data is simulated. These scores show that the chain works, and say nothing of a real sky."
-        )
+        lead.append("The data is simulated. These scores show that the chain works, and say nothing of a real sky.")
     elif bootstrap["block_minutes"] < 1440:
         lead.append(
             f"The test has fewer than {LONG_RECORD} days, so other weather may score far outside the intervals."
@@ -72,6 +65,4 @@ def write_report(
         *([frame] if frame else []),
     ]
     title = f"solarnets: {metrics['experiment']}" + (" (simulated data)" if layout.simulated else "")
-    write_page(
-        path, title, lead, [skill_table(metrics), *figures, *detail_tables(metrics)], metrics["notes"], config
-    )
+    write_page(path, title, lead, [skill_table(metrics), *figures, *detail_tables(metrics)], metrics["notes"], config)

@@ -54,17 +54,11 @@ def plot_day(predictions: pd.DataFrame, layout: Layout) -> Figure:
     chosen = ((rows["observed"] - rows["persistence"]) ** 2).groupby(day).sum().idxmax()
     rows = rows[day == chosen].set_index("valid_time").select_dtypes("number")
     step = rows.index.to_series().diff()
-    rows = rows.reindex(
-        rows.index.union(rows.index[step > 3 * step.median()] - step.median())
-    )  # gaps break lines
+    rows = rows.reindex(rows.index.union(rows.index[step > 3 * step.median()] - step.median()))  # gaps break lines
 
-    figure = new_figure(
-        f"{horizon:g} minutes ahead on {chosen}, the most changeable test day", layout.simulated
-    )
+    figure = new_figure(f"{horizon:g} minutes ahead on {chosen}, the most changeable test day", layout.simulated)
     axes = figure.subplots()
-    axes.fill_between(
-        rows.index, rows["q2.5"], rows["q97.5"], color=BLUE, alpha=0.15, linewidth=0, label="95 %"
-    )
+    axes.fill_between(rows.index, rows["q2.5"], rows["q97.5"], color=BLUE, alpha=0.15, linewidth=0, label="95 %")
     axes.fill_between(rows.index, rows["q25"], rows["q75"], color=BLUE, alpha=0.3, linewidth=0, label="50 %")
     axes.plot(rows.index, rows["clear_sky"], color=ORANGE, linestyle="--", linewidth=1, label="clear sky")
     axes.plot(rows.index, rows["forecast"], color=BLUE, linewidth=1, label="forecast")

@@ -56,10 +56,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 
 def _by_horizon(title: str, horizons: dict[str, Scores], names: list[str]) -> Table:
-    rows = [
-        [horizon, *(_COLUMNS[name][1](scores[name]) for name in names)]
-        for horizon, scores in horizons.items()
-    ]
+    rows = [[horizon, *(_COLUMNS[name][1](scores[name]) for name in names)] for horizon, scores in horizons.items()]
     return Table(title, ["Minutes", *(_COLUMNS[name][0] for name in names)], rows)
 
 
@@ -70,9 +67,7 @@ def _titled(title: str, metrics: Scores) -> str:
 def skill_table(metrics: Scores) -> Table:
     """The headline: skill per horizon, and its mean."""
     title = _titled(f"Test skill over smart persistence; RMSE in {metrics['unit']}", metrics)
-    table = _by_horizon(
-        title, metrics["horizons"], ["rmse", "skill", "skill_interval", "crps_skill", "picp_95"]
-    )
+    table = _by_horizon(title, metrics["horizons"], ["rmse", "skill", "skill_interval", "crps_skill", "picp_95"])
     mean = percent(metrics["skill"]), interval(metrics["skill_interval"]), percent(metrics["crps_skill"])
     table.rows.append(["mean", "", *mean, ""])
     if blind := metrics.get("without_images"):
@@ -94,11 +89,7 @@ def detail_tables(metrics: Scores) -> list[Table]:
             metrics["horizons"],
             names[names.index("crps") : names.index("ramps")],
         ),
-        (
-            "Ramps: changes of the clear-sky index by 0.15 or more",
-            metrics["horizons"],
-            names[names.index("ramps") :],
-        ),
+        ("Ramps: changes of the clear-sky index by 0.15 or more", metrics["horizons"], names[names.index("ramps") :]),
         *((f"Sky condition: {sky}", horizons, by_sky) for sky, horizons in metrics["sky"].items()),
     ]
     return [_by_horizon(_titled(title, metrics), horizons, columns) for title, horizons, columns in groups]

@@ -60,11 +60,7 @@ def quiet_lightning() -> Iterator[None]:
 
 
 def fit_folds(
-    make_model: Callable[[], Forecaster],
-    make_trainer: MakeTrainer,
-    folds: list[FoldData],
-    seed: int,
-    description: str,
+    make_model: Callable[[], Forecaster], make_trainer: MakeTrainer, folds: list[FoldData], seed: int, description: str
 ) -> Outcome:
     """Fit a fresh model to each fold, and test it on the rows that it never saw."""
     tables, validations, seconds = [], [], []
@@ -83,6 +79,4 @@ def fit_folds(
     predictions["sky"] = predictions.pop("sky")
     if len(tables) == 1:
         del predictions["fold"]
-    return Outcome(
-        model, trainer, predictions, pd.DataFrame(validations).mean().to_dict(), sum(seconds) / len(seconds)
-    )
+    return Outcome(model, trainer, predictions, pd.DataFrame(validations).mean().to_dict(), sum(seconds) / len(seconds))

@@ -26,7 +26,5 @@ def frame_figure(model: Forecaster, windows: Windows, predictions: pd.DataFrame)
     state = encoder.initial_state(1)
     for run in rows.split(encoder.run_length):
         inputs = windows.batch(run.numpy(), frames=True).inputs
-        trace, state = encoder.trace(
-            {name: value[None].to(model.device) for name, value in inputs.items()}, state
-        )
+        trace, state = encoder.trace({name: value[None].to(model.device) for name, value in inputs.items()}, state)
     return plot_frame(trace, inputs["frame"][-1], windows.layout, issue)

@@ -21,13 +21,7 @@ class CollectPredictions(Callback):
         self._parts: list[pd.DataFrame] = []
 
     def on_test_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: Any,
-        outputs: Any,
-        batch: Batch,
-        batch_idx: int,
-        dataloader_idx: int = 0,
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         assert isinstance(outputs, Mapping)
         scored = batch.observed.isfinite()

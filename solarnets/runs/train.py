@@ -19,7 +19,7 @@ from solarnets.errors import InputError
 from solarnets.files import write_text
 from solarnets.metrics.table import plain, score_table
 from solarnets.models.base import Forecaster
-from solarnets.models.checkpoint import Describe, build_model, save_checkpoint
+from solarnets.models.checkpoint import build_model, save_checkpoint
 from solarnets.report.page import write_report
 from solarnets.runs.data import load_windows
 from solarnets.runs.fitting import Outcome, fit_folds, quiet_lightning
@@ -67,9 +67,7 @@ def _make_run_dir(config: DictConfig) -> Path:
 
 def _scores(outcome: Outcome, layout: Layout) -> dict[str, Any]:
     width_scale = (
-        (layout.site["capacity"] or outcome.predictions["clear_sky"].max())
-        if layout.target == "power"
-        else 1e3
+        (layout.site["capacity"] or outcome.predictions["clear_sky"].max()) if layout.target == "power" else 1e3
     )
     return {
         **score_table(outcome.predictions, float(width_scale), layout.site["longitude"] or 0.0),
@@ -97,9 +95,7 @@ def train(config: DictConfig) -> Run:
         return cast(Forecaster, make_model().without_images())
 
     def make_trainer(callbacks: list[Callback]) -> Trainer:
-        return instantiate(config.trainer, _partial_=True)(
-            callbacks=[*callbacks, Describe(model_config)], logger=False
-        )
+        return instantiate(config.trainer, _partial_=True)(callbacks=callbacks, logger=False)
 
     with quiet_lightning():
         outcome = fit_folds(make_model, make_trainer, folds, config.seed, "Fitting")

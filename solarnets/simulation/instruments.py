@@ -67,9 +67,7 @@ def infrared_frames(
     cloud = air - LAPSE_RATE * sky.layer.height
     emissivity = 1 - (-0.5 * sky.along(rays, seconds) * mass).exp()
     scene = torch.where(rays[..., 2] > 0, clear + emissivity * (cloud - clear).clamp(min=0.0), air)
-    glare = (
-        390.0 * beam_transmittance(sky, sun, seconds)[:, None, None] * (x * x + y * y + 0.25)[..., 0] ** -1.5
-    )
+    glare = 390.0 * beam_transmittance(sky, sun, seconds)[:, None, None] * (x * x + y * y + 0.25)[..., 0] ** -1.5
     noise = 0.15 * torch.randn(scene.shape, generator=generator)
     offset = 0.3 * torch.randn(len(scene), 1, 1, generator=generator)
     return (100 * (scene + glare + stains + noise + offset).clamp(max=SATURATION)).round()

@@ -41,9 +41,7 @@ class SimulatedSite:
 
     def __post_init__(self) -> None:
         if not (isinstance(self.days, int) and self.days >= 1 and 0.1 <= self.hours <= 10 and self.seed >= 0):
-            raise InputError(
-                f"{self} cannot be simulated. Give whole days from 1, 0.1 to 10 hours and a seed from 0."
-            )
+            raise InputError(f"{self} cannot be simulated. Give whole days from 1, 0.1 to 10 hours and a seed from 0.")
 
     def layer(self, day: int) -> CloudLayer:
         """The true clouds of a day."""
@@ -62,9 +60,7 @@ class SimulatedSite:
             raise InputError(f"{folder} is not empty. Name a new folder.")
         scratch = folder.absolute().with_name(f".{folder.absolute().name}.partial")
         shutil.rmtree(scratch, ignore_errors=True)
-        layers = dict(
-            self._write_day(scratch, day) for day in track(range(self.days), "Simulating days", self.days)
-        )
+        layers = dict(self._write_day(scratch, day) for day in track(range(self.days), "Simulating days", self.days))
         truth = {"settings": asdict(self), "site": asdict(SITE), "layers": layers}
         (scratch / "simulation.json").write_text(json.dumps(truth, indent=1), encoding="utf-8")
         scratch.replace(folder)
@@ -96,14 +92,9 @@ class SimulatedSite:
             np.savetxt(root / name / part / f"{name}.csv", np.column_stack([unix, *columns]), "%.4f", ",")
 
         (root / name / "infrared").mkdir()
-        weather, stains = (
-            torch.tensor(np.column_stack([air, dew]), dtype=torch.float32),
-            window_stains(self.seed),
-        )
+        weather, stains = (torch.tensor(np.column_stack([air, dew]), dtype=torch.float32), window_stains(self.seed))
         for rows in torch.arange(SAMPLES_PER_FRAME - 1, len(clock), SAMPLES_PER_FRAME).split(64):
             images = infrared_frames(sky, sun[rows], clock[rows], weather[rows], stains, generator)
             for stamp, image in zip(unix[rows.numpy()], images.numpy().astype("uint16"), strict=True):
-                Image.fromarray(image).save(
-                    root / name / "infrared" / f"{round(stamp)}IR.png", compress_level=1
-                )
+                Image.fromarray(image).save(root / name / "infrared" / f"{round(stamp)}IR.png", compress_level=1)
         return name, asdict(layer)

@@ -56,9 +56,7 @@ class Sky:
         patterns = nn.functional.grid_sample(self._pattern, grid[None], align_corners=True)[0]
         # Two pairs of patterns turn into each other at unrelated rates, which keeps the variance at 1.
         slow, fast = (0.5 * math.pi * rate * seconds / self.layer.lifetime for rate in (0.7, 1.3))
-        field = (torch.stack([slow.cos(), slow.sin(), fast.cos(), fast.sin()]) * patterns).sum(0) / math.sqrt(
-            2
-        )
+        field = (torch.stack([slow.cos(), slow.sin(), fast.cos(), fast.sin()]) * patterns).sum(0) / math.sqrt(2)
         thickness = (field - self._threshold).clamp(0.0, 3.0)
         return (self.layer.optical_depth * thickness**1.5).view_as(east)
 

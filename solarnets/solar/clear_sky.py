@@ -34,9 +34,7 @@ def esra(elevation: np.ndarray, linke: np.ndarray, altitude: float, dni_extra: n
     """
     up = elevation > 0
     sine = np.sin(np.radians(elevation.clip(min=0)))
-    mass = np.exp(-altitude / ESRA_SCALE_HEIGHT) / (
-        sine + 0.50572 * (elevation.clip(min=0) + 6.07995) ** -1.6364
-    )
+    mass = np.exp(-altitude / ESRA_SCALE_HEIGHT) / (sine + 0.50572 * (elevation.clip(min=0) + 6.07995) ** -1.6364)
     polyval = np.polynomial.polynomial.polyval
     inverse_rayleigh = np.where(
         mass <= 20, polyval(mass, [6.6296, 1.7513, -0.1202, 0.0065, -0.00013]), 10.4 + 0.718 * mass

@@ -19,16 +19,8 @@ class Limit(NamedTuple):
 
 
 LIMITS = {
-    "possible": {
-        "ghi": Limit(-4, 1.5, 1.2, 100),
-        "dni": Limit(-4, 1.0, 0.0, 0),
-        "dhi": Limit(-4, 0.95, 1.2, 50),
-    },
-    "rare": {
-        "ghi": Limit(-2, 1.2, 1.2, 50),
-        "dni": Limit(-2, 0.95, 0.2, 10),
-        "dhi": Limit(-2, 0.75, 1.2, 30),
-    },
+    "possible": {"ghi": Limit(-4, 1.5, 1.2, 100), "dni": Limit(-4, 1.0, 0.0, 0), "dhi": Limit(-4, 0.95, 1.2, 50)},
+    "rare": {"ghi": Limit(-2, 1.2, 1.2, 50), "dni": Limit(-2, 0.95, 0.2, 10), "dhi": Limit(-2, 0.75, 1.2, 30)},
 }
 
 

@@ -42,9 +42,7 @@ class Site:
         for name, (low, high) in _RANGES.items():
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | float) and low <= value <= high):
-                raise InputError(
-                    f"site.{name}={value} is out of range. Give a number from {low:g} to {high:g}."
-                )
+                raise InputError(f"site.{name}={value} is out of range. Give a number from {low:g} to {high:g}.")
 
     def filled_from(self, other: "Site") -> "Site":
         """This site, with its unknown values taken from ``other``."""
@@ -65,6 +63,4 @@ def utc_index(time: np.ndarray) -> pd.DatetimeIndex:
 def sun_position(time: np.ndarray, site: Site) -> pd.DataFrame:
     """pvlib's solar position (Reda and Andreas 2004) at int64 UTC nanoseconds, in degrees."""
     site.require("latitude", "longitude", "altitude", reason="The Sun's position needs the site")
-    return pvlib.solarposition.get_solarposition(
-        utc_index(time), site.latitude, site.longitude, site.altitude
-    )
+    return pvlib.solarposition.get_solarposition(utc_index(time), site.latitude, site.longitude, site.altitude)

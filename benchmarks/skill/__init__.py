@@ -1,0 +1,1 @@
+"""``make benchmark``: each case trains on real data and returns tables."""

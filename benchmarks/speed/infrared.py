@@ -1,0 +1,83 @@
+"""Optical flow and the infrared chain."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+import torch
+
+from benchmarks.harness import RESULTS, config_of, girasol, isolated, once, run, seconds, versus
+from solarnets.motion.lucas_kanade import LucasKanade
+from solarnets.runs.data import load_windows
+from tests.support import warped_pair
+
+
+def _flow_case(shape: tuple[int, int], batch: int) -> dict[str, float]:
+    """Seconds per pair and mean endpoint error, on shifts of up to 3 pixels with a turn."""
+    y, x = np.indices(shape) / max(shape) - 0.5
+    draws = np.random.default_rng(0).uniform(-3, 3, (batch, 3))
+    truth = np.array([[u - turn * y, v + turn * x] for u, v, turn in draws])
+    pairs = [warped_pair(shape, flow, seed) for seed, flow in enumerate(truth)]
+    previous, current = (torch.cat(images) for images in zip(*pairs, strict=True))
+    grey = (255 * torch.stack([current, previous], 1).clamp(0, 1)).round().byte().numpy()
+    previous, current = torch.tensor(grey[:, 1]) / 255, torch.tensor(grey[:, 0]) / 255
+    ours, dis = LucasKanade(shape), cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+
+    def by_opencv(method: Any, *settings: Any) -> np.ndarray:
+        return -np.stack([method(*pair, None, *settings) for pair in grey]).transpose(0, 3, 1, 2)
+
+    methods = {
+        "ours": lambda: ours(previous, current).flow.numpy(),
+        "farneback": lambda: by_opencv(cv2.calcOpticalFlowFarneback, 0.5, 3, 15, 3, 5, 1.2, 0),
+        "dis": lambda: by_opencv(dis.calc),
+    }
+    results = {}
+    for name, method in methods.items():
+        results[name] = seconds(method, 15, 3) / batch
+        results[f"{name}_error"] = float(np.linalg.norm(method() - truth, axis=1)[:, 8:-8, 8:-8].mean())
+    return results
+
+
+@torch.no_grad()
+def lucas_kanade() -> dict[str, Any]:
+    cases = {"60x80": _flow_case((60, 80), 64), "256x256": _flow_case((256, 256), 8)}
+    details = {}
+    for size, case in cases.items():
+        details |= {f"{peer}_speedup_{size}": case[peer] / case["ours"] for peer in ("farneback", "dis")}
+        details |= {f"{name}_{size}": value for name, value in case.items() if name.endswith("error")}
+    lower = min(cases.values(), key=lambda case: case["farneback"] / case["ours"])
+    return versus(lower["ours"], lower["farneback"], "OpenCV's Farneback, per pair", **details)
+
+
+@torch.no_grad()
+def infrared_frame() -> dict[str, Any]:
+    run("frame")
+    model, windows = torch.jit.load(RESULTS / "runs" / "frame" / "model.pt"), load_windows(config_of())
+    frames = iter([windows.batch(np.array([row]), frames=True).inputs for row in range(260, 460)])
+    state = model.initial_state(1)
+
+    def step() -> None:
+        nonlocal state
+        _, state = model.step(next(frames), state)
+
+    return versus(seconds(step, 99, 101), 15.0, "the frame interval")
+
+
+def _features_of_the_real_day() -> tuple[float, int]:
+    from solarnets.datamodules.module import fold_data
+    from solarnets.datamodules.splits import Blocks
+    from solarnets.models.camera_features import encode, fit_camera
+    from solarnets.predictors.infrared import InfraredEncoder
+
+    windows = load_windows(config_of(*girasol()))
+    encoder, data = InfraredEncoder(windows.layout), fold_data(windows, Blocks())[-1]
+    return once(lambda: (fit_camera(encoder, data), encode(encoder, data)))[1], len(windows)
+
+
+def infrared_features() -> dict[str, Any]:
+    girasol()
+    (taken, frames), peak = isolated(_features_of_the_real_day)
+    return versus(taken, 15.0 * frames, "the time that the real frames span", peak_gb=peak)
+
+
+CASES = [lucas_kanade, infrared_frame, infrared_features]

@@ -1,0 +1,52 @@
+"""Small files and known truths that several tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from hydra import compose, initialize_config_module
+from scipy.ndimage import gaussian_filter, map_coordinates
+from scipy.signal import lfilter
+
+from solarnets.runs.data import load_windows
+from solarnets.solar.clear_sky import clear_sky
+from solarnets.solar.site import Site
+
+ROOT = Path(__file__).parent.parent
+STATION = Site(48.0, 11.0, 500.0)
+AT_STATION = ["site.latitude=48", "site.longitude=11", "site.altitude=500"]
+
+
+def station_table(days=4, start="2024-06-03", hours=(9, 13), minutes=1):
+    """GHI whose clear-sky index returns to 0.7 by a tenth each row."""
+    time = pd.date_range(start, periods=days * 1440 // minutes, freq=f"{minutes}min", tz="UTC").as_unit("ns")
+    time = time[(time.hour >= hours[0]) & (time.hour < hours[1])]
+    index = 0.7 + lfilter([0.06], [1, -0.9], np.random.default_rng(0).normal(size=len(time)))
+    ghi = index.clip(0.05, 1.2) * clear_sky(time.asi8, STATION)
+    return pd.DataFrame({"time": time.strftime("%Y-%m-%dT%H:%M:%SZ"), "ghi": ghi.round(2)})
+
+
+def station_overrides(path, table=None):
+    """Write the table, and give the overrides that train on it."""
+    (station_table() if table is None else table).to_csv(path, index=False)
+    return ["experiment=station", "data=table", f"data.path={path}", *AT_STATION]
+
+
+def config_of(*overrides):
+    with initialize_config_module("solarnets.conf", version_base="1.3"):
+        return compose("train", [str(override) for override in overrides])
+
+
+def windows_of(*overrides):
+    return load_windows(config_of(*overrides))
+
+
+def warped_pair(shape, flow, seed=0):
+    """A cloud-like image before and after ``flow`` ``(2, height, width)``, by scipy's splines."""
+    pad = 24
+    noise = np.random.default_rng(seed).normal(size=(shape[0] + 2 * pad, shape[1] + 2 * pad))
+    scene = gaussian_filter(noise, 1.5) + 3 * gaussian_filter(noise, 5)
+    rows, columns = np.indices(shape) + pad
+    pair = scene[pad:-pad, pad:-pad], map_coordinates(scene, [rows - flow[1], columns - flow[0]], order=3)
+    return [torch.tensor((image - scene.min()) / np.ptp(scene), dtype=torch.float32)[None] for image in pair]

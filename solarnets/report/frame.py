@@ -56,7 +56,14 @@ def plot_frame(trace: Trace, raw: Tensor, layout: Layout, time: pd.Timestamp) ->
         right.contour(cover.view(sky.shape).numpy(), [0.999 * level], colors=[colour], linewidths=1.5)
         handles.append(Line2D([], [], color=colour, label=f"{horizon:g} min"))
     right_key.legend(
-        handles=handles, loc="upper center", ncols=4, frameon=False, columnspacing=0.8, borderaxespad=0
+        handles=handles,
+        loc="upper center",
+        ncols=4,
+        frameon=False,
+        columnspacing=0.8,
+        handlelength=0.9,
+        handletextpad=0.4,
+        borderaxespad=0,
     ).set_in_layout(False)
     right_key.set_axis_off()
 

@@ -1,0 +1,18 @@
+"""Draws the README's figure: ``python docs/frame.py RUN``, for the run folder of ``python train.py``."""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+from omegaconf import OmegaConf
+
+from solarnets.models.checkpoint import load_checkpoint
+from solarnets.runs.data import load_windows
+from solarnets.runs.illustration import frame_figure
+
+run = Path(sys.argv[1])
+predictions = pd.read_csv(run / "predictions.csv", parse_dates=["issue_time"])
+windows = load_windows(OmegaConf.load(run / "config.yaml"))
+frame_figure(load_checkpoint(run / "model.ckpt"), windows, predictions).savefig(
+    Path(__file__).with_suffix(".png"), dpi=90
+)

@@ -9,7 +9,6 @@ hydra:
     dir: .
   output_subdir: null
   sweep:
-    dir: checkpoints/sweeps/${now:%Y-%m-%d_%H-%M-%S}
     subdir: .
   help:
     template: |

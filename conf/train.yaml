@@ -4,11 +4,19 @@ defaults:
   - data: simulated
   - site: from_data
   - split: days
+  - trainer: default
   - model: gp
   - kernel: linear
   - camera: none
-  - trainer: default
   - experiment: infrared
+  - sweep: null
+
+hydra:
+  sweep:
+    dir: ${solarnets.first:${run_dir},checkpoints/sweeps/${now:%Y-%m-%d_%H-%M-%S}}
+  callbacks:
+    sweep_folder:
+      _target_: solarnets.cli.sweep.SweepFolder
 
 name: ???  # the experiment's
 horizons: ???  # minutes ahead
@@ -20,8 +28,11 @@ window:
   history: 40  # rows that a model is given
   min_history: 6  # rows that must have passed since a gap
   max_gap: 3  # a longer step, in usual steps, is a gap
+  tolerance: null  # seconds within which a frame is paired with a row; by default the table's step
+  min_elevation: 10  # degrees that the Sun must exceed for a row to be scored
 
-batch_size: 1024
+baselines: true  # whether to fit and score the model's baselines too
+workers: 0  # processes that read frames for a network
 seed: 0
 run_dir: null  # checkpoints/<experiment>/<time>
 overwrite: false

@@ -5,25 +5,18 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from solarnets.console import track
-from solarnets.datamodules.readers.interface import FrameFiles
+from solarnets.datamodules.readers.interface import FrameArrays, FrameFiles
+from solarnets.datamodules.store import CameraBlocks
 from solarnets.errors import InputError
 from solarnets.files import atomic_path
 
-BLOCK = 512  # frames
+BLOCK = 512  # frames at most
+BLOCK_BYTES = 2**25
 SAMPLE = 31  # frames that vote on the camera's size
-
-
-class Decoded(NamedTuple):
-    """The times of the good frames, those frames block by block, and what is wrong with each other one."""
-
-    time: np.ndarray
-    blocks: Iterator[np.ndarray]
-    faults: list[str]
 
 
 def _try(files: FrameFiles, path: Path) -> np.ndarray | str:
@@ -48,21 +41,29 @@ def _load_frames(parts: list[Path]) -> Iterator[np.ndarray]:
             yield block["frames"]
 
 
-def decode_frames(files: FrameFiles, folder: Path) -> Decoded:
-    """Decode into ``folder``, keeping the blocks that are already there. Bad frames are skipped."""
+def decode_frames(name: str, files: FrameFiles | FrameArrays, folder: Path, notes: list[str]) -> CameraBlocks:
+    """Decode into ``folder``, keeping the blocks that are already there. Bad frames are skipped and noted."""
+    if isinstance(files, FrameArrays):
+        length = max(1, BLOCK_BYTES // files.read(np.arange(1)).nbytes)
+        runs = np.split(np.arange(len(files.time)), range(length, len(files.time), length))
+        return CameraBlocks(files.time, map(files.read, track(runs, f"Reading {name}", len(runs))))
     usual = _usual_frame(files)
-    starts = range(0, len(files.paths), BLOCK)
+    length = min(BLOCK, max(1, BLOCK_BYTES // usual.nbytes))
+    starts = range(0, len(files.paths), length)
     parts = [folder / f"{start}.npz" for start in starts]
     good, faults = [], []
     with ThreadPoolExecutor() as pool:
         for start, part in track(zip(starts, parts, strict=True), "Reading frames", len(parts)):
             if not part.exists():
-                paths = files.paths[start : start + BLOCK]
+                paths = files.paths[start : start + length]
                 _write_block(part, paths, list(pool.map(partial(_try, files), paths)), usual)
             with np.load(part) as block:
                 good.append(block["faults"] == "")
                 faults += block["faults"][~good[-1]].tolist()
-    return Decoded(files.time[np.concatenate(good)], _load_frames(parts), faults)
+    if faults:
+        listed = "; ".join(faults[:3]) + ("; ..." if len(faults) > 3 else "")
+        notes.append(f"Skipped {len(faults)} of {len(files.paths)} frames of {name}: {listed}")
+    return CameraBlocks(files.time[np.concatenate(good)], _load_frames(parts))
 
 
 def _write_block(part: Path, paths: list[Path], results: list[np.ndarray | str], usual: np.ndarray) -> None:

@@ -3,87 +3,135 @@
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Sampler
 
-from solarnets.batch import Batch
+from solarnets.batch import Batch, Reading, Role
 from solarnets.console import track
-from solarnets.datamodules.splits import Fold, Rows, Split, solar_day
-from solarnets.datamodules.windows import Windows
+from solarnets.datamodules.splits import Fold, solar_day
 from solarnets.errors import InputError
 
 
 class _Batches(Dataset[Batch]):
     """Whole batches as items, so that nothing loops over samples."""
 
-    def __init__(self, windows: Windows, rows: np.ndarray, size: int, frames: bool = False) -> None:
-        self.windows, self.rows, self.size, self.frames = windows, rows, size, frames
+    def __init__(self, data: Any, reading: Reading) -> None:
+        self.data, self.reading = data, reading
+
+    def __getitem__(self, rows: Any) -> Batch:
+        return self.data.batch(rows, self.reading.frames, self.reading.context)
+
+
+def _in_runs(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+class _Shuffled(Sampler[np.ndarray]):
+    """Full batches in an order that the seed and the epoch decide. Each process takes its share of each batch."""
+
+    def __init__(self, module: "FoldData", rank: int, processes: int) -> None:
+        self.module, self.rank, self.processes, self.epoch = module, rank, processes, 0
+        rows, reading = len(module.fold.train), module.reading
+        self.size = max(processes, min(reading.size, rows) // processes * processes)
+        self.count = max(-(-rows // self.size), reading.min_batches)
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
 
     def __len__(self) -> int:
-        return -(-len(self.rows) // self.size)
+        return self.count
 
-    def __getitem__(self, index: int) -> Batch:
-        return self.windows.batch(self.rows[index * self.size : (index + 1) * self.size], self.frames)
+    def __iter__(self) -> Iterator[np.ndarray]:
+        rows, draw = self.module.fold.train, np.random.default_rng(self.module.epoch_seed(self.epoch))
+        order = np.concatenate([draw.permutation(rows) for _ in range(-(-self.count * self.size // len(rows)))])
+        batches = order[: self.count * self.size].reshape(self.count, self.size)
+        return iter(np.sort(batches[:, self.rank :: self.processes]))
 
 
 class FoldData(LightningDataModule):
-    """Serves one fold's rows in time order. It is also a :class:`solarnets.batch.FrameSource`.
+    """Serves one fold, and is a :class:`solarnets.batch.Source`.
 
-    Training and validation rows have a target at every horizon; test rows at one or more.
+    Only shuffled training batches are shared out among processes. Each validates and tests all rows, in time
+    order, so no row is doubled and running states see every row.
+
+    Args:
+        data: ``Windows`` or ``Pictures``.
+        fold: The rows in each role.
+        reading: How the model wants them.
+        seed: Of the shuffling.
+        workers: Processes that read frames for the loaders.
     """
 
-    def __init__(self, windows: Windows, fold: Fold, batch_size: int = 1024) -> None:
+    def __init__(self, data: Any, fold: Fold, reading: Reading, seed: int = 0, workers: int = 0) -> None:
         super().__init__()
-        self.windows, self.fold, self.batch_size = windows, fold, batch_size
+        if reading.complete and (len(fold.train) or len(fold.validation)):
+            train, validation = (rows[data.scored[rows].all(1)] for rows in fold[:2])
+            if len(train) < 2 or not len(validation):
+                raise InputError(
+                    f"{data.store.info.source}: too few rows have a value at every horizon. "
+                    "Give a record with fewer gaps, or fewer horizons."
+                )
+            fold = Fold(train, validation, fold.test)
+        self.data, self.fold, self.reading, self.seed, self.workers = data, fold, reading, seed, workers
 
-    def _loader(self, rows: np.ndarray) -> DataLoader[Batch]:
-        return DataLoader(_Batches(self.windows, rows, self.batch_size), batch_size=None)
+    def _loader(self, batches: Any) -> DataLoader[Batch]:
+        workers = self.workers if self.reading.frames else 0
+        # With its own generator, a loader leaves the model's random numbers alone.
+        return DataLoader(
+            _Batches(self.data, self.reading), None, sampler=batches, num_workers=workers, generator=torch.Generator()
+        )
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.fold.train)
+        if not self.reading.shuffle:
+            return self._loader(_in_runs(self.fold.train, self.reading.size))
+        rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        return self._loader(_Shuffled(self, rank, processes))
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.fold.validation)
+        return self._loader(_in_runs(self.fold.validation, self.reading.size))
 
     def test_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.fold.test)
+        return self._loader(_in_runs(self.fold.test, self.reading.size))
 
-    def stream(self, size: int, description: str, training: bool = False) -> Iterator[Batch]:
-        rows = np.arange(len(self.windows))
-        if training:
+    def _device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    def _rows(self, role: Role) -> np.ndarray:
+        return np.arange(len(self.data)) if role == "all" else getattr(self.fold, role)
+
+    def epoch_seed(self, epoch: int, rank: int = -1) -> int:
+        return int(np.random.SeedSequence([self.seed, epoch, rank + 1]).generate_state(1)[0])
+
+    def count(self, role: Role) -> int:
+        return len(self._rows(role))
+
+    def sample(self, role: Role, limit: int, frames: bool = False) -> Batch:
+        rows = self._rows(role)
+        kept = min(limit, len(rows))
+        return self.data.batch(rows[np.arange(kept) * len(rows) // kept], frames).moved(self._device())
+
+    def stream(
+        self, camera: str, role: Role, size: int, description: str, lead_in: int = 0, context: bool = False
+    ) -> Iterator[Batch]:
+        data, counted = self.data, self._rows(role)
+        if role == "train":
             # A day on which nothing can be scored belongs to no fold, so every fit may see its frames.
-            day = _days(self.windows)
-            rows = np.union1d(self.fold.train, rows[~np.isin(day, day[self.windows.scored.any(1)])])
-        batches = _Batches(self.windows, rows, size, frames=True)
-        return track(map(batches.__getitem__, range(len(batches))), description, len(batches))
+            day = solar_day(data.time, data.layout.site["longitude"] or 0.0)
+            counted = np.union1d(counted, np.flatnonzero(~np.isin(day, day[data.scored.any(1)])))
+        fresh = np.flatnonzero(np.diff(data.cameras[camera].latest(data.time), prepend=-1))
+        wanted = np.flatnonzero(np.isin(fresh, counted))
+        runs = _in_runs(fresh[np.unique((wanted[:, None] - np.arange(lead_in + 1)).clip(min=0))], size)
+        for rows in track(runs, description, len(runs)):
+            batch = data.batch(rows, [camera], context)
+            batch.inputs["time"] = batch.inputs.get(f"{camera}_time", batch.inputs["time"])
+            batch.labels["counted"] = torch.from_numpy(np.isin(rows, counted))
+            yield batch.moved(self._device())
 
     def cache_path(self, key: str) -> Path:
-        digest = hashlib.sha256(repr((key, self.windows.layout)).encode()).hexdigest()[:20]
-        return self.windows.store.path.with_suffix(f".{digest}.pt")
-
-
-def _days(windows: Windows) -> np.ndarray:
-    return solar_day(windows.time, windows.layout.site["longitude"] or 0.0)
-
-
-def fold_data(windows: Windows, split: Split, batch_size: int = 1024) -> list[FoldData]:
-    """One data module for each fit that the split asks for. The last one's model is the one to keep."""
-    usable = np.flatnonzero(windows.scored.any(1))
-    complete = windows.scored[usable].all(1)
-    issue = windows.time[usable]
-    try:
-        folds = split.folds(Rows(issue, issue + windows.leads[-1], _days(windows)[usable]))
-    except InputError as error:
-        raise InputError(f"{windows.store.info.source}: {error}") from error
-    modules = []
-    for fold in folds:
-        train, validation = (usable[rows[complete[rows]]] for rows in (fold.train, fold.validation))
-        if len(train) < 2 or not len(validation):
-            raise InputError(
-                f"{windows.store.info.source}: too few rows have a value at every horizon. "
-                "Give a record with fewer gaps, or fewer horizons."
-            )
-        modules.append(FoldData(windows, Fold(train, validation, usable[fold.test]), batch_size))
-    return modules
+        issued = hashlib.sha256(self.data.time.tobytes()).hexdigest()
+        digest = hashlib.sha256(repr((key, self.data.layout, issued)).encode()).hexdigest()[:20]
+        return self.data.store.path.with_suffix(f".{digest}.pt")

@@ -12,12 +12,12 @@ from filelock import FileLock
 from solarnets import __version__
 from solarnets.datamodules.decode import decode_frames
 from solarnets.datamodules.readers.interface import Reader, Recording, usual_step
-from solarnets.datamodules.store import VERSION, CameraBlocks, Store, StoreInfo, write_store
+from solarnets.datamodules.store import VERSION, Store, StoreInfo, write_store
 from solarnets.errors import InputError
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION, usable_clear_sky
 from solarnets.solar.quality import outside_bsrn_limits
-from solarnets.solar.site import Site, sun_position
+from solarnets.solar.site import Site, sun_angles
 
 
 def prepare(
@@ -42,26 +42,27 @@ def prepare(
     with FileLock(path.with_suffix(".lock")):
         if not path.exists():
             source_name = str(getattr(reader, "path", sources[0]))
-            _build(path, reader.read(), source_name, site, clear_sky_model, quality)
+            recording = reader.read()
+            _build(path, recording, *derive(recording, source_name, site, clear_sky_model, quality))
     return Store(path)
 
 
-def _sun_angles(time: np.ndarray, site: Site) -> np.ndarray:
-    return sun_position(time, site)[["apparent_elevation", "azimuth"]].to_numpy(copy=True)
-
-
-def _build(path: Path, recording: Recording, source: str, site: Site, model: str, quality: str | None) -> None:
+def derive(
+    recording: Recording, source: str, site: Site, model: str, quality: str | None, step: int | None = None
+) -> tuple[StoreInfo, dict[str, np.ndarray]]:
+    """The series of a store. ``step`` is the table's, if it is known better than from these rows."""
     site, notes = site.filled_from(recording.site), list(recording.notes)
     site.require("latitude", "longitude", "altitude", reason=f"{source} does not say where it was measured")
-    if len(recording.table) < 2:
+    if len(recording.table) < 2 and step is None:
         raise InputError(f"{source} has only {len(recording.table)} row. Give at least some hours of data.")
     time = recording.table.index.to_numpy()
-    step = usual_step(time)
+    step = step or usual_step(time)
     interval = 0 if recording.label == "instant" else step
     if recording.label == "start":
         time = time + step  # a mean is not known before its end
     series = {name: column.to_numpy(copy=True) for name, column in recording.table.items()}
-    elevation, azimuth = _sun_angles(time - interval // 2, site).T
+    elevation, azimuth = sun_angles(time - interval // 2, site).T
+    elevation = series.pop("elevation", elevation)
 
     if "clear_sky" in series:
         model = "column"
@@ -79,15 +80,18 @@ def _build(path: Path, recording: Recording, source: str, site: Site, model: str
             f"{(bad & daylight).sum()} of them in daytime."
         )
 
-    parts, cameras = path.with_suffix(".parts"), {}
-    for name, files in recording.cameras.items():
-        decoded = decode_frames(files, parts / name)
-        if decoded.faults:
-            listed = "; ".join(decoded.faults[:3]) + ("; ..." if len(decoded.faults) > 3 else "")
-            notes.append(f"Skipped {len(decoded.faults)} of {len(files.paths)} {name} frames: {listed}")
-        cameras[name] = CameraBlocks(decoded.time, _sun_angles(decoded.time, site), decoded.blocks)
     info = StoreInfo(
-        source, recording.target, recording.unit, step, interval, asdict(site), model, recording.simulated, notes
-    )
-    write_store(path, info, {"time": time, "elevation": elevation, "azimuth": azimuth, **series}, cameras)
+        source, recording.target, recording.unit, step, interval, asdict(site), model, recording.simulated, notes,
+        recording.details,
+    )  # fmt: skip
+    series = {"elevation": elevation, "azimuth": azimuth, **series}
+    return info, {"time": time, **{name: values.astype("float32") for name, values in series.items()}}
+
+
+def _build(path: Path, recording: Recording, info: StoreInfo, series: dict[str, np.ndarray]) -> None:
+    parts = path.with_suffix(".parts")
+    cameras = {
+        name: decode_frames(name, frames, parts / name, info.notes) for name, frames in recording.cameras.items()
+    }
+    write_store(path, info, series, cameras, recording.grids)
     shutil.rmtree(parts, ignore_errors=True)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,11 +37,13 @@ class Fold(NamedTuple):
         train: Fitted on.
         validation: Set aside from the training data, for choices and residuals.
         test: Scored. It is empty for the fit on all data.
+        repeat: Counts the repetitions of a cross-validation, each with its own seed.
     """
 
     train: np.ndarray
     validation: np.ndarray
     test: np.ndarray
+    repeat: int = 0
 
 
 def solar_day(time: np.ndarray, longitude: float) -> np.ndarray:
@@ -169,3 +171,16 @@ class Blocks(Split):
         """The block after the test block, or the last one."""
         block = self.count - 1 if fold is None else (fold + 1) % self.count
         return available[self.test_folds(rows)[available] == block], self.margin()
+
+
+def folds_of(windows: Any, split: Split) -> list[Fold]:
+    """One fold for each fit, in rows of ``Windows``. The last one's model is the one to keep."""
+    usable = np.flatnonzero(windows.scored.any(1))
+    issue = windows.time[usable]
+    day = solar_day(issue, windows.layout.site["longitude"] or 0.0)
+    last = np.maximum.accumulate(issue + (windows.scored[usable] * windows.leads).max(1))
+    try:
+        folds = split.folds(Rows(issue, last, day))
+    except InputError as error:
+        raise InputError(f"{windows.store.info.source}: {error}") from error
+    return [Fold(*(usable[rows] for rows in fold[:3])) for fold in folds]

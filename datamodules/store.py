@@ -5,11 +5,13 @@ Layout of format 1::
     attrs           format, version, info (JSON of StoreInfo)
     series/time     int64 UTC nanoseconds; a mean is stamped at its end
     series/<name>   float32: observed, clear_sky, elevation, azimuth, and any weather and labels
-    cameras/<name>/time, frames, sun (elevation and azimuth)
+    cameras/<name>/time, frames
+    grids/<name>    arrays without a time axis
 """
 
 import json
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -39,26 +41,34 @@ class StoreInfo:
     clear_sky: str
     simulated: bool
     notes: list[str]
+    details: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class CameraBlocks:
-    """A camera to write: every frame's time and sun angles, and the frames in consecutive blocks."""
+    """A camera to write: every frame's time, and the frames in consecutive blocks."""
 
     time: np.ndarray
-    sun: np.ndarray
     blocks: Iterable[np.ndarray]
 
 
-def write_store(path: Path, info: StoreInfo, series: dict[str, np.ndarray], cameras: dict[str, CameraBlocks]) -> None:
+def write_store(
+    path: Path,
+    info: StoreInfo,
+    series: dict[str, np.ndarray],
+    cameras: dict[str, CameraBlocks],
+    grids: dict[str, np.ndarray],
+) -> None:
     """Write a store atomically."""
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, info=json.dumps(asdict(info)))
         for name, values in series.items():
-            file[f"series/{name}"] = values.astype("int64" if name == "time" else "float32")
+            file[f"series/{name}"] = values
+        for name, values in grids.items():
+            file[f"grids/{name}"] = values
         for name, camera in cameras.items():
             group = file.create_group(f"cameras/{name}")
-            group["time"], group["sun"] = camera.time, camera.sun.astype("float32")
+            group["time"] = camera.time
             start = 0
             for block in camera.blocks:
                 frames = group.require_dataset("frames", (len(camera.time), *block.shape[1:]), block.dtype)
@@ -66,8 +76,32 @@ def write_store(path: Path, info: StoreInfo, series: dict[str, np.ndarray], came
                 start += len(block)
 
 
-class Store:
-    """Reads a store. The series are held in memory, and frames are read on demand."""
+class Record(ABC):
+    """Series in memory, and frames on demand."""
+
+    path: Path
+    info: StoreInfo
+    series: dict[str, np.ndarray]
+    grids: dict[str, np.ndarray]
+    frame_times: dict[str, np.ndarray]
+    frame_shapes: dict[str, list[int]]
+
+    @abstractmethod
+    def _read(self, camera: str, index: np.ndarray) -> np.ndarray:
+        """The frames at ascending, distinct positions, of which there may be none."""
+
+    def frames(self, camera: str, index: np.ndarray) -> np.ndarray:
+        """The frames at an index of any shape and order. At -1 the frame is blank: NaN, or 0 for integers."""
+        distinct, position = np.unique(index, return_inverse=True)
+        frames = self._read(camera, distinct[distinct >= 0])
+        if len(frames) < len(distinct):
+            blank = np.full((1, *frames.shape[1:]), np.nan if frames.dtype.kind == "f" else 0, frames.dtype)
+            frames = np.concatenate([blank, frames])
+        return frames[position.reshape(index.shape)]
+
+
+class Store(Record):
+    """Reads a store."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -77,7 +111,7 @@ class Store:
             self.series = {name: values[:] for name, values in file["series"].items()}
             cameras = file.get("cameras", {})
             self.frame_times = {name: group["time"][:] for name, group in cameras.items()}
-            self.frame_suns = {name: group["sun"][:] for name, group in cameras.items()}
+            self.grids = {name: values[:] for name, values in file.get("grids", {}).items()}
             self.frame_shapes = {name: list(group["frames"].shape[1:]) for name, group in cameras.items()}
 
     @contextmanager
@@ -95,16 +129,17 @@ class Store:
         except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(f"{self.path} is damaged ({error}). {mend}") from error
 
-    def frames(self, camera: str, index: np.ndarray) -> np.ndarray:
-        """The frames at ``index``, which may be in any order."""
+    def _read(self, camera: str, index: np.ndarray) -> np.ndarray:
         # An h5py handle survives neither a fork nor pickling, so each process opens its own.
         if self._handle is None or self._handle[0] != os.getpid():
             self._handle = os.getpid(), h5py.File(self.path, "r")
         frames = self._handle[1][f"cameras/{camera}/frames"]
-        distinct, position = np.unique(index, return_inverse=True)
-        if distinct[-1] - distinct[0] + 1 == len(distinct):
-            return frames[distinct[0] : distinct[-1] + 1][position]
-        return frames[distinct][position]
+        if not len(index):
+            return frames[:0]
+        span = index[-1] - index[0] + 1
+        if span == len(index) or (span < 50 * len(index) and frames.nbytes < 4096 * len(frames)):
+            return frames[index[0] : index[-1] + 1][index - index[0]]  # one read beats many small ones
+        return frames[index]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_handle": None}

@@ -7,12 +7,12 @@ import pandas as pd
 from omegaconf import OmegaConf
 
 from solarnets.models.checkpoint import load_checkpoint
-from solarnets.runs.data import load_windows
-from solarnets.runs.illustration import frame_figure
+from solarnets.runs.data import load_data
+from solarnets.runs.illustration import illustrate
 
 run = Path(sys.argv[1])
 predictions = pd.read_csv(run / "predictions.csv", parse_dates=["issue_time"])
-windows = load_windows(OmegaConf.load(run / "config.yaml"))
-frame_figure(load_checkpoint(run / "model.ckpt"), windows, predictions).savefig(
+windows = load_data(OmegaConf.load(run / "config.yaml"))
+illustrate(load_checkpoint(run / "model.ckpt"), windows, predictions)[0].savefig(
     Path(__file__).with_suffix(".png"), dpi=90
 )

@@ -1,16 +1,36 @@
 """The records through which data modules and models meet."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, TypedDict
 
+import torch
 from torch import Tensor
 
 QUANTILE_LEVELS = (0.025, *(round(0.05 * i, 2) for i in range(1, 20)), 0.975)
 QUANTILE_COLUMNS = tuple(f"q{100 * level:g}" for level in QUANTILE_LEVELS)
 SKY_CONDITIONS = ("clear", "cumulus", "stratus", "nimbus")  # seen by a camera
 STATION_SKY_CONDITIONS = ("clear", "broken", "overcast")  # told from irradiance alone
+TARGETS = ("ghi", "dni", "power")
+
+Role = Literal["train", "validation", "test", "all"]
+
+
+class Camera(TypedDict):
+    """A source of frames: ``infrared``, all-sky ``images``, a satellite ``field``, or other forecasts, ``members``.
+
+    Attributes:
+        shape: Of a frame.
+        step: The usual seconds between two frames.
+        max_gap: Seconds beyond which two frames show no motion, and a frame is out of date.
+        details: What its reader knows of it, in plain values.
+    """
+
+    shape: list[int]
+    step: float
+    max_gap: float
+    details: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -18,29 +38,31 @@ class Layout:
     """What the batches of a data set hold. A model is built for one layout.
 
     Attributes:
-        target: ``ghi``, ``dni`` or ``power``.
+        target: One of ``TARGETS``. Otherwise ``map`` for frames without a sensor, ``mask`` or ``class``.
         unit: Of the target.
-        horizons: Minutes ahead, ascending.
+        horizons: Minutes ahead, ascending. A single 0 means estimation.
         step: Seconds between the table's rows.
         history: How many of those rows a forecast is given.
         interval: Seconds over which each row is a mean that ends at its time; 0 for instants.
         site: The fields of :class:`solarnets.solar.site.Site`.
         clear_sky: The name of the clear-sky model.
-        frame_shape: Of the camera's frames, if the forecasts are issued at frames.
-        max_frame_gap: Seconds between two frames beyond which they show no motion.
+        cameras: By the name of their input.
+        held: Whether frames may be older than the issue time, or absent. Each then comes with its own time.
+        classes: The names of a classifier's answers.
         simulated: Whether the data came from the simulator.
     """
 
     target: str
-    unit: str
-    horizons: list[float]
-    step: float
-    history: int
-    interval: float
-    site: dict[str, float | None]
-    clear_sky: str
-    frame_shape: list[int] | None = None
-    max_frame_gap: float = 0.0
+    unit: str = ""
+    horizons: list[float] = field(default_factory=list)
+    step: float = 0.0
+    history: int = 0
+    interval: float = 0.0
+    site: dict[str, float | None] = field(default_factory=dict)
+    clear_sky: str = ""
+    cameras: dict[str, Camera] = field(default_factory=dict)
+    held: bool = False
+    classes: list[str] = field(default_factory=list)
     simulated: bool = False
 
 
@@ -51,14 +73,18 @@ class Batch(NamedTuple):
         inputs: What a predictor takes; ``solarnets.deploy.export.describe_inputs`` lists it.
         observed: The target at each horizon, NaN where it is not scored, ``(batch, horizon)``.
         row: Each issue time's position in the data set, ``(batch,)``.
-        labels: The user's labels where there are any: ``sky`` ``(batch,)``, and with frames ``cloud_mask``
-            ``(batch, height, width)``. -1 means unlabelled.
+        labels: What only fitting and scoring see, such as the user's labels (-1 for none) and later frames.
     """
 
     inputs: dict[str, Tensor]
     observed: Tensor
     row: Tensor
     labels: dict[str, Tensor]
+
+    def moved(self, device: torch.device) -> "Batch":
+        """The same on another device."""
+        inputs, labels = ({name: value.to(device) for name, value in part.items()} for part in (self[0], self[3]))
+        return Batch(inputs, self.observed.to(device), self.row.to(device), labels)
 
 
 class Forecast(NamedTuple):
@@ -75,11 +101,48 @@ class Forecast(NamedTuple):
     sky: Tensor
 
 
-class FrameSource(Protocol):
-    """What a model with a running state needs of its data module, beside the usual loaders."""
+class Reading(NamedTuple):
+    """How a model wants its batches.
 
-    def stream(self, size: int, description: str, training: bool = False) -> Iterator[Batch]:
-        """Batches with frames, in time order: of every issue time, or of those that a fit may see."""
+    Attributes:
+        size: Rows in a batch, over all processes.
+        frames: Whether the inputs hold the frames.
+        context: Whether the labels hold the frame before (``previous``) and those at the horizons (``future``).
+        complete: Whether training and validation rows need a target at every horizon.
+        shuffle: Whether training rows come in a new order each epoch, or in time order.
+        min_batches: An epoch repeats the shuffled rows until it has this many batches.
+    """
+
+    size: int = 1024
+    frames: bool = False
+    context: bool = False
+    complete: bool = False
+    shuffle: bool = False
+    min_batches: int = 0
+
+
+class Source(Protocol):
+    """What a model may ask of its data module, beside the usual loaders. Batches come on the model's device."""
+
+    def val_dataloader(self) -> Iterable[Batch]:
+        """The validation rows, on the CPU."""
+
+    def epoch_seed(self, epoch: int, rank: int = -1) -> int:
+        """A seed for one epoch of one process."""
+
+    def count(self, role: Role) -> int:
+        """How many rows have the role."""
+
+    def sample(self, role: Role, limit: int, frames: bool = False) -> Batch:
+        """At most ``limit`` rows, evenly spaced."""
+
+    def stream(
+        self, camera: str, role: Role, size: int, description: str, lead_in: int = 0, context: bool = False
+    ) -> Iterator[Batch]:
+        """The rows that bring a new frame of ``camera``, in time order.
+
+        Each stretch of them starts ``lead_in`` frames early, and the label ``counted`` is false for those.
+        """
 
     def cache_path(self, key: str) -> Path:
         """Where to keep what ``key`` and this data set determine."""

@@ -1,6 +1,6 @@
 """Messages and progress bars. They go to standard error, which leaves standard output to results."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from typing import TypeVar
 
 from rich.console import Console
@@ -17,7 +17,7 @@ def say(message: str) -> None:
     _console.print(message, soft_wrap=True)
 
 
-def track(items: Iterable[Item], description: str, total: int) -> Iterator[Item]:
+def track(items: Iterable[Item], description: str, total: int) -> Generator[Item, None, None]:
     """Iterate with a progress bar. A bar inside another disappears when it is done."""
     outermost = not _active
     if outermost:
@@ -33,5 +33,5 @@ def track(items: Iterable[Item], description: str, total: int) -> Iterator[Item]
     finally:
         if outermost:
             _active.pop().stop()
-        else:
+        elif task in progress.task_ids:
             progress.remove_task(task)

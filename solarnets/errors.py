@@ -1,8 +1,23 @@
 """The error that users see."""
 
+from collections.abc import Sequence
+
 
 class InputError(ValueError):
     """A file or setting cannot be used. The message names it, the cause and the mend.
 
     The command line prints the message alone and exits with status 2.
     """
+
+
+def check_choice(key: str, value: object, choices: Sequence[str]) -> None:
+    """Stop unless the config value is one of ``choices``."""
+    if value not in choices:
+        raise InputError(f"{key}={value} is not known. Choose from {', '.join(choices)}.")
+
+
+def user_error(error: BaseException | None) -> InputError | None:
+    """The :class:`InputError` that caused ``error``, if one did. Hydra wraps those that a constructor raises."""
+    while error is not None and not isinstance(error, InputError):
+        error = error.__cause__
+    return error

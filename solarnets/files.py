@@ -4,6 +4,10 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @contextmanager
@@ -22,3 +26,30 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def with_iso_times(table: "pd.DataFrame") -> "pd.DataFrame":
+    """The table with its times as ISO 8601 text in UTC, with milliseconds only where there are any."""
+    import numpy as np
+
+    times = {name: table[name].dt.tz_localize(None).to_numpy() for name in table.select_dtypes("datetimetz")}
+    text = {
+        name: np.char.replace(np.datetime_as_string(time, "ms", "UTC"), ".000Z", "Z") for name, time in times.items()
+    }
+    return table.assign(**text)
+
+
+def _inert(text: object) -> object:
+    return f"'{text}" if isinstance(text, str) and text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+
+
+def csv_text(table: "pd.DataFrame", header: bool = True) -> str:
+    """The table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = {name: table[name].map(_inert) for name in table.select_dtypes(["object", "string"])}
+    table = with_iso_times(table.assign(**text)).rename(columns=_inert)
+    return table.to_csv(index=False, header=header, float_format="%.7g", lineterminator="\n")
+
+
+def write_csv(path: Path, table: "pd.DataFrame") -> None:
+    """Write :func:`csv_text` atomically."""
+    write_text(path, csv_text(table))

@@ -104,3 +104,9 @@ def decaying_sum(values: Tensor, carried: Tensor, elapsed: Tensor, memory: float
     clock = (elapsed.double() / memory).clamp(max=50.0).cumsum(1)
     weights = (clock[:, None, :] - clock[:, :, None]).clamp(max=0.0).exp().tril()
     return weights.to(values.dtype) @ values + (-clock).exp().to(values.dtype)[..., None] * carried[:, None]
+
+
+def evenly_spaced(count: int, limit: int | None, device: torch.device) -> Tensor:
+    """At most ``limit`` of ``count`` rows, evenly spread, so that ramps keep their share."""
+    kept = min(count, limit or count)
+    return torch.arange(kept, device=device) * count // kept

@@ -9,7 +9,7 @@ from hydra import compose, initialize_config_module
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.signal import lfilter
 
-from solarnets.runs.data import load_windows
+from solarnets.runs.data import load_data
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.site import Site
 
@@ -39,7 +39,7 @@ def config_of(*overrides):
 
 
 def windows_of(*overrides):
-    return load_windows(config_of(*overrides))
+    return load_data(config_of(*overrides))
 
 
 def warped_pair(shape, flow, seed=0):

@@ -19,6 +19,7 @@ SMALL = ["data.days=4", "data.hours=0.5", "horizons=[3,5]"]
 CASES = {
     "infrared": ["experiment=infrared", *SMALL],
     "station": ["experiment=station", *SMALL, "model.strategy=chain", "kernel=matern32"],
+    "variational": ["experiment=station", *SMALL, "model=variational_gp", "kernel=rbf", "trainer.max_epochs=2"],
 }
 TORCH_ALONE = """
 import sys

@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.harness import RESULTS, config_of, girasol, isolated, once, run, seconds, versus
 from solarnets.motion.lucas_kanade import LucasKanade
-from solarnets.runs.data import load_windows
+from solarnets.runs.data import load_data
 from tests.support import warped_pair
 
 
@@ -52,7 +52,7 @@ def lucas_kanade() -> dict[str, Any]:
 @torch.no_grad()
 def infrared_frame() -> dict[str, Any]:
     run("frame")
-    model, windows = torch.jit.load(RESULTS / "runs" / "frame" / "model.pt"), load_windows(config_of())
+    model, windows = torch.jit.load(RESULTS / "runs" / "frame" / "model.pt"), load_data(config_of())
     frames = iter([windows.batch(np.array([row]), frames=True).inputs for row in range(260, 460)])
     state = model.initial_state(1)
 
@@ -64,14 +64,15 @@ def infrared_frame() -> dict[str, Any]:
 
 
 def _features_of_the_real_day() -> tuple[float, int]:
-    from solarnets.datamodules.module import fold_data
-    from solarnets.datamodules.splits import Blocks
-    from solarnets.models.camera_features import encode, fit_camera
+    from solarnets.batch import Reading
+    from solarnets.datamodules.module import FoldData
+    from solarnets.datamodules.splits import Blocks, folds_of
+    from solarnets.models.features import encode
     from solarnets.predictors.infrared import InfraredEncoder
 
-    windows = load_windows(config_of(*girasol()))
-    encoder, data = InfraredEncoder(windows.layout), fold_data(windows, Blocks())[-1]
-    return once(lambda: (fit_camera(encoder, data), encode(encoder, data)))[1], len(windows)
+    windows = load_data(config_of(*girasol()))
+    encoder, data = InfraredEncoder(windows.layout), FoldData(windows, folds_of(windows, Blocks())[-1], Reading())
+    return once(lambda: (encoder.fit(data), encode(encoder, data)))[1], len(windows)
 
 
 def infrared_features() -> dict[str, Any]:

@@ -13,7 +13,15 @@ import pvlib
 from solarnets.batch import SKY_CONDITIONS
 from solarnets.datamodules.readers.columns import read_sheet
 from solarnets.datamodules.readers.images import decode_mask, decode_radiometric
-from solarnets.datamodules.readers.interface import MINUTE, SECOND, WEATHER, FrameFiles, Recording, usual_step
+from solarnets.datamodules.readers.interface import (
+    MINUTE,
+    SECOND,
+    WEATHER,
+    FrameArrays,
+    FrameFiles,
+    Recording,
+    usual_step,
+)
 from solarnets.datamodules.readers.table import find_tables, in_time_order
 from solarnets.datamodules.readers.text import read_cells, read_text, to_numbers
 from solarnets.datamodules.readers.times import from_unix
@@ -82,7 +90,7 @@ class GirasolReader:
         if all(table is None for table in tables):
             raise InputError(f"{self.path} has no pyranometer/YYYY_MM_DD.csv, so there is nothing to learn. Add it.")
         table = in_time_order(pd.concat(tables), self.path, notes)
-        cameras = {"infrared": frames}
+        cameras: dict[str, FrameFiles | FrameArrays] = {"infrared": frames}
         if self.sky_labels:
             table["sky"] = self._sky_labels(table.index.to_numpy(), notes)
         if self.mask_labels:

@@ -3,19 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from solarnets.errors import InputError
 from solarnets.solar.site import Site
 
 SECOND = 10**9  # times are int64 nanoseconds
 MINUTE = 60 * SECOND
 DAY = 1440 * MINUTE
 WEATHER = ("temp_air", "temp_dew", "pressure")  # Celsius, Celsius, hPa at the station
-TARGETS = ("ghi", "dni", "power")
 LABELS = ("instant", "start", "end")
 
 
@@ -35,6 +33,19 @@ class FrameFiles:
 
 
 @dataclass(frozen=True)
+class FrameArrays:
+    """Frames that a reader gives as arrays.
+
+    Attributes:
+        time: int64 UTC nanoseconds, ascending.
+        read: Gives the frames at ascending positions.
+    """
+
+    time: np.ndarray
+    read: Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
 class Recording:
     """What a reader found.
 
@@ -48,6 +59,8 @@ class Recording:
         cameras: By name. ``cloud_mask`` holds the user's labels for the frames of ``infrared``.
         notes: Whatever was left out or assumed, in sentences for the user.
         simulated: Whether the simulator wrote the files.
+        details: Plain values for models, by camera.
+        grids: Arrays that do not change with time, such as a field's coordinates.
     """
 
     table: pd.DataFrame
@@ -55,9 +68,11 @@ class Recording:
     unit: str
     label: str
     site: Site = field(default_factory=Site)
-    cameras: dict[str, FrameFiles] = field(default_factory=dict)
+    cameras: dict[str, FrameFiles | FrameArrays] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     simulated: bool = False
+    details: dict[str, Any] = field(default_factory=dict)
+    grids: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class Reader(Protocol):
@@ -68,12 +83,6 @@ class Reader(Protocol):
 
     def read(self) -> Recording:
         """Read the tables and list the frames."""
-
-
-def check_choice(key: str, value: object, choices: tuple[str, ...]) -> None:
-    """Stop unless the config value is one of ``choices``."""
-    if value not in choices:
-        raise InputError(f"{key}={value} is not known. Choose from {', '.join(choices)}.")
 
 
 def usual_step(time: np.ndarray) -> int:

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from solarnets.batch import TARGETS
 from solarnets.datamodules.readers.columns import Sheet, read_sheet
-from solarnets.datamodules.readers.interface import LABELS, TARGETS, Recording, check_choice, stamp
-from solarnets.errors import InputError
+from solarnets.datamodules.readers.interface import LABELS, Recording, stamp
+from solarnets.errors import InputError, check_choice
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 

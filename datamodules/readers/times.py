@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.interface import SECOND, check_choice
+from solarnets.datamodules.readers.interface import SECOND
 from solarnets.datamodules.readers.text import to_numbers
-from solarnets.errors import InputError
+from solarnets.errors import InputError, check_choice
 
 UNIX_RANGE = (3e8, 4.2e9)  # seconds: 1979 to 2103
 _ZONED = r"\d:\d\d(?:[.,]\d+)?\s*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$"

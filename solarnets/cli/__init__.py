@@ -11,6 +11,7 @@ from solarnets.errors import InputError
 COMMANDS = {
     "train": "fit a model, score it, and write a run folder with its export and report",
     "prepare": "read and cache the data, and say what was understood",
+    "evaluate": "compare run folders in one table and plot",
     "simulate": "write a simulated site in the Girasol layout",
 }
 

@@ -13,7 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from solarnets.cli.overrides import dotted_keys, group_options, quote_text, unknown_key
-from solarnets.errors import InputError
+from solarnets.cli.sweep import close_sweep
+from solarnets.errors import InputError, user_error
 
 CONFIG_MODULE = "solarnets.conf"
 
@@ -62,7 +63,5 @@ def launch(command: str, run: Callable[[DictConfig], Any], arguments: list[str])
         with _hydra_process(quoted):
             hydra.main(f"pkg://{CONFIG_MODULE}", command, version_base="1.3")(run)()
     except (HydraException, OmegaConfBaseException) as error:
-        cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, InputError):  # instantiate wraps our own errors
-            cause = cause.__cause__
-        raise cause or InputError(_explain(error, command, arguments)) from None
+        raise user_error(error) or InputError(_explain(error, command, arguments)) from None
+    close_sweep()

@@ -9,9 +9,9 @@ def run(config: DictConfig) -> None:
 
     from solarnets.cli.output import show
     from solarnets.datamodules.readers.interface import stamp
-    from solarnets.runs.data import load_windows
+    from solarnets.runs.data import load_data
 
-    windows = load_windows(config)
+    windows = load_data(config)
     store, layout = windows.store, windows.layout
     time, observed = store.series["time"], store.series["observed"]
     show(

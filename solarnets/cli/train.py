@@ -1,14 +1,27 @@
 """``solarnets train``."""
 
+from collections.abc import Sequence
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 
-def run(config: DictConfig) -> float | None:
-    """Train, and return the validation RMSE for a sweep to minimise."""
+def _train(config: DictConfig, overrides: Sequence[str]) -> float | None:
     from solarnets.cli.output import show
-    from solarnets.report.tables import skill_table
+    from solarnets.report.tables import headline_tables
     from solarnets.runs.train import train
 
-    folder, metrics = train(config)
-    show(skill_table(metrics), f"The run is in {folder}; open {folder / 'report.html'}")
-    return metrics["validation"]["rmse"]
+    folder, metrics = train(config, overrides)
+    show(*headline_tables(metrics), f"The run is in {folder}; open {folder / 'report.html'}")
+    return metrics["validation"].get("objective")
+
+
+def run(config: DictConfig) -> float | None:
+    """Train, and return the validation objective for a sweep to minimise."""
+    hydra = HydraConfig.get()
+    if hydra.mode == RunMode.MULTIRUN:
+        from solarnets.cli.sweep import trial
+
+        return trial(_train, config, hydra)
+    return _train(config, hydra.overrides.task)

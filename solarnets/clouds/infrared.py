@@ -146,7 +146,7 @@ class InfraredClouds(nn.Module):
         sun_pixel, residuals = self.first_sun_pixel(1), self.window.fitted[None][:0]
         weathers, clear_rows, labelled = [], [], []
         for inputs, labels in runs:
-            survey = self.survey(inputs["frame"][None], inputs["sun"][None, :, 0], sun_pixel)
+            survey = self.survey(inputs["infrared"][None], inputs["sun"][None, :, 0], sun_pixel)
             sun_pixel, clear = survey.sun_pixel[-1:], survey.clear
             context = inputs["time"], inputs["sun"], inputs["weather"]
             weathers.append(inputs["weather"])

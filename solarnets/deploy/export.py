@@ -42,8 +42,10 @@ def describe_inputs(layout: Layout) -> dict[str, Input]:
         "clear_sky": Input([len(layout.horizons)], "float32", unit, "clear sky at each horizon"),
         "sun": Input([2], "float32", "degrees", "apparent elevation, and azimuth clockwise from north"),
     }
-    if layout.frame_shape is not None:
-        inputs["frame"] = Input(layout.frame_shape, "float32", "centikelvin", "the raw frame; integers work too")
+    if "infrared" in layout.cameras:
+        inputs["infrared"] = Input(
+            layout.cameras["infrared"]["shape"], "float32", "centikelvin", "the raw frame; integers work too"
+        )
         inputs["weather"] = Input(
             [3], "float32", "C, C, hPa", "air temperature, dew point, station pressure; NaN if unknown"
         )

@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from solarnets.kernels.covariance import KernelSpec
+from solarnets.kernels.covariance import Kernel, KernelSpec
 from solarnets.kernels.gpytorch_kernels import from_gpytorch, to_gpytorch
 from solarnets.kernels.kronecker import condition, log_density
 from solarnets.kernels.learner import Learner
@@ -15,6 +15,12 @@ from solarnets.kernels.regressor import Expansion
 
 MIN_BLOCK = 16  # rows in each block of the likelihood
 MAX_BLOCKS = 32
+
+
+def task_patterns(tasks: int, device: torch.device) -> Tensor:
+    """Smooth patterns over the tasks, one a column. They suit horizons as a start, and need no seed."""
+    order = torch.arange(tasks, dtype=torch.float64, device=device)
+    return torch.cos(torch.pi * order * (order[:, None] + 0.5) / tasks) / (1 + order)
 
 
 class MultitaskGP(gpytorch.models.ExactGP):
@@ -43,16 +49,13 @@ class MultitaskGP(gpytorch.models.ExactGP):
         self.covar_module = gpytorch.kernels.MultitaskKernel(to_gpytorch(kernel, inputs.shape[-1]), tasks, rank)
         self.to(inputs)
 
-        # GPyTorch starts at random. Smooth patterns over the tasks suit horizons, and need no seed.
-        order = torch.arange(tasks).to(inputs)
-        patterns = torch.cos(torch.pi * order * (order[:, None] + 0.5) / tasks) / (1 + order)
-        self.covar_module.task_covar_module.initialize(
-            covar_factor=0.5 * patterns[:, :rank], var=torch.full_like(order, 0.05)
-        )
+        patterns = task_patterns(tasks, inputs.device).to(inputs)
+        ones = torch.ones_like(patterns[0])
+        self.covar_module.task_covar_module.initialize(covar_factor=0.5 * patterns[:, :rank], var=0.05 * ones)
         if noise_rank:
-            likelihood.initialize(task_noise_covar_factor=0.6 * patterns[:, :noise_rank], noise=order.new_tensor([0.1]))
+            likelihood.initialize(task_noise_covar_factor=0.6 * patterns[:, :noise_rank], noise=0.1 * ones[:1])
         else:
-            likelihood.task_noises = torch.full_like(order, 0.5)
+            likelihood.task_noises = 0.5 * ones
 
     def forward(self, inputs: Tensor) -> gpytorch.distributions.MultitaskMultivariateNormal:
         return gpytorch.distributions.MultitaskMultivariateNormal(self.mean_module(inputs), self.covar_module(inputs))
@@ -75,13 +78,19 @@ class MultitaskGP(gpytorch.models.ExactGP):
             total = total + prior.log_prob(value(module)).sum()
         return total / (targets.shape[-2] * targets.shape[-1])
 
+    def kernel(self) -> Kernel:
+        """The covariance of the inputs, in the form that exports."""
+        return from_gpytorch(self.spec, self.covar_module.data_covar_module)
+
     @torch.no_grad()
     def expansion(self, inputs: Tensor, targets: Tensor, dependence: int = 1) -> Expansion:
         """The posterior given these rows, of which every ``dependence`` count as one."""
-        kernel = from_gpytorch(self.spec, self.covar_module.data_covar_module)
-        task, noise = self._task_and_noise()
-        bias = self.mean_module(inputs[:1])[0]
-        weights, posterior = condition(kernel(inputs, inputs), task, dependence * noise, targets - bias)
+        kernel, (task, noise), bias = self.kernel(), self._task_and_noise(), self.mean_module(inputs[:1])[0]
+        residual = targets - bias
+        if self.spec.name == "linear":  # turning the rows leaves the posterior alone, and all but a few of them 0
+            turn, inputs = torch.linalg.qr(inputs)
+            residual = turn.T @ residual
+        weights, posterior = condition(kernel(inputs, inputs), task, dependence * noise, residual)
         return Expansion(kernel, inputs, weights, bias, posterior._replace(noise=noise.diagonal()))
 
 
@@ -113,6 +122,7 @@ class GaussianProcess(Learner[GPSettings]):
 
     probabilistic: ClassVar[bool] = True
 
+    @torch.enable_grad()
     def _tune(self, inputs: Tensor, targets: Tensor, dependence: int) -> GPSettings:
         count = len(inputs)
         dependence = max(1, min(dependence, count // MIN_BLOCK))

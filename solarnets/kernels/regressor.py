@@ -16,18 +16,20 @@ class Prediction(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """A variance ``prior * k(x, x) + noise + (k(x, centres) @ basis)^2 @ gain``.
+    """A variance ``prior * k(x, x) + noise + (k(x, centres) @ basis - offset)^2 @ gain``.
 
     Attributes:
         prior: ``(task,)``.
         noise: ``(task,)``.
         basis: ``(centres, rank)``.
+        offset: ``(rank,)``.
         gain: ``(rank, task)``.
     """
 
     prior: Tensor
     noise: Tensor
     basis: Tensor
+    offset: Tensor
     gain: Tensor
 
 
@@ -48,6 +50,7 @@ class Expansion(nn.Module):
     prior: Tensor
     noise: Tensor
     basis: Tensor
+    offset: Tensor
     gain: Tensor
     columns: Tensor
 
@@ -57,7 +60,7 @@ class Expansion(nn.Module):
         super().__init__()
         self.kernel = kernel.to(centres.device)
         if posterior is None:
-            posterior = Posterior(torch.zeros_like(bias), torch.zeros_like(bias), weights[:, :0], weights[:0])
+            posterior = Posterior(0 * bias, 0 * bias, weights[:, :0], bias[:0], weights[:0])
         for name, tensor in {"centres": centres, "weights": weights, "bias": bias, **posterior._asdict()}.items():
             self.register_buffer(name, tensor.detach().double().clone(memory_format=torch.contiguous_format))
         self.register_buffer("columns", torch.arange(centres.shape[1], device=centres.device))
@@ -69,7 +72,10 @@ class Expansion(nn.Module):
     def forward(self, inputs: Tensor) -> Prediction:
         inputs = inputs[:, self.columns]
         covariance = self.kernel(inputs, self.centres)
-        latent = self.prior * self.kernel.diagonal(inputs)[:, None] + (covariance @ self.basis).square() @ self.gain
+        latent = (
+            self.prior * self.kernel.diagonal(inputs)[:, None]
+            + (covariance @ self.basis - self.offset).square() @ self.gain
+        )
         return Prediction(covariance @ self.weights + self.bias, latent.clamp(min=0.0) + self.noise)
 
 

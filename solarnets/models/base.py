@@ -1,29 +1,43 @@
-"""The contract of every forecasting model."""
+"""The contract of every model."""
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from solarnets.batch import Batch, Forecast, Layout
+from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Reading, Source
 from solarnets.metrics.point import PointScores
+from solarnets.predictors.base import Predictor
 from solarnets.solar.index import clear_sky_index
 
+ModelConfig = dict[str, Any]
 
-def smart_persistence(inputs: dict[str, Tensor]) -> Tensor:
-    """The last clear-sky index, held: the reference forecast, ``(batch, horizon)``."""
+
+def smart_persistence(batch: Batch) -> Tensor:
+    """The last clear-sky index, held: the reference forecast, ``(batch, horizon)``. NaN without a history."""
+    inputs = batch.inputs
+    if "history" not in inputs:
+        return torch.full_like(batch.observed, torch.nan)
     return clear_sky_index(inputs["history"][:, -1:], inputs["history_clear_sky"][:, -1:]) * inputs["clear_sky"]
 
 
-class Forecaster(LightningModule):
-    """A model that ``Trainer.fit`` and ``Trainer.test`` drive.
+def observed_index(batch: Batch) -> Tensor:
+    """The clear-sky index at each horizon, NaN where it is not scored."""
+    return clear_sky_index(batch.observed, batch.inputs["clear_sky"])
+
+
+class Model(LightningModule):
+    """What ``Trainer.fit`` and ``Trainer.test`` drive.
 
     Attributes:
         layout: The data that it is built for.
-        predictor: A scriptable module with ``initial_state(batch)``, ``step(inputs, state)`` and ``sky_names``.
-        validation: After a fit, ``rmse`` and ``skill`` on the rows set aside, as means over the horizons.
+        predictor: The scriptable module that goes from raw inputs to the answer.
+        reading: How it wants its batches.
+        validation: After a fit, scores on the rows set aside. ``objective`` is what a sweep minimises.
+        tested: After a test, its rows as columns.
         notes: What the user should know of the fit.
         description: What a checkpoint needs, beside the tensors, to build the model again.
     """
@@ -32,30 +46,85 @@ class Forecaster(LightningModule):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        self.layout = layout
+        self.layout, self.reading = layout, Reading()
         self.validation: dict[str, float] = {}
+        self.tested: list[dict[str, Tensor]] = []
         self.notes: list[str] = []
         self.description: dict[str, Any] = {}
+
+    @property
+    def source(self) -> Source:
+        """The trainer's data module."""
+        return cast(Source, self.trainer.datamodule)  # type: ignore[attr-defined]
+
+    def baselines(self) -> dict[str, ModelConfig]:
+        """What a run scores beside it: changes to its own config, or whole configs with a ``_target_``."""
+        return {}
+
+    @abstractmethod
+    def test_rows(self, batch: Batch) -> dict[str, Tensor]:
+        """Columns of ``predictions.csv``. Those whose name starts with ``_`` are scored but not written."""
+
+    def on_test_start(self) -> None:
+        self.tested = []
+
+    def test_step(self, batch: Batch, batch_index: int) -> None:
+        with torch.autocast(self.device.type, enabled=False):  # the export has no mixed precision either
+            self.tested.append(self.test_rows(batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(self.description)
 
-    @abstractmethod
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        # The sizes of fitted tensors depend on the data, so they replace the blank ones instead of filling them.
+        for name, blank in list(self.named_buffers()):
+            if name in state_dict and state_dict[name].shape != blank.shape:
+                owner, _, leaf = name.rpartition(".")
+                setattr(self.get_submodule(owner), leaf, blank.new_empty(state_dict[name].shape))
+        return super().load_state_dict(state_dict, strict, assign)
+
+
+class Forecaster(Model):
+    """A model of irradiance or power."""
+
+    predictor: Predictor
+
     def forecast(self, batch: Batch) -> Forecast:
-        """The predictor's forecast for rows of the trainer's data module."""
+        """The predictor's forecast, before any correction, for rows of the trainer's data module."""
+        return self.predictor.predict(batch.inputs, self.predictor.own_state(len(batch.row)))[0]
 
-    def without_images(self) -> "Forecaster | None":
-        """The same learner, unfitted and blind, or ``None`` if this one uses no images."""
-        return None
+    def further_columns(self, batch: Batch) -> dict[str, Tensor]:
+        """Whatever else is tested, each ``(batch, horizon)``."""
+        return {}
 
-    def test_step(self, batch: Batch, batch_index: int) -> dict[str, Any]:
-        return self.forecast(batch)._asdict()
+    def on_test_start(self) -> None:
+        super().on_test_start()
+        self._verified = self.predictor.correction.initial_state(1)
+
+    def test_rows(self, batch: Batch) -> dict[str, Tensor]:
+        inputs, forecast = batch.inputs, self.forecast(batch)
+        run = {name: value[None] for name, value in inputs.items()}
+        quantiles, self._verified = self.predictor.correction(
+            run, forecast.quantiles[None], forecast.sky[None], self._verified
+        )
+        columns = {
+            "issue_time": inputs["time"][:, None],
+            "horizon_min": batch.observed.new_tensor(self.layout.horizons, dtype=torch.float64),
+            "observed": batch.observed,
+            "forecast": forecast.mean,
+            "persistence": smart_persistence(batch),
+            "clear_sky": inputs["clear_sky"],
+            **dict(zip(QUANTILE_COLUMNS, quantiles[0].unbind(2), strict=True)),
+            "sky": batch.labels.get("sky_type", forecast.sky)[:, None],
+            **self.further_columns(batch),
+            "_scored": batch.labels.get("scored", batch.observed.isfinite()),
+        }
+        return {name: value.expand_as(batch.observed).flatten() for name, value in columns.items()}
 
     def score_validation(self, forecast: Tensor, observed: Tensor, reference: Tensor) -> None:
-        """Record and log the validation scores of forecasts ``(n, horizon)``."""
+        """Record the validation scores of forecasts ``(n, horizon)``, as means over the horizons."""
         metric = PointScores(observed.shape[1]).to(observed.device)
         horizon = torch.arange(observed.shape[1], device=observed.device).expand_as(observed)
         metric.update(forecast.flatten(), observed.flatten(), reference.flatten(), horizon.flatten())
-        scores = metric.compute()
-        self.validation = {name: float(scores[name].nanmean()) for name in ("rmse", "skill")}
-        self.log_dict({f"validation/{name}": value for name, value in self.validation.items()})
+        scores = {name: float(values.double().nanmean()) for name, values in metric.compute().items()}
+        self.validation = {"objective": scores["rmse"], **{name: scores[name] for name in ("rmse", "rmae", "skill")}}

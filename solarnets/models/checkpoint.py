@@ -15,24 +15,27 @@ from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.kernels.covariance import KernelSpec
 from solarnets.kernels.learner import Learner
-from solarnets.models.base import Forecaster
+from solarnets.models.base import Model, ModelConfig
 
 FORMAT = "solarnets-checkpoint"
 VERSION = 1
 _KEY = "solarnets"
 
 
-def build_model(config: dict[str, Any], layout: Layout) -> Forecaster:
+def build_model(config: ModelConfig, layout: Layout) -> Model:
     """The unfitted model that a resolved ``model`` config describes. Its checkpoints can be loaded."""
     model = hydra.utils.instantiate(config, _convert_="all", _partial_=True)(layout=layout)
     model.description = {_KEY: {"format": FORMAT, "version": VERSION, "model": config, "layout": asdict(layout)}}
     return model
 
 
-def save_checkpoint(trainer: Trainer, path: Path) -> None:
-    """Write the model of a trainer."""
+def save_checkpoint(trainer: Trainer, path: Path, resumable: bool = False) -> None:
+    """Write the model of a trainer, with the state of its training if ``resumable``. Every process must call it."""
+    if not trainer.is_global_zero:
+        trainer.save_checkpoint(path, weights_only=not resumable)  # writes nothing, and waits for the first
+        return
     with atomic_path(path) as scratch:
-        trainer.save_checkpoint(scratch, weights_only=True)
+        trainer.save_checkpoint(scratch, weights_only=not resumable)
 
 
 def _is_model_part(target: Any) -> bool:
@@ -57,7 +60,7 @@ def _foreign(config: Any) -> Any:
     return config if isinstance(config, str) and "${" in config else None
 
 
-def load_checkpoint(path: Path | str, trusted: bool = False) -> Forecaster:
+def load_checkpoint(path: Path | str, trusted: bool = False) -> Model:
     """The fitted model in a ``model.ckpt``, on the CPU. Its ``predictor`` is what ``model.pt`` holds.
 
     Args:
@@ -79,10 +82,5 @@ def load_checkpoint(path: Path | str, trusted: bool = False) -> Forecaster:
     if not trusted and (foreign := _foreign(description["model"])):
         raise InputError(f"{path} names '{foreign}', which is no part of solarnets. If it is yours, pass trusted=True.")
     model = build_model(description["model"], Layout(**description["layout"]))
-    # The sizes of fitted tensors depend on the data, so they replace the blank ones instead of filling them.
-    for name, _ in list(model.named_buffers()):
-        if name in tensors:
-            owner, _, leaf = name.rpartition(".")
-            setattr(model.get_submodule(owner), leaf, tensors[name])
     model.load_state_dict(tensors)
     return model.eval()

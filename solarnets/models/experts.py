@@ -1,19 +1,23 @@
 """Fitting one expert: its columns, its rows and its learner."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from sklearn.neighbors import LocalOutlierFactor
 from torch import Tensor
 
 from solarnets.errors import InputError
 from solarnets.kernels.learner import Learner
 from solarnets.predictors.columns import Column
 from solarnets.predictors.kernel import Expert
+from solarnets.tensors import evenly_spaced
 
 # Section 3.5 of the paper: the sectors that each of its six horizons reads, counted from 1.
 PAPER_SECTORS = ((1, 2, 3, 4), (1, 2, 3), (2, 3, 4), (3, 4, 5), (3, 4, 5, 6), (5, 6))
+LOF_NEIGHBOURS = 3  # the same section
+SELECTIONS = ("even", "lof")
 Sectors = str | Sequence[Sequence[int]]
 
 
@@ -33,40 +37,30 @@ def _sector_table(sectors: Sectors, horizons: int) -> Sequence[Sequence[int]]:
     return table
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """How to make an expert.
+def chosen_columns(
+    available: list[Column], features: Sequence[str], sectors: Sectors, horizons: int
+) -> list[list[int]]:
+    """For each horizon, the positions of the columns that it reads.
 
-    Attributes:
-        learner: With its kernel and strategy.
-        features: Groups of columns.
+    Args:
+        available: All columns.
+        features: Groups of them.
         sectors: For each horizon, the horizons whose sectors it reads: ``all``, ``own``, ``paper``, or lists.
+        horizons: How many there are.
     """
-
-    learner: Learner[Any]
-    features: Sequence[str]
-    sectors: Sectors = "all"
-
-    def columns(self, available: list[Column], horizons: int) -> list[list[int]]:
-        """For each horizon, the positions of the columns that it reads."""
-        groups = list(dict.fromkeys(column.group for column in available))
-        if isinstance(self.features, str) or not self.features or set(self.features) - set(groups):
-            raise InputError(f"model.features={self.features} cannot be used. Give a list from [{','.join(groups)}]")
-        return [
-            [i for i, c in enumerate(available) if c.group in self.features and (c.sector < 0 or c.sector + 1 in row)]
-            for row in _sector_table(self.sectors, horizons)
-        ]
-
-    def limited_to(self, available: list[Column]) -> "Recipe":
-        """This recipe without the groups that are not available; the lags if that leaves none."""
-        groups = {column.group for column in available}
-        return replace(self, features=[group for group in self.features if group in groups] or ["lags"])
+    groups = list(dict.fromkeys(column.group for column in available))
+    if isinstance(features, str) or not features or set(features) - set(groups):
+        raise InputError(f"model.features={features} cannot be used. Give a list from [{','.join(groups)}]")
+    return [
+        [i for i, c in enumerate(available) if c.group in features and (c.sector < 0 or c.sector + 1 in row)]
+        for row in _sector_table(sectors, horizons)
+    ]
 
 
-def evenly_spaced(count: int, limit: int | None, device: torch.device) -> Tensor:
-    """At most ``limit`` of ``count`` rows, evenly spread, so that ramps keep their share."""
-    kept = min(count, limit or count)
-    return torch.arange(kept, device=device) * count // kept
+def most_typical(features: Tensor, limit: int) -> Tensor:
+    """The ``limit`` rows with the least local outlier factor (Breunig et al. 2000), in their order."""
+    factor = -LocalOutlierFactor(LOF_NEIGHBOURS).fit(features.cpu().numpy()).negative_outlier_factor_
+    return torch.tensor(factor, device=features.device).argsort(stable=True)[:limit].sort().values
 
 
 def dependence(time: Tensor, horizons: Sequence[float]) -> int:
@@ -75,17 +69,22 @@ def dependence(time: Tensor, horizons: Sequence[float]) -> int:
     return max(1, round(0.5 * sum(horizons) / len(horizons) / spacing))
 
 
+@dataclass
 class ExpertFit:
     """Tunes an expert on its training rows, and can solve it again on more rows with the same settings."""
 
-    def __init__(self, expert: Expert, recipe: Recipe, columns: list[list[int]], max_samples: int | None) -> None:
-        self.expert, self.learner, self.columns, self.max_samples = (expert, recipe.learner, columns, max_samples)
-        self.settings: list[Any] = []
+    expert: Expert
+    learner: Learner[Any]
+    columns: list[list[int]]
+    max_samples: int | None
+    selection: str
+    settings: list[Any] = field(default_factory=list)
 
     def _rows(self, features: Tensor, change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rows = evenly_spaced(len(features), self.max_samples, features.device)
-        targets = (change[rows] - self.expert.change_centre) / self.expert.change_spread
-        return rows, self.expert.standardise(features[rows]), targets
+        inputs, rows = self.expert.standardise(features), evenly_spaced(len(change), self.max_samples, change.device)
+        if self.selection == "lof" and len(rows) < len(inputs):
+            rows = most_typical(inputs[:, sorted(set().union(*self.columns))], len(rows))
+        return rows, inputs[rows], self.expert.targets(change[rows])
 
     def fit(self, features: Tensor, change: Tensor, time: Tensor, horizons: Sequence[float]) -> None:
         """Scale, tune and solve."""

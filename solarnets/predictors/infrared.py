@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from solarnets.batch import Layout
+from solarnets.batch import Layout, Source
 from solarnets.clouds.atmosphere import fit_profile, render_profile
 from solarnets.clouds.infrared import Clouds, InfraredClouds, Survey, normalise
 from solarnets.clouds.window import WindowState
@@ -23,6 +23,7 @@ from solarnets.motion.interface import Motion, dynamics
 from solarnets.motion.layer_wind import LayerWind
 from solarnets.motion.lucas_kanade import LucasKanade
 from solarnets.motion.wind import Wind
+from solarnets.predictors.base import Encoder, camera_of
 from solarnets.predictors.columns import Column
 from solarnets.tensors import decaying_sum, gaussian_blur, norm
 
@@ -55,11 +56,8 @@ class Trace(NamedTuple):
     survey: Survey
 
 
-class InfraredEncoder(nn.Module):
+class InfraredEncoder(Encoder):
     """Turns a stream of frames from a tracking infrared camera into one feature vector each.
-
-    Inputs have a batch and a time axis. A call must not run past a multiple of ``run_length`` frames since the
-    initial state; then its numbers do not depend on how the stream is cut into calls.
 
     Args:
         layout: The data's frame shape and horizons.
@@ -81,19 +79,19 @@ class InfraredEncoder(nn.Module):
         pattern_memory: float = 600.0,
         **clouds: float,
     ) -> None:
-        super().__init__()
-        if layout.frame_shape is None or len(layout.frame_shape) != 2 or min(layout.frame_shape) < MIN_FRAME:
+        super().__init__("infrared", settings=(focal_length, flow_window, wind_memory, pattern_memory, clouds))
+        camera = camera_of(layout, "infrared")
+        if min(camera["shape"]) < MIN_FRAME:
             raise InputError(
-                f"The infrared chain needs one-channel frames of at least {MIN_FRAME} x {MIN_FRAME} pixels, "
-                f"not {layout.frame_shape}. Use experiment=station for irradiance alone."
+                f"The infrared chain needs frames of at least {MIN_FRAME} x {MIN_FRAME} pixels, "
+                f"not {camera['shape']}. Use experiment=station for irradiance alone."
             )
-        shape = layout.frame_shape[0], layout.frame_shape[1]
-        self.settings = repr((focal_length, flow_window, wind_memory, pattern_memory, clouds))
+        shape = camera["shape"][0], camera["shape"][1]
         self.clouds = InfraredClouds(TrackerCamera(shape, focal_length), shape, **clouds)  # type: ignore[arg-type]
         self.flow = LucasKanade(shape, flow_window)
         self.wind = LayerWind(wind_memory)
         self.fine, self.coarse = gaussian_blur(shape, 0.7), gaussian_blur(shape, 3.0)
-        self.pattern_memory, self.max_gap = float(pattern_memory), float(layout.max_frame_gap)
+        self.pattern_memory, self.max_gap = float(pattern_memory), float(camera["max_gap"])
         self.duration = 1.5 * 60.0 * layout.horizons[-1]
         self.run_length, self.descriptors = self.clouds.window.refresh, len(DESCRIPTORS)
         self.register_buffer("horizons", 60.0 * torch.tensor(layout.horizons), persistent=False)
@@ -110,18 +108,28 @@ class InfraredEncoder(nn.Module):
             Column("circumsolar", "anomaly"),
         ]
 
+    def fit(self, source: Source) -> list[str]:
+        batches = source.stream(self.camera, "train", 2 * self.run_length, "Fitting the clear sky")
+        clear = self.clouds.fit((batch.inputs, batch.labels.get("cloud_mask")) for batch in batches)
+        if clear >= self.run_length:
+            return []
+        return [
+            f"Only {clear} training frames are clear, so the background rests on built-in values and the window "
+            "starts clean. Add a clear day's frames."
+        ]
+
     @torch.jit.export
     def initial_state(self, batch: int) -> dict[str, Tensor]:
         window = self.clouds.window.initial_state(batch)
         return {
-            "time": torch.zeros_like(window.counts[:, 0]),
-            "sun_pixel": self.clouds.first_sun_pixel(batch),
-            "stains": window.stains,
-            "clear_frames": window.recent,
-            "frame_counts": window.counts,
-            "previous": torch.zeros_like(window.stains),
-            "pattern": window.stains.new_zeros([batch, window.recent.shape[1] + 1]),
-            "wind": window.stains.new_zeros([batch, 50], dtype=torch.float64),
+            "infrared_time": torch.zeros_like(window.counts[:, 0]),
+            "infrared_sun_pixel": self.clouds.first_sun_pixel(batch),
+            "infrared_stains": window.stains,
+            "infrared_clear_frames": window.recent,
+            "infrared_frame_counts": window.counts,
+            "infrared_previous": torch.zeros_like(window.stains),
+            "infrared_pattern": window.stains.new_zeros([batch, window.recent.shape[1] + 1]),
+            "infrared_wind": window.stains.new_zeros([batch, 50], dtype=torch.float64),
         }
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
@@ -131,16 +139,16 @@ class InfraredEncoder(nn.Module):
 
     def trace(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Trace, dict[str, Tensor]]:
         """Like calling the module, but with the steps on the way."""
-        time, frame, sun = inputs["time"], inputs["frame"], inputs["sun"].flatten(0, 1)
+        time, frame, sun = inputs["time"], inputs["infrared"], inputs["sun"].flatten(0, 1)
         batch, length = time.shape[0], time.shape[1]
-        elapsed = (torch.cat([state["time"][:, None], time], 1).diff(dim=1).double() / 1e9).float()
+        elapsed = (torch.cat([state["infrared_time"][:, None], time], 1).diff(dim=1).double() / 1e9).float()
         paired = (elapsed > 0) & (elapsed <= self.max_gap)
         elapsed = torch.where(elapsed > 0, elapsed, 1e9)  # a clock that stops or steps back ends the memory
 
-        survey = self.clouds.survey(frame, inputs["sun"][..., 0], state["sun_pixel"])
-        stains = state["stains"][:, None].expand_as(frame).flatten(0, 1)
+        survey = self.clouds.survey(frame, inputs["sun"][..., 0], state["infrared_sun_pixel"])
+        stains = state["infrared_stains"][:, None].expand_as(frame).flatten(0, 1)
         clouds = self.clouds(survey, stains, time.flatten(), sun, inputs["weather"].flatten(0, 1))
-        window = WindowState(state["stains"], state["clear_frames"], state["frame_counts"])
+        window = WindowState(state["infrared_stains"], state["infrared_clear_frames"], state["infrared_frame_counts"])
         window = self.clouds.learn_window(survey, window)
 
         # A cloud sheet looks warmer towards the horizon, and some stains and clouds stand still. Neither moves
@@ -148,9 +156,9 @@ class InfraredEncoder(nn.Module):
         rows, sky = survey.offsets[:, 1], survey.sky.float()
         relief = clouds.temperature - render_profile(fit_profile(clouds.temperature, rows, sky), rows)
         counted = nn.functional.pad(relief.view(batch, length, -1), [0, 1], value=1.0)
-        sums = decaying_sum(counted, state["pattern"], elapsed, self.pattern_memory)
+        sums = decaying_sum(counted, state["infrared_pattern"], elapsed, self.pattern_memory)
         pattern = (sums[..., :-1] / (sums[..., -1:] + 4.0)).view_as(relief)  # the first frames are not a pattern
-        previous = torch.cat([state["previous"][:, None], relief.view_as(frame)[:, :-1]], 1).flatten(0, 1)
+        previous = torch.cat([state["infrared_previous"][:, None], relief.view_as(frame)[:, :-1]], 1).flatten(0, 1)
         anomaly = relief - pattern
 
         distance = (survey.offsets[:, 0].square() + rows.square() + 1e-6).sqrt()
@@ -160,7 +168,7 @@ class InfraredEncoder(nn.Module):
         layer_height = ((cloudy * clouds.height).sum((1, 2)) / cloudy.sum((1, 2))).clamp(max=15000.0)
         # In layer heights, motion is what the camera measured, however wrong the height may be.
         plane = self.clouds.camera(survey.sun_pixel, sun[:, 0], layer_height) / layer_height.view(-1, 1, 1, 1)
-        layer = self.wind(motion, plane, weight, elapsed, state["wind"])
+        layer = self.wind(motion, plane, weight, elapsed, state["infrared_wind"])
         cover = self._cover(layer.wind, plane, sky)
 
         speeds = dynamics(layer.velocity * layer_height.view(-1, 1, 1, 1))
@@ -177,14 +185,14 @@ class InfraredEncoder(nn.Module):
             torch.stack([survey.glare, now[:, 1]], 1),
         ]
         after = {
-            "time": time[:, -1],
-            "sun_pixel": survey.sun_pixel.view(batch, length, 2)[:, -1],
-            "stains": window.stains,
-            "clear_frames": window.recent,
-            "frame_counts": window.counts,
-            "previous": relief.view_as(frame)[:, -1],
-            "pattern": sums[:, -1],
-            "wind": layer.statistics,
+            "infrared_time": time[:, -1],
+            "infrared_sun_pixel": survey.sun_pixel.view(batch, length, 2)[:, -1],
+            "infrared_stains": window.stains,
+            "infrared_clear_frames": window.recent,
+            "infrared_frame_counts": window.counts,
+            "infrared_previous": relief.view_as(frame)[:, -1],
+            "infrared_pattern": sums[:, -1],
+            "infrared_wind": layer.statistics,
         }
         return Trace(torch.cat(features, 1), clouds, motion, plane, layer_height, layer.wind, cover, survey), after
 

@@ -1,17 +1,18 @@
-"""The predictor of the kernel models."""
+"""The predictors that work on a feature vector, and that of the kernel models."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from solarnets.batch import SKY_CONDITIONS, STATION_SKY_CONDITIONS, Forecast
+from solarnets.batch import SKY_CONDITIONS, Forecast
 from solarnets.clouds.sky_condition import CameraSky, StationSky
 from solarnets.kernels.regressor import Prediction, Regressor
+from solarnets.predictors.base import Encoder, Predictor, in_unit, with_time_axis
 from solarnets.predictors.columns import Column
 from solarnets.predictors.history import HistoryFeatures, index_history, variability
-from solarnets.predictors.infrared import InfraredEncoder
 from solarnets.predictors.quantiles import Quantiles
+from solarnets.predictors.scaling import Standardise
 
 
 class Situation(NamedTuple):
@@ -30,101 +31,26 @@ class Situation(NamedTuple):
     descriptors: Tensor
 
 
-class NoCamera(nn.Module):
-    """The encoder of a site without a camera: no features and no state."""
+class FeaturePredictor(Predictor):
+    """Forecasts from features of the measurements and of one camera. A subclass writes :meth:`forecast`."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.descriptors = 0
-
-    @torch.jit.unused
-    def columns(self) -> list[Column]:
-        return []
-
-    @torch.jit.export
-    def initial_state(self, batch: int) -> dict[str, Tensor]:
-        state: dict[str, Tensor] = {}
-        return state
-
-    def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
-        return inputs["sun"][..., :0], state
-
-
-class Expert(nn.Module):
-    """A regressor between standardised features and the standardised change of the clear-sky index."""
-
-    centre: Tensor
-    spread: Tensor
-    change_centre: Tensor
-    change_spread: Tensor
-
-    def __init__(self, regressor: Regressor, features: int, horizons: int) -> None:
-        super().__init__()
-        self.regressor = regressor
-        self.register_buffer("centre", torch.zeros(features))
-        self.register_buffer("spread", torch.ones(features))
-        self.register_buffer("change_centre", torch.zeros(horizons))
-        self.register_buffer("change_spread", torch.ones(horizons))
-
-    def fit_scales(self, features: Tensor, change: Tensor) -> None:
-        """Take the means and standard deviations of training rows."""
-        self.centre, self.change_centre = features.mean(0), change.mean(0)
-        spread = features.std(0)
-        self.spread = torch.where(spread > 1e-5 * (1 + self.centre.abs()), spread, torch.inf)  # constant: ignored
-        self.change_spread = change.std(0).clamp(min=1e-4)
-
-    def standardise(self, features: Tensor) -> Tensor:
-        """Clipped at 5 standard deviations, since dot-product kernels extrapolate without bound."""
-        return ((features - self.centre) / self.spread).clamp(-5.0, 5.0)
-
-    def forward(self, features: Tensor) -> Prediction:
-        mean, variance = self.regressor(self.standardise(features))
-        return Prediction(
-            mean.float() * self.change_spread + self.change_centre, variance.float() * self.change_spread**2
-        )
-
-
-class KernelPredictor(nn.Module):
-    """From raw inputs to a forecast: features, sky condition, the expert for it, and quantiles.
-
-    Args:
-        history: Features of the measurements.
-        camera: Features of the frames.
-        regressors: One for each expert. The first serves every sky condition until ``routes`` says otherwise.
-        horizons: How many there are.
-    """
-
-    routes: Tensor
-
-    def __init__(
-        self, history: HistoryFeatures, camera: InfraredEncoder | NoCamera, regressors: list[Regressor], horizons: int
-    ) -> None:
+    def __init__(self, history: HistoryFeatures, camera: Encoder) -> None:
         super().__init__()
         self.history, self.camera = history, camera
         self.sky = CameraSky(camera.descriptors) if camera.descriptors else StationSky()
-        self.sky_names = list(SKY_CONDITIONS if camera.descriptors else STATION_SKY_CONDITIONS)
-        self.experts = nn.ModuleList(Expert(regressor, len(self.columns()), horizons) for regressor in regressors)
-        self.quantiles = Quantiles(horizons)
-        self.register_buffer("routes", torch.zeros(len(self.sky_names), dtype=torch.int64))
+        if camera.descriptors:
+            self.sky_names = list(SKY_CONDITIONS)
 
     @torch.jit.unused
     def columns(self) -> list[Column]:
         return self.history.columns() + self.camera.columns()
 
-    @torch.jit.export
-    def initial_state(self, batch: int) -> dict[str, Tensor]:
-        """The state of ``batch`` streams that have seen nothing yet."""
+    def own_state(self, batch: int) -> dict[str, Tensor]:
         return self.camera.initial_state(batch)
 
-    @torch.jit.export
-    def step(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
-        """The forecast of each stream at its next issue time, and the state after it."""
-        cast = {name: value if name == "time" else value.float() for name, value in inputs.items()}
-        seen, state = self.camera({name: value[:, None] for name, value in cast.items()}, state)
-        return self.forecast(self.situation(cast, seen[:, 0]), cast["clear_sky"]), state
-
-    def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
-        return self.step(inputs, state)
+    def predict(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
+        seen, state = self.camera(with_time_axis(inputs), state)
+        return self.forecast(self.situation(inputs, seen[:, 0]), inputs["clear_sky"]), state
 
     def situation(self, inputs: dict[str, Tensor], seen: Tensor) -> Situation:
         """Join the measurements with the camera's features ``(batch, column)``."""
@@ -135,6 +61,61 @@ class KernelPredictor(nn.Module):
     def condition(self, now: Situation) -> Tensor:
         """The position in ``sky_names``, ``(batch,)``."""
         return self.sky(now.level, now.variability, now.descriptors)
+
+    def forecast(self, now: Situation, clear_sky: Tensor) -> Forecast:
+        """The forecast, given the clear-sky values ``(batch, horizon)`` at the valid times."""
+        raise NotImplementedError
+
+
+class Expert(nn.Module):
+    """A regressor between standardised features and the standardised change of the clear-sky index."""
+
+    change_centre: Tensor
+    change_spread: Tensor
+
+    def __init__(self, regressor: Regressor, features: int, horizons: int) -> None:
+        super().__init__()
+        self.regressor, self.standardise = regressor, Standardise(features)
+        self.register_buffer("change_centre", torch.zeros(horizons))
+        self.register_buffer("change_spread", torch.ones(horizons))
+
+    def fit_scales(self, features: Tensor, change: Tensor) -> None:
+        """Take the means and standard deviations of training rows."""
+        self.standardise.fit(features)
+        self.change_centre, self.change_spread = change.mean(0), change.std(0).clamp(min=1e-4)
+
+    def targets(self, change: Tensor) -> Tensor:
+        """What the regressor should give for these changes."""
+        return (change - self.change_centre) / self.change_spread
+
+    def forward(self, features: Tensor) -> Prediction:
+        mean, variance = self.regressor(self.standardise(features))
+        return Prediction(
+            mean.float() * self.change_spread + self.change_centre, variance.float() * self.change_spread**2
+        )
+
+
+class KernelPredictor(FeaturePredictor):
+    """Features, then the sky condition, the expert for it, and quantiles.
+
+    Args:
+        history: Features of the measurements.
+        camera: Features of the frames.
+        horizons: How many there are.
+    """
+
+    routes: Tensor
+
+    def __init__(self, history: HistoryFeatures, camera: Encoder, horizons: int) -> None:
+        super().__init__(history, camera)
+        self.horizons, self.experts, self.quantiles = horizons, nn.ModuleList(), Quantiles(horizons)
+        self.register_buffer("routes", torch.zeros(len(self.sky_names), dtype=torch.int64))
+
+    def add_expert(self, regressor: Regressor) -> Expert:
+        """The first one serves every sky condition until ``routes`` says otherwise."""
+        expert = Expert(regressor, len(self.columns()), self.horizons)
+        self.experts.append(expert)
+        return expert
 
     def change(self, now: Situation) -> Prediction:
         """The change of the clear-sky index, by each row's expert."""
@@ -147,10 +128,6 @@ class KernelPredictor(nn.Module):
         return Prediction(mean, variance)
 
     def forecast(self, now: Situation, clear_sky: Tensor) -> Forecast:
-        """The forecast, given the clear-sky values ``(batch, horizon)`` at the valid times."""
         change = self.change(now)
         index = now.level[:, None] + change.mean
-        quantiles = self.quantiles(index, change.variance, now.variability)
-        return Forecast(
-            (index * clear_sky).clamp(min=0.0), (quantiles * clear_sky[..., None]).clamp(min=0.0), self.condition(now)
-        )
+        return in_unit(index, self.quantiles(index, change.variance, now.variability), clear_sky, self.condition(now))

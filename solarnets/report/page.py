@@ -15,7 +15,7 @@ from solarnets.batch import Layout
 from solarnets.files import write_text
 from solarnets.metrics.table import LONG_RECORD
 from solarnets.report.plots import plot_calibration, plot_day, plot_skill
-from solarnets.report.tables import Table, detail_tables, skill_table
+from solarnets.report.tables import Table, detail_tables, headline_tables
 
 
 def _image(figure: Figure) -> dict[str, str]:
@@ -42,7 +42,7 @@ def write_page(
 
 
 def write_report(
-    path: Path, metrics: dict[str, Any], predictions: pd.DataFrame, layout: Layout, frame: Figure | None, config: str
+    path: Path, metrics: dict[str, Any], predictions: pd.DataFrame, layout: Layout, shown: list[Figure], config: str
 ) -> None:
     """Write the report of one run."""
     first, last = predictions["issue_time"].iloc[[0, -1]]
@@ -62,7 +62,9 @@ def write_report(
         plot_skill(metrics),
         plot_day(predictions, layout),
         plot_calibration(metrics),
-        *([frame] if frame else []),
+        *shown,
     ]
     title = f"solarnets: {metrics['experiment']}" + (" (simulated data)" if layout.simulated else "")
-    write_page(path, title, lead, [skill_table(metrics), *figures, *detail_tables(metrics)], metrics["notes"], config)
+    write_page(
+        path, title, lead, [*headline_tables(metrics), *figures, *detail_tables(metrics)], metrics["notes"], config
+    )

@@ -1,5 +1,6 @@
 """Plots of scores and forecasts. They use no global matplotlib state and need no display."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,16 @@ from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure
 
 from solarnets.batch import QUANTILE_LEVELS, Layout
+from solarnets.report.tables import spoken, titled
 
 BLUE, GREY, ORANGE = "#1769aa", "#6b6b6b", "#d9730d"
+OTHERS = (GREY, ORANGE, "#2a9d4a", "#8e44ad", "#c0392b", "#17a2b8")
 
 
 def new_figure(title: str, simulated: bool, height: float = 3.6) -> Figure:
     """An empty figure of the report's width, whose title says if the data is simulated."""
     figure = Figure(figsize=(11, height), layout="constrained")
-    figure.suptitle(title + (" (simulated data)" if simulated else ""))
+    figure.suptitle(titled(title, simulated))
     return figure
 
 
@@ -26,12 +29,11 @@ def per_horizon(scores: dict[str, Any], name: str) -> tuple[np.ndarray, np.ndarr
 
 
 def plot_skill(metrics: dict[str, Any]) -> Figure:
-    """RMSE and CRPS skill by horizon, beside those without images."""
+    """RMSE and CRPS skill by horizon, beside those of the baselines."""
     figure = new_figure("Skill over smart persistence", metrics["simulated"])
     left, right = figure.subplots(1, 2)
-    models = [("model", metrics, BLUE)]
-    if "without_images" in metrics:
-        models = [("with images", metrics, BLUE), ("without images", metrics["without_images"], GREY)]
+    others = zip(metrics["baselines"].items(), cycle(OTHERS))
+    models = [("model", metrics, BLUE), *((spoken(name), scores, colour) for (name, scores), colour in others)]
     for label, scores, colour in models:
         horizons, interval = per_horizon(scores, "skill_interval")
         left.fill_between(horizons, *100 * interval.T, color=colour, alpha=0.15, linewidth=1)

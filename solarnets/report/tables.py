@@ -60,21 +60,36 @@ def _by_horizon(title: str, horizons: dict[str, Scores], names: list[str]) -> Ta
     return Table(title, ["Minutes", *(_COLUMNS[name][0] for name in names)], rows)
 
 
+def titled(title: str, simulated: bool) -> str:
+    """The title, which says so if the data is simulated."""
+    return title + (" (simulated data)" if simulated else "")
+
+
 def _titled(title: str, metrics: Scores) -> str:
-    return title + (" (simulated data)" if metrics["simulated"] else "")
+    return titled(title, metrics["simulated"])
+
+
+def spoken(name: str) -> str:
+    """A baseline's key as words."""
+    return name.replace("_", " ")
 
 
 def skill_table(metrics: Scores) -> Table:
-    """The headline: skill per horizon, and its mean."""
+    """Skill per horizon and its mean, beside that of the baselines."""
     title = _titled(f"Test skill over smart persistence; RMSE in {metrics['unit']}", metrics)
     table = _by_horizon(title, metrics["horizons"], ["rmse", "skill", "skill_interval", "crps_skill", "picp_95"])
     mean = percent(metrics["skill"]), interval(metrics["skill_interval"]), percent(metrics["crps_skill"])
     table.rows.append(["mean", "", *mean, ""])
-    if blind := metrics.get("without_images"):
-        table.headers.insert(4, "Skill % without images")
-        for row, scores in zip(table.rows, [*blind["horizons"].values(), blind], strict=True):
-            row.insert(4, percent(scores["skill"]))
+    for name, other in metrics["baselines"].items():
+        table.headers.append(f"Skill %, {spoken(name)}")
+        for row in table.rows:
+            row.append(percent(other["horizons"].get(row[0], other)["skill"]))
     return table
+
+
+def headline_tables(metrics: Scores) -> list[Table]:
+    """What the terminal shows, and the report starts with."""
+    return [skill_table(metrics)]
 
 
 def detail_tables(metrics: Scores) -> list[Table]:

@@ -10,7 +10,7 @@ from solarnets.datamodules.windows import Windows
 from solarnets.solar.site import Site
 
 
-def load_windows(config: DictConfig) -> Windows:
+def load_data(config: DictConfig) -> Windows:
     """Prepare the store, or find it in the cache, and cut it into windows."""
     reader = instantiate(config.data, _convert_="all")
     store = prepare(reader, Site(**config.site), Path(config.cache_dir).expanduser(), config.clear_sky, config.quality)

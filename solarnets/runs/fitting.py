@@ -1,40 +1,54 @@
-"""Fitting and testing a model on every fold."""
+"""Fitting and testing a model on every fold, in a way that resumes after an interruption."""
 
 import logging
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
-from lightning import Callback, Trainer, seed_everything
+import torch
+from hydra.utils import instantiate
+from lightning import Callback, LightningModule, Trainer, seed_everything
+from omegaconf import DictConfig
 
 from solarnets.console import track
 from solarnets.datamodules.module import FoldData
-from solarnets.models.base import Forecaster
-from solarnets.runs.predictions import CollectPredictions
+from solarnets.datamodules.splits import Fold
+from solarnets.files import atomic_path
+from solarnets.models.base import Model, ModelConfig
+from solarnets.models.checkpoint import build_model, save_checkpoint
+from solarnets.models.training import Iterative
 
-MakeTrainer = Callable[[list[Callback]], Trainer]
+_LIGHTNING_TIPS = (
+    "many workers",
+    "configure_optimizers` returned `None`",
+    "LeafSpec",
+    "smaller than the logging",
+    "in eval mode at the start of training",
+    "Total length of",
+    "no logger configured",
+    "sync_dist=True",
+)
 
 
-@dataclass
-class Outcome:
+class Outcome(NamedTuple):
     """One kind of model over all folds.
 
     Attributes:
-        model: The last fit, which is the one to keep.
-        trainer: Its trainer.
-        predictions: Of every test fold.
+        columns: The test rows of every fold.
         validation: The validation scores, averaged over the tested folds.
         fit_seconds: The mean time of a fit.
+        trainer: Of the last fit, whose model is the one to keep.
     """
 
-    model: Forecaster
-    trainer: Trainer
-    predictions: pd.DataFrame
-    validation: dict[str, float] = field(default_factory=dict)
-    fit_seconds: float = 0.0
+    columns: dict[str, torch.Tensor]
+    validation: dict[str, float]
+    fit_seconds: float
+    trainer: Trainer | None
 
 
 @contextmanager
@@ -43,12 +57,7 @@ def quiet_lightning() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        for message in (
-            "many workers",
-            "configure_optimizers` returned `None`",
-            "LeafSpec",
-            "smaller than the logging",
-        ):
+        for message in _LIGHTNING_TIPS:
             warnings.filterwarnings("ignore", message=f".*{message}")
         try:
             for logger in loggers:
@@ -59,24 +68,91 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def fit_folds(
-    make_model: Callable[[], Forecaster], make_trainer: MakeTrainer, folds: list[FoldData], seed: int, description: str
-) -> Outcome:
-    """Fit a fresh model to each fold, and test it on the rows that it never saw."""
-    tables, validations, seconds = [], [], []
-    for number, data in enumerate(track(folds, description, len(folds))):
+class _Epochs(Callback):
+    """Shows the progress of an iterative fit, and saves it after each epoch but the last."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        steps = int(trainer.estimated_stepping_batches) - trainer.global_step
+        self._bar: Generator[int, None, None] = track(range(steps), "Steps", steps)
+
+    def on_train_batch_start(self, *_: Any, **__: Any) -> None:
+        next(self._bar, None)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        last = trainer.current_epoch + 1 == trainer.max_epochs or trainer.global_step == trainer.max_steps
+        if not (last or trainer.should_stop):
+            save_checkpoint(trainer, self.path, resumable=True)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar.close()
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits models to one data set.
+
+    Attributes:
+        config: The run's.
+        data: ``Windows`` or ``Pictures``.
+        progress: The folder for finished folds and for the checkpoint of the current one.
+    """
+
+    config: DictConfig
+    data: Any
+    progress: Path
+
+    def over_folds(self, name: str, model: ModelConfig, folds: list[Fold], keep: bool = False) -> Outcome:
+        """Fit a fresh model to each fold, and test it on the rows that it never saw.
+
+        Args:
+            name: Of this kind of model within the run.
+            model: Its config.
+            folds: One without test rows is the fit on all data.
+            keep: Whether the last fit is wanted for itself.
+        """
+        results, trainer = [], None
+        folds = [fold for fold in folds if keep or len(fold.test)]
+        for number, fold in enumerate(track(folds, f"Fitting {name.replace('_', ' ')}", len(folds))):
+            done, kept = self.progress / f"{name}-{number}.pt", keep and number == len(folds) - 1
+            if done.exists():
+                results.append(torch.load(done, weights_only=True))
+                continue
+            trainer, result = self._fit(model, fold, done.with_suffix(".ckpt"))
+            results.append(result)
+            if trainer.is_global_zero and not kept:
+                with atomic_path(done) as scratch:
+                    torch.save(result, scratch)
+        tested = [result for result in results if result["columns"]]
+        if len(tested) > 1:
+            for number, result in enumerate(tested):
+                result["columns"]["fold"] = torch.full((len(next(iter(result["columns"].values()))),), number)
+        return Outcome(
+            _concatenated([result["columns"] for result in tested]),
+            pd.DataFrame([result["validation"] for result in tested]).mean().to_dict(),
+            sum(result["seconds"] for result in results) / len(results),
+            trainer,
+        )
+
+    def _trainer(self, model: Model, checkpoint: Path) -> Trainer:
+        callbacks = [_Epochs(checkpoint)] if isinstance(model, Iterative) else []
+        return instantiate(self.config.trainer, _partial_=True)(callbacks=callbacks, logger=False)
+
+    def _fit(self, config: ModelConfig, fold: Fold, checkpoint: Path) -> tuple[Trainer, dict[str, Any]]:
+        seed = self.config.seed + fold.repeat
         seed_everything(seed, verbose=False)
-        collector = CollectPredictions()
-        model, trainer = make_model(), make_trainer([collector])
+        model = build_model(config, self.data.layout)
+        trainer = self._trainer(model, checkpoint)
+        data = FoldData(self.data, fold, model.reading, seed, self.config.workers)
         start = time.perf_counter()
-        trainer.fit(model, datamodule=data)
-        seconds.append(time.perf_counter() - start)
-        if len(data.fold.test):
+        trainer.fit(model, datamodule=data, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
+        seconds = time.perf_counter() - start
+        if len(fold.test):
             trainer.test(model, datamodule=data, verbose=False)
-            tables.append(collector.table().assign(fold=number))
-            validations.append(model.validation)
-    predictions = pd.concat(tables).sort_values(["issue_time", "horizon_min"], ignore_index=True)
-    predictions["sky"] = predictions.pop("sky")
-    if len(tables) == 1:
-        del predictions["fold"]
-    return Outcome(model, trainer, predictions, pd.DataFrame(validations).mean().to_dict(), sum(seconds) / len(seconds))
+        return trainer, {"columns": _concatenated(model.tested), "validation": model.validation, "seconds": seconds}
+
+
+def _concatenated(parts: list[dict[str, torch.Tensor]]) -> dict[str, torch.Tensor]:
+    return {name: torch.cat([part[name] for part in parts]).cpu() for name in (parts[0] if parts else ())}

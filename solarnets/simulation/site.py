@@ -16,7 +16,7 @@ from solarnets.errors import InputError
 from solarnets.simulation.instruments import infrared_frames, pyranometer_index, window_stains
 from solarnets.simulation.sky import CloudLayer, Sky
 from solarnets.solar.clear_sky import clear_sky
-from solarnets.solar.site import Site, sun_position
+from solarnets.solar.site import Site, sun_angles
 
 SITE = Site(35.0, -106.0, 1500.0)
 FIRST_NOON = int(pd.Timestamp("2024-04-01 19:00", tz="UTC").timestamp())
@@ -71,7 +71,7 @@ class SimulatedSite:
         seconds = np.arange(1, frames * SAMPLES_PER_FRAME + 1) * (FRAME_SECONDS / SAMPLES_PER_FRAME)
         unix, clock = start + seconds, torch.tensor(seconds, dtype=torch.float32)
         time = (unix * 1e3).astype("int64") * 10**6
-        angles = sun_position(time, SITE)[["apparent_elevation", "azimuth"]].to_numpy()
+        angles = sun_angles(time, SITE)
         sky, sun = Sky(layer), torch.tensor(angles, dtype=torch.float32)
         generator = torch.Generator().manual_seed(layer.seed)
 

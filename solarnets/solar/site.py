@@ -64,3 +64,8 @@ def sun_position(time: np.ndarray, site: Site) -> pd.DataFrame:
     """pvlib's solar position (Reda and Andreas 2004) at int64 UTC nanoseconds, in degrees."""
     site.require("latitude", "longitude", "altitude", reason="The Sun's position needs the site")
     return pvlib.solarposition.get_solarposition(utc_index(time), site.latitude, site.longitude, site.altitude)
+
+
+def sun_angles(time: np.ndarray, site: Site) -> np.ndarray:
+    """Apparent elevation, and azimuth clockwise from north, in degrees, ``(time, 2)``."""
+    return sun_position(time, site)[["apparent_elevation", "azimuth"]].to_numpy(copy=True)

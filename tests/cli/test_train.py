@@ -46,7 +46,7 @@ def test_altering_the_future_changes_no_infrared_forecast(site, tmp_path):
     past = pd.to_datetime(before["issue_time"]) <= pd.Timestamp(now, unit="s", tz="UTC")
     pd.testing.assert_frame_equal(*(table[past].drop(columns="observed") for table in (before, after)))
     assert (before["forecast"] != after["forecast"])[~past].all()
-    assert metrics["without_images"]["rows"] == metrics["rows"]
+    assert metrics["baselines"]["without_images"]["rows"] == metrics["rows"]
 
 
 @pytest.mark.parametrize(

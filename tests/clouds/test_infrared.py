@@ -16,7 +16,7 @@ from solarnets.predictors.infrared import InfraredEncoder
 from solarnets.simulation.instruments import SUN_PIXEL, infrared_frames, window_stains
 from solarnets.simulation.sky import CloudLayer, Sky
 
-LAYOUT = Layout("ghi", "W/m2", [3.0, 5.0], 15.0, 40, 15.0, {}, "ineichen", [60, 80], 45.0)
+LAYOUT = Layout("ghi", "W/m2", [3.0, 5.0], 15.0, 40, 15.0, {}, "ineichen", {"infrared": {"shape": [60, 80], "max_gap": 45.0}})
 LAYER = CloudLayer(height=3000.0, wind=(4.0, -2.0), cover=0.55, optical_depth=8.0, lifetime=math.inf, seed=3)
 STAINS = window_stains(0)
 
@@ -26,7 +26,7 @@ def watch(layer, count, start=0):
     seconds = 15.0 * torch.arange(start, start + count)
     sun, weather = (torch.tensor(row).repeat(count, 1) for row in ([55.0, 180.0], [15.0, 3.0, 850.0]))
     frame = infrared_frames(Sky(layer), sun, seconds, weather[:, :2], STAINS, torch.Generator().manual_seed(0))
-    return {"time": 10**18 + seconds.long() * 10**9, "frame": frame, "sun": sun, "weather": weather}
+    return {"time": 10**18 + seconds.long() * 10**9, "infrared": frame, "sun": sun, "weather": weather}
 
 
 def follow(encoder, inputs, run=32):

@@ -24,7 +24,7 @@ def test_whole_days_have_one_role(split, first_test, fits):
     folds = split.folds(rows)
     assert (len(folds), set(rows.day[folds[0].test])) == (fits, set(first_test))
     for fold in folds:
-        assert sorted(day for part in fold for day in set(rows.day[part])) == list(range(31))
+        assert sorted(day for part in fold[:3] for day in set(rows.day[part])) == list(range(31))
 
 
 def test_the_fourth_week_runs_to_the_end_of_the_month():
@@ -36,7 +36,7 @@ def test_blocks_test_every_row_once_and_keep_ten_minutes_clear(length, count):
     rows = rows_of(1, length)
     folds = Blocks(count).folds(rows)
     assert np.concatenate([fold.test for fold in folds]).tolist() == list(range(length))
-    for train, validation, test in folds[:-1]:
+    for train, validation, test, _ in folds[:-1]:
         for fitted, held in ((train, test), (validation, test), (train, validation)):
             ours, theirs = (np.r_[rows.issue[part], rows.end[part]] for part in (fitted, held))
             assert np.abs(ours[:, None] - theirs).min() > 10 * MINUTE

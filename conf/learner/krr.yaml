@@ -1,0 +1,8 @@
+_target_: solarnets.kernels.ridge.KernelRidge
+_partial_: true
+penalties: [0.3, 3.0, 30.0, 300.0]
+lengthscales: [0.5, 1.5, 4.5]  # times the square root of the number of inputs
+shapes: [0.5, 5.0]  # the polynomial's offset, or the rational quadratic's alpha
+task_lengths: [0.2, 5.0]  # of the task matrix
+folds: 3
+search_samples: 1200  # rows at most in the grid search

@@ -1,0 +1,3 @@
+defaults:
+  - gp
+  - override /learner@_global_.model.learner: rvm

@@ -1,0 +1,114 @@
+"""Running a camera's encoder once over a data set, and the models that learn from its features."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from filelock import FileLock
+from torch import Tensor
+
+import solarnets
+from solarnets.batch import Batch, Forecast, Layout, Source
+from solarnets.clouds.sky_condition import CameraSky
+from solarnets.files import atomic_path
+from solarnets.models.base import Forecaster, observed_index, smart_persistence
+from solarnets.predictors.base import Encoder
+from solarnets.predictors.kernel import FeaturePredictor, Situation
+
+CHAIN_SOURCES = ("clouds/*.py", "geometry/*.py", "motion/*.py", "nets/*.py", "predictors/*.py", "tensors.py")
+MakeEncoder = Callable[[Layout], Encoder]
+
+
+@cache
+def _code_digest() -> bytes:
+    """Changes with the chain's code, so that a user who edits it never gets old features."""
+    root = Path(solarnets.__file__).parent
+    files = sorted(file for pattern in CHAIN_SOURCES for file in root.glob(pattern))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+@torch.no_grad()
+def encode(encoder: Encoder, source: Source) -> Tensor:
+    """The features of each issue time's latest frame, ``(n, column)``, from one pass in time order."""
+    state, features, rows = encoder.initial_state(1), [], []
+    for batch in source.stream(encoder.camera, "all", encoder.run_length, "Following the clouds"):
+        run, state = encoder({name: value[None] for name, value in batch.inputs.items()}, state)
+        features.append(run[0])
+        rows.append(batch.row)
+    every = torch.arange(source.count("all"), device=rows[0].device)
+    return torch.cat(features)[(torch.searchsorted(torch.cat(rows), every, right=True) - 1).clamp(min=0)]
+
+
+def cached_features(encoder: Encoder, source: Source, device: torch.device) -> Tensor:
+    """:func:`encode`, kept on disk for other folds and trials whose encoder is the same."""
+    if not encoder.camera:
+        return torch.zeros(source.count("all"), 0, device=device)
+    digest = hashlib.sha256(_code_digest() + f"{type(encoder)}{encoder.settings}".encode())
+    for tensor in encoder.state_dict().values():
+        digest.update(tensor.cpu().numpy().tobytes())
+    path = source.cache_path(digest.hexdigest())
+    with FileLock(path.with_suffix(".lock")):
+        if not path.exists():
+            with atomic_path(path) as scratch:
+                torch.save(encode(encoder, source).cpu(), scratch)
+    return torch.load(path, map_location=device, weights_only=True)
+
+
+class FeatureRows(NamedTuple):
+    """Rows to learn from. The first fields are a :class:`Situation`."""
+
+    features: Tensor
+    now: Tensor
+    variability: Tensor
+    descriptors: Tensor
+    change: Tensor
+    time: Tensor
+    sky_label: Tensor
+    clear_sky: Tensor
+    observed: Tensor
+    reference: Tensor
+
+    @property
+    def situation(self) -> Situation:
+        return Situation(*self[:4])
+
+
+class FeatureForecaster(Forecaster):
+    """Learns the change of the clear-sky index from features. Those of the camera are computed once per fit."""
+
+    predictor: FeaturePredictor
+
+    def on_fit_start(self) -> None:
+        if not getattr(self, "started", False):
+            self.notes += self.predictor.camera.fit(self.source)
+        self._seen = cached_features(self.predictor.camera, self.source, self.device)
+        super().on_fit_start()
+
+    def on_test_start(self) -> None:
+        super().on_test_start()
+        self._seen = cached_features(self.predictor.camera, self.source, self.device)
+
+    def forecast(self, batch: Batch) -> Forecast:
+        now = self.predictor.situation(batch.inputs, self._seen[batch.row])
+        return self.predictor.forecast(now, batch.inputs["clear_sky"])
+
+    def gather(self, batch: Batch) -> FeatureRows:
+        """A batch as features and targets."""
+        inputs, now = batch.inputs, self.predictor.situation(batch.inputs, self._seen[batch.row])
+        change, label = observed_index(batch) - now.level[:, None], batch.labels.get("sky", -torch.ones_like(batch.row))
+        return FeatureRows(
+            *now, change, inputs["time"], label, inputs["clear_sky"], batch.observed, smart_persistence(batch)
+        )
+
+    def fit_sky(self, rows: FeatureRows) -> None:
+        """Learn the sky condition from the user's labels, if there are any."""
+        if isinstance(self.predictor.sky, CameraSky):
+            self.predictor.sky.fit(rows.now, rows.variability, rows.descriptors, rows.sky_label)
+
+    def score_rows(self, rows: FeatureRows) -> None:
+        """Record the validation scores."""
+        forecast = self.predictor.forecast(rows.situation, rows.clear_sky)
+        self.score_validation(forecast.mean, rows.observed, rows.reference)

@@ -44,6 +44,19 @@ def dtu() -> list[str]:
     return ["data=table", f"data.path='{real('dtu')}'", *site]
 
 
+def stanford() -> list[str]:
+    """Overrides for twenty days of small fisheye frames with PV power."""
+    files = f"data.images='{real('stanford/images')}'", f"data.path='{real('stanford/pv_1min.csv')}'"
+    return ["data=sky_images", *files, "site=stanford", "split=day_folds"]
+
+
+def fehmarn(camera: str) -> list[str]:
+    """Overrides for an hour of large fisheye frames without a sensor."""
+    site = ["site.latitude=54.495", "site.longitude=11.24", "site.altitude=0"]
+    frames = f"data.images='{real('fehmarn') / camera}'"
+    return ["experiment=sky_intervals", "data=sky_images", frames, *site, "split=blocks"]
+
+
 def config_of(*overrides: str) -> DictConfig:
     """The config of ``python train.py`` with these overrides."""
     with initialize_config_module("solarnets.conf", version_base="1.3"):

@@ -8,6 +8,7 @@ defaults:
   - model: gp
   - kernel: linear
   - camera: none
+  - mask: hyta
   - experiment: infrared
   - sweep: null
 
@@ -30,6 +31,14 @@ window:
   max_gap: 3  # a longer step, in usual steps, is a gap
   tolerance: null  # seconds within which a frame is paired with a row; by default the table's step
   min_elevation: 10  # degrees that the Sun must exceed for a row to be scored
+  require_camera: true  # false lets data without that camera pass
+  all_views: false  # whether every all-sky camera is read, or the first
+
+simulator:  # the defaults of data=simulated, which suit the experiment
+  instrument: infrared
+  days: 12
+  hours: 1.5
+  cameras: [[0, 0]]
 
 baselines: true  # whether to fit and score the model's baselines too
 workers: 0  # processes that read frames for a network

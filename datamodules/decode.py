@@ -30,7 +30,7 @@ def _usual_frame(files: FrameFiles) -> np.ndarray:
     sample = [_try(files, path) for path in files.paths[:: max(1, len(files.paths) // SAMPLE)]]
     frames = [frame for frame in sample if not isinstance(frame, str)]
     if not frames:
-        raise InputError(f"The frames cannot be read; one is {sample[0]}. Restore the original files.")
+        raise InputError(f"The frames cannot be used; one is {sample[0]}. Give the camera's original daytime frames.")
     shape = Counter(frame.shape for frame in frames).most_common(1)[0][0]
     return next(frame for frame in frames if frame.shape == shape)
 

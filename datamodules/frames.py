@@ -22,6 +22,7 @@ class Frames:
         record: The data.
         name: One of ``CAMERAS``.
         max_gap: In usual steps.
+        views: The most to read.
         step: Nanoseconds, if they are known better than from these frames.
 
     Attributes:
@@ -29,8 +30,10 @@ class Frames:
         index: Of each view's frame at each time, or -1, ``(time, view)``.
     """
 
-    def __init__(self, record: Record, name: str, max_gap: float, step: int | None = None) -> None:
-        self.record, self.name, self.views = record, name, views_of(record, name)
+    def __init__(
+        self, record: Record, name: str, max_gap: float, views: int | None = None, step: int | None = None
+    ) -> None:
+        self.record, self.name, self.views = record, name, views_of(record, name)[:views]
         times = [record.frame_times[view] for view in self.views]
         longest = max(times, key=len)
         self.step = step or (usual_step(longest) if len(longest) > 1 else record.info.step)

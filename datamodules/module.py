@@ -115,7 +115,14 @@ class FoldData(LightningDataModule):
         return self.data.batch(rows[np.arange(kept) * len(rows) // kept], frames).moved(self._device())
 
     def stream(
-        self, camera: str, role: Role, size: int, description: str, lead_in: int = 0, context: bool = False
+        self,
+        camera: str,
+        role: Role,
+        size: int,
+        description: str,
+        lead_in: int = 0,
+        context: bool = False,
+        limit: int | None = None,
     ) -> Iterator[Batch]:
         data, counted = self.data, self._rows(role)
         if role == "train":
@@ -124,12 +131,17 @@ class FoldData(LightningDataModule):
             counted = np.union1d(counted, np.flatnonzero(~np.isin(day, day[data.scored.any(1)])))
         fresh = np.flatnonzero(np.diff(data.cameras[camera].latest(data.time), prepend=-1))
         wanted = np.flatnonzero(np.isin(fresh, counted))
+        if limit and len(wanted) > limit:
+            wanted = wanted[np.arange(len(wanted)) // size % -(-len(wanted) // limit) == 0]
         runs = _in_runs(fresh[np.unique((wanted[:, None] - np.arange(lead_in + 1)).clip(min=0))], size)
         for rows in track(runs, description, len(runs)):
             batch = data.batch(rows, [camera], context)
             batch.inputs["time"] = batch.inputs.get(f"{camera}_time", batch.inputs["time"])
-            batch.labels["counted"] = torch.from_numpy(np.isin(rows, counted))
+            batch.labels["counted"] = torch.from_numpy(np.isin(rows, fresh[wanted]))
             yield batch.moved(self._device())
+
+    def grid(self, name: str) -> np.ndarray | None:
+        return self.data.store.grids.get(name)
 
     def cache_path(self, key: str) -> Path:
         issued = hashlib.sha256(self.data.time.tobytes()).hexdigest()

@@ -1,23 +1,50 @@
 """From a reader to a cached store: sun position, clear sky and quality control."""
 
 import hashlib
+import json
 import shutil
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
+import pvlib
 import torch
 from filelock import FileLock
 
 from solarnets import __version__
 from solarnets.datamodules.decode import decode_frames
-from solarnets.datamodules.readers.interface import Reader, Recording, usual_step
+from solarnets.datamodules.pictures import PICTURE_TARGETS
+from solarnets.datamodules.readers.interface import Reader, Recording, listed, usual_step
+from solarnets.datamodules.readers.text import read_text
 from solarnets.datamodules.store import VERSION, Store, StoreInfo, write_store
 from solarnets.errors import InputError
+from solarnets.simulation.site import TRUTH_FILE
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION, usable_clear_sky
 from solarnets.solar.quality import outside_bsrn_limits
 from solarnets.solar.site import Site, sun_angles
+
+
+def simulated_site(file: Path) -> Site | None:
+    """The site of the simulator, if it wrote this file."""
+    marker = next(
+        (folder / TRUTH_FILE for folder in file.absolute().parents[:3] if (folder / TRUTH_FILE).is_file()), None
+    )
+    try:
+        return marker and Site(**json.loads(read_text(marker))["site"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{marker} is damaged ({error}). Simulate the site again, or move that file away.") from error
+
+
+def read_recording(reader: Reader, file: Path) -> Recording:
+    """What the reader finds, marked as simulated if its first ``file`` is."""
+    recording, site = reader.read(), simulated_site(file)
+    return replace(recording, site=site, simulated=True) if site else recording
+
+
+def name_of(reader: Reader) -> str:
+    """What the user calls the data."""
+    return ", ".join(map(str, listed(getattr(reader, "path", None) or getattr(reader, "images", None))))
 
 
 def prepare(
@@ -41,8 +68,7 @@ def prepare(
     cache.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_suffix(".lock")):
         if not path.exists():
-            source_name = str(getattr(reader, "path", sources[0]))
-            recording = reader.read()
+            recording, source_name = read_recording(reader, sources[0]), name_of(reader)
             _build(path, recording, *derive(recording, source_name, site, clear_sky_model, quality))
     return Store(path)
 
@@ -52,9 +78,12 @@ def derive(
 ) -> tuple[StoreInfo, dict[str, np.ndarray]]:
     """The series of a store. ``step`` is the table's, if it is known better than from these rows."""
     site, notes = site.filled_from(recording.site), list(recording.notes)
+    if recording.target in PICTURE_TARGETS:
+        info = StoreInfo(source, recording.target, "", 0, 0, {}, "", recording.simulated, notes, recording.details)
+        return info, {name: column.to_numpy("float32") for name, column in recording.table.items()}
     site.require("latitude", "longitude", "altitude", reason=f"{source} does not say where it was measured")
     if len(recording.table) < 2 and step is None:
-        raise InputError(f"{source} has only {len(recording.table)} row. Give at least some hours of data.")
+        raise InputError(f"{source} has only {len(recording.table)} row or frame. Give at least some hours of data.")
     time = recording.table.index.to_numpy()
     step = step or usual_step(time)
     interval = 0 if recording.label == "instant" else step
@@ -64,15 +93,18 @@ def derive(
     elevation, azimuth = sun_angles(time - interval // 2, site).T
     elevation = series.pop("elevation", elevation)
 
+    if "sea_level_pressure" in series:
+        series["pressure"] = series.pop("sea_level_pressure") * pvlib.atmosphere.alt2pres(site.altitude) / 101325.0
+    sensed = recording.target != "map"
     if "clear_sky" in series:
         model = "column"
     else:
-        series["clear_sky"] = clear_sky(time, site, recording.target, model, interval)
+        series["clear_sky"] = clear_sky(time, site, recording.target if sensed else "ghi", model, interval)
     series["clear_sky"] = usable_clear_sky(torch.tensor(series["clear_sky"]), torch.tensor(elevation)).numpy()
     daylight = elevation >= MIN_ELEVATION
-    if missing := int((np.isnan(series["observed"]) & daylight).sum()):
+    if sensed and (missing := int((np.isnan(series["observed"]) & daylight).sum())):
         notes.append(f"{missing} daytime rows have no {recording.target} value.")
-    if quality is not None and recording.target != "power":
+    if quality is not None and recording.target in ("ghi", "dni"):
         bad = outside_bsrn_limits(series["observed"], recording.target, time - interval // 2, elevation, quality)
         series["observed"][bad] = np.nan
         notes.append(

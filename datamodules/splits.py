@@ -78,15 +78,21 @@ class Split(ABC):
             return available[len(available) - len(available) // VALIDATION_SHARE :], int(PURGE_MINUTES * MINUTE)
         return available[np.isin(rows.day[available], days[::-VALIDATION_SHARE])], 0
 
-    def folds(self, rows: Rows) -> list[Fold]:
-        """The tested folds. If there are several, one more follows that trains on all the data."""
+    def folds(self, rows: Rows, supervised: bool = True) -> list[Fold]:
+        """The tested folds. If there are several, one more follows that trains on all the data.
+
+        A fit that is not ``supervised`` learns nothing from later frames, so its training rows can validate it.
+        """
         assigned = self.test_folds(rows)
         numbers: list[int | None] = list(range(assigned.max() + 1))
-        return [self._fold(rows, assigned, number) for number in (numbers + [None] if len(numbers) > 1 else numbers)]
+        numbers += [None] * (len(numbers) > 1)
+        return [self._fold(rows, assigned, number, supervised) for number in numbers]
 
-    def _fold(self, rows: Rows, assigned: np.ndarray, number: int | None) -> Fold:
+    def _fold(self, rows: Rows, assigned: np.ndarray, number: int | None, supervised: bool) -> Fold:
         test = np.flatnonzero(assigned == number)
         available = _clear_of(rows, np.flatnonzero(assigned != number), test, self.margin())
+        if not supervised and len(available):
+            return Fold(available, available, test)
         validation, margin = self.validation(rows, available, number)
         train = _clear_of(rows, np.setdiff1d(available, validation), validation, margin)
         if len(train) < MIN_TRAINING_ROWS or len(validation) < MIN_VALIDATION_ROWS:
@@ -180,7 +186,7 @@ def folds_of(windows: Any, split: Split) -> list[Fold]:
     day = solar_day(issue, windows.layout.site["longitude"] or 0.0)
     last = np.maximum.accumulate(issue + (windows.scored[usable] * windows.leads).max(1))
     try:
-        folds = split.folds(Rows(issue, last, day))
+        folds = split.folds(Rows(issue, last, day), windows.layout.target != "map")
     except InputError as error:
         raise InputError(f"{windows.store.info.source}: {error}") from error
     return [Fold(*(usable[rows] for rows in fold[:3])) for fold in folds]

@@ -51,6 +51,8 @@ class Windows:
         max_gap: In usual steps.
         tolerance: Seconds within which a frame is paired with a row; by default the table's step.
         min_elevation: Degrees that the Sun must exceed for a row to be scored.
+        require_camera: False lets data without that camera pass.
+        all_views: Whether every all-sky camera is read, or the first.
         trained: In operation, the model's layout. Nothing need be scorable then, and every row without a
             current frame is an issue time.
 
@@ -72,13 +74,15 @@ class Windows:
         max_gap: float = 3.0,
         tolerance: float | None = None,
         min_elevation: float = SCORING_ELEVATION,
+        require_camera: bool = True,
+        all_views: bool = False,
         trained: Layout | None = None,
     ) -> None:
         info = store.info
         if not 1 <= min_history <= history or max_gap < 1:
             raise InputError("window.min_history must be from 1 to window.history, and window.max_gap at least 1.")
         self.store, self.step, self.min_elevation = store, info.step, min_elevation
-        self.cameras = self._open_cameras(camera, max_gap, trained)
+        self.cameras = self._open_cameras(camera, max_gap, require_camera, None if all_views else 1, trained)
         sensed = info.target in TARGETS
         if horizons is None:
             horizons = info.details.get("members", {}).get("horizons")
@@ -108,7 +112,7 @@ class Windows:
             unit=info.unit,
             horizons=(self.leads / MINUTE).tolist(),
             step=info.step / SECOND,
-            history=0 if self._estimates else history,
+            history=history if sensed and not self._estimates else 0,
             interval=info.interval / SECOND,
             site=info.site,
             clear_sky=info.clear_sky,
@@ -118,22 +122,27 @@ class Windows:
             simulated=info.simulated,
         )
         self.notes = info.notes + self._gap_notes(lit)
+        if "images" in self.cameras and len(self.cameras["images"].views) < len(views_of(store, "images")):
+            self.notes.append("This experiment reads the first all-sky camera alone.")
         if trained is None:
             self._check_scorable(lit, min_history)
 
-    def _open_cameras(self, camera: str | None, max_gap: float, trained: Layout | None) -> dict[str, Frames]:
+    def _open_cameras(
+        self, camera: str | None, max_gap: float, required: bool, views: int | None, trained: Layout | None
+    ) -> dict[str, Frames]:
         if trained is not None:
-            return {n: Frames(self.store, n, max_gap, round(c["step"] * SECOND)) for n, c in trained.cameras.items()}
+            known = trained.cameras.items()
+            return {n: Frames(self.store, n, max_gap, c["shape"][0], round(c["step"] * SECOND)) for n, c in known}
         if camera is None:
             return {}
         check_choice("window.camera", camera, (*CAMERAS, "all"))
         names = [name for name in CAMERAS if camera in (name, "all") and views_of(self.store, name)]
-        if not names and camera != "all":
+        if not names and required and camera != "all":
             raise InputError(
                 f"{self.store.info.source} has no {camera} frames. Choose the data= that reads them, or "
                 "experiment=station for irradiance alone."
             )
-        return {name: Frames(self.store, name, max_gap) for name in names}
+        return {name: Frames(self.store, name, max_gap, views) for name in names}
 
     def _issue(self, rows: np.ndarray, held: bool, live: bool) -> None:
         """Set the issue times, and the Sun's position at them."""
@@ -209,9 +218,13 @@ class Windows:
     def batch(self, rows: np.ndarray, frames: bool | Collection[str] = False, context: bool = False) -> Batch:
         """The windows at positions ``rows``, with the frames of all or some cameras. See ``Reading``."""
         series, current, time = self._series, self._current[rows], self.time[rows]
-        inputs = {"time": time, "sun": self.sun[rows], "clear_sky": _gather(series["clear_sky"], self._targets[rows])}
-        labels = {} if self.layout.target in TARGETS else {"scored": self.scored[rows]}
-        if not self._estimates:
+        inputs = {"time": time, "sun": self.sun[rows]}
+        labels = {}
+        if self.layout.target in TARGETS:
+            inputs["clear_sky"] = _gather(series["clear_sky"], self._targets[rows])
+        else:
+            labels["scored"] = self.scored[rows]
+        if self.layout.history:
             past = self._history_rows(current, np.arange(self.layout.history)[::-1])
             inputs["history"] = _gather(series["observed"], past)
             inputs["history_clear_sky"] = _gather(series["clear_sky"], past)
@@ -252,5 +265,10 @@ class Windows:
         before, later = (position - 1).clip(min=-1), self._later_frames(rows)
         later = np.where(self.scored[rows] & (later > position[:, None]), later, -1)
         labels.update(previous=camera.load(before), previous_time=camera.times(before), future=camera.load(later))
+        if camera.name == "images":
+            valid = (self.time[rows, None] + self.leads).ravel()
+            labels["future_sun"] = (
+                sun_angles(valid, Site(**self.layout.site)).astype("float32").reshape(*later.shape, 2)
+            )
         if camera.name == "field" and "field_clear_sky" in self.store.frame_times:
             labels["future_clear_sky"] = camera.load(later, "field_clear_sky")

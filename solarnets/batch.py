@@ -137,12 +137,23 @@ class Source(Protocol):
         """At most ``limit`` rows, evenly spaced."""
 
     def stream(
-        self, camera: str, role: Role, size: int, description: str, lead_in: int = 0, context: bool = False
+        self,
+        camera: str,
+        role: Role,
+        size: int,
+        description: str,
+        lead_in: int = 0,
+        context: bool = False,
+        limit: int | None = None,
     ) -> Iterator[Batch]:
         """The rows that bring a new frame of ``camera``, in time order.
 
         Each stretch of them starts ``lead_in`` frames early, and the label ``counted`` is false for those.
+        Beyond ``limit`` rows, only some stretches of ``size`` are taken.
         """
+
+    def grid(self, name: str) -> Any:
+        """An array that the reader stored, or ``None``."""
 
     def cache_path(self, key: str) -> Path:
         """Where to keep what ``key`` and this data set determine."""

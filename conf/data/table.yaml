@@ -1,13 +1,13 @@
 _target_: solarnets.datamodules.readers.table.TableReader
 path: null  # a file, a folder or a glob
-timezone: null  # of stamps that carry none, such as Europe/Berlin or UTC+1
+timezone: ${site.timezone}  # of stamps that carry none, such as Europe/Berlin or UTC+1
 date_order: null  # dmy or mdy, where the dates do not show it
 label: instant  # what a stamp marks: instant, or the start or end of a mean
 target: null  # ghi, dni or power; by default the first of these that the file has
 columns:  # headers that are not recognised
   time: null
   date: null
-  ghi: null
+  ghi: null  # a list gives the mean of several sensors
   dni: null
   power: null
   clear_sky: null  # your own clear-sky values, in the target's unit

@@ -1,6 +1,5 @@
 """``data=girasol``: the layout of the Girasol data set (Terren-Serrano et al. 2021)."""
 
-import json
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pvlib
 
 from solarnets.batch import SKY_CONDITIONS
 from solarnets.datamodules.readers.columns import read_sheet
@@ -23,7 +21,7 @@ from solarnets.datamodules.readers.interface import (
     usual_step,
 )
 from solarnets.datamodules.readers.table import find_tables, in_time_order
-from solarnets.datamodules.readers.text import read_cells, read_text, to_numbers
+from solarnets.datamodules.readers.text import read_cells, to_numbers
 from solarnets.datamodules.readers.times import from_unix
 from solarnets.errors import InputError
 from solarnets.solar.site import Site
@@ -32,7 +30,6 @@ ALBUQUERQUE = Site(35.082089, -106.625905, 1620.0)
 HPA_PER_MMHG = 1.333224
 # The files interpolate between reports 10 minutes apart, so a value is not known until 10 minutes later.
 WEATHER_DELAY = 10 * MINUTE
-SIMULATION_FILE = "simulation.json"  # beside the days of a simulated site
 _DAY = re.compile(r"\d{4}_\d\d_\d\d")
 _FRAME = re.compile(r"(\d{10})\D*\.(?:png|tiff?)", re.IGNORECASE)
 
@@ -78,15 +75,14 @@ class GirasolReader:
             f for day in days for part in ("infrared", "pyranometer", "weather_station") for f in _files(day / part)
         ]
         labels = find_tables(self.sky_labels) if self.sky_labels else []
-        return files + labels + self._masks() + list(days[0].parent.glob(SIMULATION_FILE))
+        return files + labels + self._masks()
 
     def read(self) -> Recording:
         days, notes = self._days(), list[str]()
-        site, simulated = _site(days[0].parent / SIMULATION_FILE)
         frames = _frame_files([f for day in days for f in _files(day / "infrared")], decode_radiometric, notes)
         if len(frames.time) < 2:
             raise InputError(f"{self.path} holds under two frames named like infrared/1515426450IR.png. Add them.")
-        tables = [_read_day(day, usual_step(frames.time), site, notes) for day in days]
+        tables = [_read_day(day, usual_step(frames.time), notes) for day in days]
         if all(table is None for table in tables):
             raise InputError(f"{self.path} has no pyranometer/YYYY_MM_DD.csv, so there is nothing to learn. Add it.")
         table = in_time_order(pd.concat(tables), self.path, notes)
@@ -95,7 +91,7 @@ class GirasolReader:
             table["sky"] = self._sky_labels(table.index.to_numpy(), notes)
         if self.mask_labels:
             cameras["cloud_mask"] = _frame_files(self._masks(), decode_mask, notes)
-        return Recording(table, "ghi", "W/m2", "end", site, cameras, notes, simulated)
+        return Recording(table, "ghi", "W/m2", "end", ALBUQUERQUE, cameras, notes)
 
     def _sky_labels(self, time: np.ndarray, notes: list[str]) -> np.ndarray:
         labels = np.full(len(time), np.nan)
@@ -118,15 +114,6 @@ class GirasolReader:
 
 def _files(folder: Path) -> list[Path]:
     return sorted(file for file in folder.glob("*") if not file.name.startswith(".") and file.is_file())
-
-
-def _site(marker: Path) -> tuple[Site, bool]:
-    if not marker.is_file():
-        return ALBUQUERQUE, False
-    try:
-        return Site(**json.loads(read_text(marker))["site"]), True
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{marker} is damaged ({error}). Simulate the site again.") from error
 
 
 def _frame_files(files: list[Path], decode: Callable[[Path], np.ndarray], notes: list[str]) -> FrameFiles:
@@ -153,7 +140,7 @@ def _read_series(folder: Path, names: tuple[str, ...], notes: list[str]) -> pd.D
     return in_time_order(pd.concat(tables), folder, notes) if tables else None
 
 
-def _read_day(day: Path, step: int, site: Site, notes: list[str]) -> pd.DataFrame | None:
+def _read_day(day: Path, step: int, notes: list[str]) -> pd.DataFrame | None:
     """A day's means over the ``step`` before each frame, and before each frame that is missing."""
     ghi = _read_series(day / "pyranometer", ("observed",), notes)
     if ghi is None:
@@ -169,6 +156,6 @@ def _read_day(day: Path, step: int, site: Site, notes: list[str]) -> pd.DataFram
     if weather is None:
         notes.append(f"{day} has no weather_station CSV: the training data's mean weather stands in.")
         return table
-    weather["pressure"] *= HPA_PER_MMHG * pvlib.atmosphere.alt2pres(site.altitude) / 101325.0  # from sea level
+    weather["sea_level_pressure"] = HPA_PER_MMHG * weather.pop("pressure")
     weather.index += WEATHER_DELAY
     return table.join(weather.reindex(table.index, method="ffill", tolerance=6 * WEATHER_DELAY))

@@ -1,6 +1,6 @@
 """The contract of every reader."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -28,8 +28,8 @@ class FrameFiles:
     """
 
     time: np.ndarray
-    paths: list[Path]
-    decode: Callable[[Path], np.ndarray]
+    paths: list[Any]
+    decode: Callable[[Any], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ class Recording:
 
     Attributes:
         table: Indexed by ascending, distinct int64 UTC nanoseconds. It has the column ``observed``, and
-            may have ``clear_sky``, ``sky`` (an index into ``SKY_CONDITIONS``) and those of ``WEATHER``.
+            may have ``clear_sky``, ``sky`` (an index into ``SKY_CONDITIONS``) and those of ``WEATHER``
+            or ``sea_level_pressure``.
         target: What ``observed`` holds, one of ``TARGETS``.
         unit: Its unit.
         label: What a stamp marks, one of ``LABELS``.
@@ -83,6 +84,13 @@ class Reader(Protocol):
 
     def read(self) -> Recording:
         """Read the tables and list the frames."""
+
+
+def listed(value: Any) -> list[Any]:
+    """A setting that may be one thing, several or ``None``, as a list."""
+    return (
+        [] if value is None else list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+    )
 
 
 def usual_step(time: np.ndarray) -> int:

@@ -2,14 +2,15 @@
 
 import glob
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from solarnets.batch import TARGETS
 from solarnets.datamodules.readers.columns import Sheet, read_sheet
-from solarnets.datamodules.readers.interface import LABELS, Recording, stamp
+from solarnets.datamodules.readers.interface import LABELS, Recording, listed, stamp
 from solarnets.errors import InputError, check_choice
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -57,7 +58,7 @@ class TableReader:
         date_order: ``dmy`` or ``mdy``, where the dates do not show it.
         label: What a stamp marks: ``instant``, or the ``start`` or ``end`` of a mean.
         target: ``ghi``, ``dni`` or ``power``; by default the first of these that the file has.
-        columns: Headers for the roles that are not recognised.
+        columns: Headers for the roles that are not recognised. The target may have several, whose mean is taken.
     """
 
     path: str | None = None
@@ -65,7 +66,7 @@ class TableReader:
     date_order: str | None = None
     label: str = "instant"
     target: str | None = None
-    columns: dict[str, str | None] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
 
     def sources(self) -> list[Path]:
         return find_tables(self.path)
@@ -73,16 +74,15 @@ class TableReader:
     def read(self) -> Recording:
         check_choice("data.label", self.label, LABELS)
         tables, target, units = [], self.target, {}
-        for path in self.sources():
+        for path in find_tables(self.path):
             sheet = read_sheet(path, self.columns)
             target = target or self._default_target(sheet)
             check_choice("data.target", target, TARGETS)
-            column = sheet.find(target)
-            if column is None:
-                column = sheet.require(target if sheet.find("observed") is None else "observed")
-            scale, unit = _unit(sheet, column, target)
+            sensors = [replace(sheet, names={target: name}) for name in listed(self.columns.get(target))] or [sheet]
+            columns = [_target_column(sensor, target) for sensor in sensors]
+            scale, unit = _unit(sheet, columns[0], target)
             units[unit] = path
-            values = {"observed": scale * sheet.numbers(column)}
+            values = {"observed": sum(_unit(sheet, c, target)[0] * sheet.numbers(c) for c in columns) / len(columns)}
             if self.columns.get("clear_sky"):
                 values["clear_sky"] = scale * sheet.numbers(sheet.require("clear_sky"))
             tables.append(pd.DataFrame(values, index=sheet.times(self.timezone, self.date_order)))
@@ -94,13 +94,18 @@ class TableReader:
         return Recording(table, str(target), unit, self.label, notes=notes)
 
     def _default_target(self, sheet: Sheet) -> str:
-        named = [role for role in TARGETS if self.columns.get(role)]
-        target = next((role for role in [*named, *TARGETS] if sheet.find(role) is not None), None)
+        named = (role for role in TARGETS if self.columns.get(role))
+        target = next(named, None) or next((role for role in TARGETS if sheet.find(role) is not None), None)
         if target is None and sheet.find("observed") is not None:
             raise InputError(f"{sheet.path} does not say what 'observed' is. Add data.target=ghi, dni or power.")
         if target is None:
             raise sheet.lacks("that is recognised as GHI, DNI or power", "ghi")
         return target
+
+
+def _target_column(sheet: Sheet, target: str) -> int:
+    column = sheet.find(target)
+    return sheet.require(target if sheet.find("observed") is None else "observed") if column is None else column
 
 
 def _unit(sheet: Sheet, column: int, target: str) -> tuple[float, str]:

@@ -31,7 +31,8 @@ def parse_zone(name: str) -> tzinfo:
 def _refuse(cells: pd.Series, bad: np.ndarray, path: Path, problem: str) -> None:
     if bad.any():
         first = cells[bad]
-        raise InputError(f"{path}, line {first.index[0]}: the time '{first.iloc[0]}' {problem}")
+        where = "" if path.is_dir() else f", line {first.index[0]}"
+        raise InputError(f"{path}{where}: the time '{first.iloc[0]}' {problem}")
 
 
 def from_unix(cells: pd.Series, path: Path) -> np.ndarray:

@@ -12,7 +12,8 @@ COMMANDS = {
     "train": "fit a model, score it, and write a run folder with its export and report",
     "prepare": "read and cache the data, and say what was understood",
     "evaluate": "compare run folders in one table and plot",
-    "simulate": "write a simulated site in the Girasol layout",
+    "calibrate": "find an all-sky camera's lens and orientation from the Sun or a chessboard",
+    "simulate": "write a simulated site in the formats of real instruments",
 }
 
 

@@ -4,10 +4,14 @@ import difflib
 import re
 from collections.abc import Iterator
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 # Keys whose values are paths or headers, which may hold anything that Hydra's grammar reserves.
-_TEXT_KEY = re.compile(r"data\.(path|sky_labels|mask_labels|timezone|columns\.\w+)|run_dir|cache_dir|output")
+_TEXT_KEY = re.compile(
+    r"(data|extra\.\w+)\.(path|images|station|winds|labels|ceilometer|calibration|horizon_mask|sky_labels|mask_labels"
+    r"|time_pattern|(image_)?timezone|columns\.\w+)|camera\.mask_from|run_dir|cache_dir|output|runs|table|init"
+)
 
 
 def group_options(group: str) -> list[str]:
@@ -20,14 +24,22 @@ def group_options(group: str) -> list[str]:
     )
 
 
+def _quoted(text: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text)
+    return text if text == "null" else f"'{escaped}'"
+
+
 def quote_text(argument: str, sweeping: bool) -> str:
     """Quote a path or header, so that spaces, commas, brackets and accents need no second quoting."""
     key, equals, value = argument.partition("=")
     if not (equals and _TEXT_KEY.fullmatch(key)) or value in ("null", "") or value[0] in "'\"" or "${" in value:
         return argument
-    parts = value.split(",") if sweeping else [value]
-    escaped = (re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), part) for part in parts)
-    return f"{key}=" + ",".join(f"'{part}'" for part in escaped)
+    if value[0] == "[" and value[-1] == "]" and not Path(value).exists():
+        if (sweeping and "],[" in value) or "'" in value[:2] or '"' in value[:2]:
+            return argument
+        return f"{key}=[{','.join(_quoted(part.strip()) for part in value[1:-1].split(','))}]"
+    several = sweeping and not Path(value).exists()
+    return f"{key}=" + ",".join(map(_quoted, value.split(",") if several else [value]))
 
 
 def dotted_keys(config: Any, prefix: str = "") -> Iterator[str]:

@@ -17,6 +17,12 @@ from solarnets.files import atomic_path
 FORMAT = "solarnets-export"
 VERSION = 1
 METADATA_FILE = "metadata.json"
+_FRAMES = {
+    "infrared": ("float32", "centikelvin", "the raw frame; integers work too"),
+    "images": ("uint8", "RGB", "the raw frame of each camera, of any size; all 0 for one that is down"),
+    "field": ("float32", "", "the clear-sky index of each pixel; NaN if unknown"),
+    "members": ("float32", "the target's", "by station, lead and column; see the details under cameras"),
+}
 
 
 class Input(NamedTuple):
@@ -30,22 +36,34 @@ class Input(NamedTuple):
 
 def describe_inputs(layout: Layout) -> dict[str, Input]:
     """What a predictor for ``layout`` takes."""
-    past, unit = [layout.history], layout.unit
+    past, unit, shapes = (
+        [layout.history],
+        layout.unit,
+        {name: camera["shape"] for name, camera in layout.cameras.items()},
+    )
+    if "picture" in shapes:
+        inputs = {"picture": Input(shapes["picture"], "uint8", "RGB", "of any size")}
+        if layout.target == "mask":
+            inputs["valid"] = Input(shapes["picture"][:2], "bool", "", "optional: the pixels that see the sky")
+        return inputs
     inputs = {
         "time": Input([], "int64", "ns since 1970, UTC", "the issue time"),
-        "history": Input(
-            past, "float32", unit, f"{layout.target} every {layout.step:g} s, oldest first; NaN if unknown"
-        ),
-        "history_clear_sky": Input(
-            past, "float32", unit, "clear sky for the same rows; NaN with the Sun under 5 degrees"
-        ),
-        "clear_sky": Input([len(layout.horizons)], "float32", unit, "clear sky at each horizon"),
         "sun": Input([2], "float32", "degrees", "apparent elevation, and azimuth clockwise from north"),
     }
-    if "infrared" in layout.cameras:
-        inputs["infrared"] = Input(
-            layout.cameras["infrared"]["shape"], "float32", "centikelvin", "the raw frame; integers work too"
+    if layout.target != "map":
+        inputs["clear_sky"] = Input([len(layout.horizons)], "float32", unit, "clear sky at each horizon")
+    if layout.history:
+        inputs["history"] = Input(
+            past, "float32", unit, f"{layout.target} every {layout.step:g} s, oldest first; NaN if unknown"
         )
+        inputs["history_clear_sky"] = Input(
+            past, "float32", unit, "clear sky for the same rows; NaN with the Sun under 5 degrees"
+        )
+    for name, shape in shapes.items():
+        inputs[name] = Input(shape, *_FRAMES[name])
+        if layout.held:
+            inputs[f"{name}_time"] = Input([], "int64", "ns since 1970, UTC", "of that frame, or 0 if there is none")
+    if "infrared" in shapes:
         inputs["weather"] = Input(
             [3], "float32", "C, C, hPa", "air temperature, dew point, station pressure; NaN if unknown"
         )
@@ -60,7 +78,7 @@ def export_torchscript(predictor: nn.Module, layout: Layout, path: Path) -> None
         "solarnets": __version__,
         **asdict(layout),
         "quantile_levels": QUANTILE_LEVELS,
-        "sky_names": predictor.sky_names,
+        "sky_names": getattr(predictor, "sky_names", []),
         "inputs": {name: entry._asdict() for name, entry in describe_inputs(layout).items()},
     }
     with warnings.catch_warnings(), atomic_path(path) as scratch, scratch.open("wb") as file:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from solarnets.kernels.gram import Gram
+from solarnets.kernels.gram import DenseGram, Gram
 from solarnets.kernels.search import Duals, GridLearner
+
+MAX_CONDITION = 3e5
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,13 @@ class KernelRidge(GridLearner):
 
     def _axes(self) -> list[Sequence[float]]:
         return [self.penalties]
+
+    def _errors(self, gram: Gram, targets: Tensor, matrices: Tensor, dependence: int) -> Tensor:
+        # Ranking the grid needs few digits, so float32 serves wherever the systems are well conditioned.
+        largest = len(targets) * gram.mean_diagonal() * matrices.sum(2).max()
+        if isinstance(gram, DenseGram) and largest < MAX_CONDITION * min(self.penalties):
+            gram, targets, matrices = DenseGram(gram.matrix.float()), targets.float(), matrices.float()
+        return super()._errors(gram, targets, matrices, dependence).double()
 
     def _duals(
         self, gram: Gram, targets: Tensor, matrices: Tensor, axes: list[Sequence[float]], dependence: int

@@ -65,6 +65,16 @@ class Model(LightningModule):
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
         """Columns of ``predictions.csv``. Those whose name starts with ``_`` are scored but not written."""
 
+    def long_rows(self, batch: Batch, columns: dict[str, Tensor]) -> dict[str, Tensor]:
+        """One row for each issue time and horizon, from columns that broadcast to ``(batch, horizon)``."""
+        columns = {
+            "issue_time": batch.inputs["time"][:, None],
+            "horizon_min": batch.observed.new_tensor(self.layout.horizons, dtype=torch.float64),
+            **columns,
+            "_scored": batch.labels.get("scored", batch.observed.isfinite()),
+        }
+        return {name: value.expand_as(batch.observed).flatten() for name, value in columns.items()}
+
     def on_test_start(self) -> None:
         self.tested = []
 
@@ -108,8 +118,6 @@ class Forecaster(Model):
             run, forecast.quantiles[None], forecast.sky[None], self._verified
         )
         columns = {
-            "issue_time": inputs["time"][:, None],
-            "horizon_min": batch.observed.new_tensor(self.layout.horizons, dtype=torch.float64),
             "observed": batch.observed,
             "forecast": forecast.mean,
             "persistence": smart_persistence(batch),
@@ -117,9 +125,8 @@ class Forecaster(Model):
             **dict(zip(QUANTILE_COLUMNS, quantiles[0].unbind(2), strict=True)),
             "sky": batch.labels.get("sky_type", forecast.sky)[:, None],
             **self.further_columns(batch),
-            "_scored": batch.labels.get("scored", batch.observed.isfinite()),
         }
-        return {name: value.expand_as(batch.observed).flatten() for name, value in columns.items()}
+        return self.long_rows(batch, columns)
 
     def score_validation(self, forecast: Tensor, observed: Tensor, reference: Tensor) -> None:
         """Record the validation scores of forecasts ``(n, horizon)``, as means over the horizons."""

@@ -20,6 +20,7 @@ from solarnets.models.base import Model, ModelConfig
 FORMAT = "solarnets-checkpoint"
 VERSION = 1
 _KEY = "solarnets"
+_MODEL_FOLDERS = ("models", "predictors", "kernels", "clouds", "nets")
 
 
 def build_model(config: ModelConfig, layout: Layout) -> Model:
@@ -39,14 +40,18 @@ def save_checkpoint(trainer: Trainer, path: Path, resumable: bool = False) -> No
 
 
 def _is_model_part(target: Any) -> bool:
-    if not str(target).startswith(("solarnets.models.", "solarnets.kernels.", "solarnets.predictors.")):
+    """A model, a module of a predictor or a learner, or a function that is declared to return a model."""
+    if not str(target).startswith(tuple(f"solarnets.{part}." for part in _MODEL_FOLDERS)):
         return False
     try:
         found = hydra.utils.get_object(target)
     except ImportError:
         return False
-    ours = isinstance(found, type) and found.__module__.startswith("solarnets.")
-    return ours and issubclass(found, nn.Module | Learner | KernelSpec)
+    if f"{getattr(found, '__module__', '')}.{getattr(found, '__name__', '')}" != target:
+        return False
+    if isinstance(found, type):
+        return issubclass(found, nn.Module | Learner | KernelSpec)
+    return found.__module__ != __name__ and getattr(found, "__annotations__", {}).get("return") is Model
 
 
 def _foreign(config: Any) -> Any:

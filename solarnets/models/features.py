@@ -13,10 +13,13 @@ from torch import Tensor
 import solarnets
 from solarnets.batch import Batch, Forecast, Layout, Source
 from solarnets.clouds.sky_condition import CameraSky
+from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.models.base import Forecaster, observed_index, smart_persistence
+from solarnets.models.checkpoint import load_checkpoint
 from solarnets.predictors.base import Encoder
 from solarnets.predictors.kernel import FeaturePredictor, Situation
+from solarnets.predictors.sky import SkyEncoder
 
 CHAIN_SOURCES = ("clouds/*.py", "geometry/*.py", "motion/*.py", "nets/*.py", "predictors/*.py", "tensors.py")
 MakeEncoder = Callable[[Layout], Encoder]
@@ -31,9 +34,22 @@ def _code_digest() -> bytes:
 
 
 @torch.no_grad()
+def fit_encoder(encoder: Encoder, source: Source) -> list[str]:
+    """Fit the encoder, after giving it the trained mask that it names. Returns notes for the user."""
+    if isinstance(encoder, SkyEncoder) and encoder.mask_from:
+        trained = getattr(load_checkpoint(Path(encoder.mask_from).expanduser()).predictor, "mask", None)
+        if type(trained) is not type(encoder.mask):
+            raise InputError(f"{encoder.mask_from} holds another kind of mask. Give the mask= of its cloud_mask run.")
+        encoder.mask = trained.to(encoder.horizons.device)
+    elif isinstance(encoder, SkyEncoder) and list(encoder.mask.parameters()):
+        raise InputError("mask=network needs weights. Add camera.mask_from=RUN/model.ckpt, from experiment=cloud_mask.")
+    return encoder.eval().fit(source)
+
+
+@torch.no_grad()
 def encode(encoder: Encoder, source: Source) -> Tensor:
     """The features of each issue time's latest frame, ``(n, column)``, from one pass in time order."""
-    state, features, rows = encoder.initial_state(1), [], []
+    state, features, rows = encoder.eval().initial_state(1), [], []
     for batch in source.stream(encoder.camera, "all", encoder.run_length, "Following the clouds"):
         run, state = encoder({name: value[None] for name, value in batch.inputs.items()}, state)
         features.append(run[0])
@@ -83,7 +99,7 @@ class FeatureForecaster(Forecaster):
 
     def on_fit_start(self) -> None:
         if not getattr(self, "started", False):
-            self.notes += self.predictor.camera.fit(self.source)
+            self.notes += fit_encoder(self.predictor.camera, self.source)
         self._seen = cached_features(self.predictor.camera, self.source, self.device)
         super().on_fit_start()
 

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from solarnets.batch import Layout
 from solarnets.files import write_text
 from solarnets.metrics.table import LONG_RECORD
-from solarnets.report.plots import plot_calibration, plot_day, plot_skill
-from solarnets.report.tables import Table, detail_tables, headline_tables
+from solarnets.report.plots import forecast_figures
+from solarnets.report.tables import Table, detail_tables, headline_tables, reference_name, titled
 
 
 def _image(figure: Figure) -> dict[str, str]:
@@ -41,30 +41,31 @@ def write_page(
     write_text(path, template.render(title=title, lead=lead, parts=shown, notes=notes, config=config))
 
 
-def write_report(
-    path: Path, metrics: dict[str, Any], predictions: pd.DataFrame, layout: Layout, shown: list[Figure], config: str
-) -> None:
-    """Write the report of one run."""
-    first, last = predictions["issue_time"].iloc[[0, -1]]
-    bootstrap = metrics["bootstrap"]
-    lead = [
-        f"{metrics['rows']} test forecasts of {layout.target} from {metrics['source']}, issued from "
-        f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC. Skill is 1 - RMSE / RMSE of smart persistence; "
-        f"its interval resamples {bootstrap['blocks']} blocks of {bootstrap['block_minutes']:g} minutes."
-    ]
-    if layout.simulated:
+def _lead(metrics: dict[str, Any], predictions: pd.DataFrame) -> list[str]:
+    lead = [f"{metrics['rows']} test rows of {metrics['target']} from {metrics['source']}."]
+    if "issue_time" in predictions:
+        first, last = predictions["issue_time"].iloc[[0, -1]]
+        lead[0] += f" They were issued from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC."
+    if bootstrap := metrics.get("bootstrap"):
+        lead[0] += (
+            f" Skill is 1 - RMSE / RMSE of {reference_name(metrics)}; its interval resamples {bootstrap['blocks']} "
+            f"blocks of {bootstrap['block_minutes']:g} minutes."
+        )
+    if metrics["simulated"]:
         lead.append("The data is simulated. These scores show that the chain works, and say nothing of a real sky.")
-    elif bootstrap["block_minutes"] < 1440:
+    elif bootstrap and bootstrap["block_minutes"] < 1440:
         lead.append(
             f"The test has fewer than {LONG_RECORD} days, so other weather may score far outside the intervals."
         )
-    figures = [
-        plot_skill(metrics),
-        plot_day(predictions, layout),
-        plot_calibration(metrics),
-        *shown,
-    ]
-    title = f"solarnets: {metrics['experiment']}" + (" (simulated data)" if layout.simulated else "")
-    write_page(
-        path, title, lead, [*headline_tables(metrics), *figures, *detail_tables(metrics)], metrics["notes"], config
-    )
+    return lead
+
+
+def write_report(
+    path: Path, metrics: dict[str, Any], predictions: pd.DataFrame, layout: Layout, shown: list[Figure], config: str
+) -> list[Figure]:
+    """Write the report of one run, with the figures ``shown`` after the usual ones. Returns all its figures."""
+    figures = [*(forecast_figures(metrics, predictions, layout) if "horizons" in metrics else []), *shown]
+    parts = [*headline_tables(metrics), *figures, *detail_tables(metrics)]
+    title = titled(f"solarnets: {metrics['experiment']}", layout.simulated)
+    write_page(path, title, _lead(metrics, predictions), parts, metrics["notes"], config)
+    return figures

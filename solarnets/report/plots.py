@@ -53,7 +53,7 @@ def plot_day(predictions: pd.DataFrame, layout: Layout) -> Figure:
     horizon = horizons[(len(horizons) - 1) // 2]
     rows = predictions[predictions["horizon_min"] == horizon]
     day = (rows["valid_time"] + pd.Timedelta(minutes=4 * (layout.site["longitude"] or 0.0))).dt.date
-    chosen = ((rows["observed"] - rows["persistence"]) ** 2).groupby(day).sum().idxmax()
+    chosen = (rows["observed"].diff().abs()).groupby(day).sum().idxmax()
     rows = rows[day == chosen].set_index("valid_time").select_dtypes("number")
     step = rows.index.to_series().diff()
     rows = rows.reindex(rows.index.union(rows.index[step > 3 * step.median()] - step.median()))  # gaps break lines
@@ -86,3 +86,8 @@ def plot_calibration(metrics: dict[str, Any]) -> Figure:
     right.axhline(1, color=GREY, linestyle="--")
     right.set(xlabel="Probability integral transform", ylabel="Density")
     return figure
+
+
+def forecast_figures(metrics: dict[str, Any], predictions: pd.DataFrame, layout: Layout) -> list[Figure]:
+    """The figures of every irradiance or power model."""
+    return [plot_skill(metrics), plot_day(predictions, layout), plot_calibration(metrics)]

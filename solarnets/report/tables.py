@@ -74,6 +74,11 @@ def spoken(name: str) -> str:
     return name.replace("_", " ")
 
 
+def reference_name(metrics: Scores) -> str:
+    """What skill is measured against."""
+    return "the cloud-fraction baseline" if "0" in metrics["horizons"] else "smart persistence"
+
+
 def skill_table(metrics: Scores) -> Table:
     """Skill per horizon and its mean, beside that of the baselines."""
     title = _titled(f"Test skill over smart persistence; RMSE in {metrics['unit']}", metrics)
@@ -87,13 +92,53 @@ def skill_table(metrics: Scores) -> Table:
     return table
 
 
+def _contenders(metrics: Scores) -> dict[str, Scores]:
+    return {"model": metrics, **{spoken(name): scores for name, scores in metrics.get("baselines", {}).items()}}
+
+
+def interval_table(metrics: Scores) -> Table:
+    """Coverage and width of the 95 % intervals, for the model and its baselines."""
+    rows = [
+        [name, horizon, percent(row["picp_95"]), percent(row["pinaw_95"]), number(row["crps"])]
+        for name, scores in _contenders(metrics).items()
+        for horizon, row in scores["horizons"].items()
+    ]
+    return Table(_titled("95 % intervals", metrics), ["", "Minutes", "PICP %", "PINAW %", "CRPS"], rows)
+
+
+def map_table(metrics: Scores) -> Table:
+    """The matching errors of cloud maps."""
+    names = "matching_error", "persistence_matching_error", "skill"
+    rows = [
+        [horizon, str(row["rows"]), *(percent(row[name]) for name in names), number(row["cover_correlation"])]
+        for horizon, row in metrics["cloud_maps"].items()
+    ]
+    headers = ["Minutes", "Maps", "Matching error %", "Of persistence %", "Gain %", "Correlation of cover and sensor"]
+    return Table(_titled("Cloud maps", metrics), headers, rows)
+
+
+def accuracy_table(metrics: Scores) -> Table:
+    """Of masks or classes."""
+    names = [name for name in ("accuracy", "macro_accuracy") if name in metrics]
+    rows = [[name, *(percent(scores[key]) for key in names)] for name, scores in _contenders(metrics).items()]
+    return Table(_titled("Test accuracy", metrics), ["", *(f"{spoken(name).capitalize()} %" for name in names)], rows)
+
+
 def headline_tables(metrics: Scores) -> list[Table]:
     """What the terminal shows, and the report starts with."""
-    return [skill_table(metrics)]
+    wanted = {
+        skill_table: "horizons" in metrics,
+        interval_table: "horizons" in metrics and metrics["experiment"] == "sky_intervals",
+        map_table: "cloud_maps" in metrics,
+        accuracy_table: metrics["target"] in ("mask", "class"),
+    }
+    return [table(metrics) for table, applies in wanted.items() if applies]
 
 
 def detail_tables(metrics: Scores) -> list[Table]:
     """Everything else in ``metrics.json``."""
+    if "horizons" not in metrics:
+        return []
     names, unit = list(_COLUMNS), metrics["unit"]
     errors = ["rows", "mbe", "mae", "rmse", "reference_rmse", "rmae", "rrmse", "mape", "mape_skill"]
     by_sky = ["rows", "mbe", "mae", "rmse", "reference_rmse", "skill", "crps", "picp_95", "pinaw_95"]

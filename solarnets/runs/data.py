@@ -1,17 +1,53 @@
 """The data that a config describes."""
 
+from dataclasses import asdict, fields
 from pathlib import Path
+from typing import Any
 
 from hydra.utils import instantiate
 from omegaconf import DictConfig
 
-from solarnets.datamodules.prepare import prepare
+from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
+from solarnets.datamodules.prepare import prepare, simulated_site
+from solarnets.datamodules.readers.simulated import SimulatedReader
+from solarnets.datamodules.splits import Fold, folds_of
 from solarnets.datamodules.windows import Windows
 from solarnets.solar.site import Site
 
 
-def load_data(config: DictConfig) -> Windows:
-    """Prepare the store, or find it in the cache, and cut it into windows."""
-    reader = instantiate(config.data, _convert_="all")
-    store = prepare(reader, Site(**config.site), Path(config.cache_dir).expanduser(), config.clear_sky, config.quality)
+def reader_of(config: DictConfig) -> Any:
+    """The reader that a ``data`` config describes."""
+    reader = instantiate(config, _convert_="all")
+    return reader.resolve() if isinstance(reader, SimulatedReader) else reader
+
+
+def site_of(config: DictConfig, file: Path | None = None) -> Site:
+    """The user's site, completed by the simulator's if that wrote ``file``."""
+    site = Site(**{field.name: config.site[field.name] for field in fields(Site)})
+    return site.filled_from((file and simulated_site(file)) or Site())
+
+
+def load_data(config: DictConfig) -> Any:
+    """``Windows`` or ``Pictures``, from a store that is prepared unless the cache has it."""
+    cache = Path(config.cache_dir).expanduser()
+    store = prepare(reader_of(config.data), site_of(config), cache, config.clear_sky, config.quality)
+    if store.info.target in PICTURE_TARGETS:
+        return Pictures(store)
     return Windows(store, config.horizons, **config.window)
+
+
+def folds_for(config: DictConfig, data: Any) -> list[Fold]:
+    """One fold for each fit. The last one's model is the one to keep."""
+    split = instantiate(config.split)
+    return data.folds(split) if isinstance(data, Pictures) else folds_of(data, split)
+
+
+def overrides_for(reader: Any) -> list[str]:
+    """What a user types to get this reader."""
+    changed = {key: value for key, value in asdict(reader).items() if value != getattr(type(reader)(), key)}
+    changed |= {f"columns.{role}": names for role, names in changed.pop("columns", {}).items()}
+    values = {key: f"[{','.join(value)}]" if isinstance(value, list) else value for key, value in changed.items()}
+    return [
+        f"data={type(reader).__module__.rpartition('.')[2]}",
+        *(f"data.{key}={value}" for key, value in values.items()),
+    ]

@@ -5,7 +5,9 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from solarnets.batch import Layout
+from solarnets.batch import TARGETS, Layout
+from solarnets.datamodules.pictures import Pictures
+from solarnets.metrics.maps import map_scores
 from solarnets.metrics.table import score_table
 from solarnets.models.base import Model
 from solarnets.runs.predictions import forecast_table
@@ -13,10 +15,22 @@ from solarnets.runs.predictions import forecast_table
 
 def table_of(columns: dict[str, Tensor], model: Model, data: Any) -> pd.DataFrame:
     """The test rows of ``model``, or of one like it."""
-    return forecast_table(columns, model.layout.classes or model.predictor.sky_names)  # type: ignore[arg-type]
+    if not isinstance(data, Pictures):
+        return forecast_table(columns, model.layout.classes or getattr(model.predictor, "sky_names", []))
+    table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
+    return table.assign(_row=table["picture"], picture=data.names[table["picture"]])
 
 
 def scores_of(table: pd.DataFrame, layout: Layout) -> dict[str, Any]:
     """Every score that the table's columns allow."""
-    scale = (layout.site["capacity"] or table["clear_sky"].max()) if layout.target == "power" else 1e3
-    return score_table(table, float(scale), layout.site["longitude"] or 0.0)
+    scores: dict[str, Any] = {"rows": len(table)}
+    if layout.target in TARGETS:
+        scale = (layout.site["capacity"] or table["clear_sky"].max()) if layout.target == "power" else 1e3
+        scores |= score_table(table, float(scale), layout.site["longitude"] or 0.0)
+    if "matching_error" in table:
+        scores |= map_scores(table)
+    if layout.target == "map":
+        scores["accuracy"] = 1 - float(table["matching_error"].mean())
+    if layout.target == "mask":
+        scores["accuracy"] = float(table["accuracy"].mean())
+    return scores

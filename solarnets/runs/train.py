@@ -6,12 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import pandas as pd
-from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from solarnets import __version__
 from solarnets.console import say
-from solarnets.datamodules.splits import folds_of
 from solarnets.deploy.export import export_torchscript
 from solarnets.errors import InputError
 from solarnets.files import write_text
@@ -19,7 +17,7 @@ from solarnets.metrics.table import plain
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.checkpoint import build_model, save_checkpoint
 from solarnets.report.page import write_report
-from solarnets.runs.data import load_data
+from solarnets.runs.data import folds_for, load_data
 from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
 from solarnets.runs.folder import PROGRESS, check_free, run_folder
 from solarnets.runs.illustration import illustrate
@@ -59,7 +57,7 @@ def _scored(outcome: Outcome, table: pd.DataFrame, data: Any) -> dict[str, Any]:
 def fit_and_write(config: DictConfig, data: Any, folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
     """Fit the baselines and the model, and fill the run folder."""
     main = cast(ModelConfig, OmegaConf.to_container(config.model, resolve=True))
-    blank, folds = build_model(main, data.layout), folds_of(data, instantiate(config.split))
+    blank, folds = build_model(main, data.layout), folds_for(config, data)
     fitter, baselines = Fitter(config, data, folder / PROGRESS), {}
     with quiet_lightning():
         for name, changes in blank.baselines().items() if config.baselines else ():

@@ -16,20 +16,20 @@ SUN_PIXEL = (40.4, 29.6)  # column and row
 SATURATION = 450.57  # K
 
 
-def beam_transmittance(sky: Sky, sun: Tensor, seconds: Tensor) -> Tensor:
+def beam_transmittance(sky: Sky, sun: Tensor, seconds: Tensor, position: tuple[float, float] = (0.0, 0.0)) -> Tensor:
     """The share of the direct beam that passes the cloud, ``(time,)``."""
     direction = sun_direction(sun)
-    return (-0.5 * sky.along(direction[:, None], seconds)[:, 0] / direction[:, 2].clamp(min=0.05)).exp()
+    return (-0.5 * sky.along(direction[:, None], seconds, position)[:, 0] / direction[:, 2].clamp(min=0.05)).exp()
 
 
-def pyranometer_index(sky: Sky, sun: Tensor, seconds: Tensor) -> Tensor:
+def pyranometer_index(sky: Sky, sun: Tensor, seconds: Tensor, position: tuple[float, float] = (0.0, 0.0)) -> Tensor:
     """The clear-sky index of GHI, ``(time,)``: the beam, and light scattered by the cloud overhead."""
     ring = torch.linspace(0, 2 * torch.pi, 13)[:-1]
     radius = sky.layer.height * torch.tensor([0.4, 1.0])[:, None]
     east, north = ((radius * wave).flatten().expand(len(seconds), -1) for wave in (ring.sin(), ring.cos()))
-    depth = sky.optical_depth(east, north, seconds)
+    depth = sky.optical_depth(position[0] + east, position[1] + north, seconds)
     scattered = ((1 - (-depth).exp()) / (1 + 0.15 * depth)).mean(1)
-    return 0.85 * beam_transmittance(sky, sun, seconds) + 0.15 + 0.45 * scattered
+    return 0.85 * beam_transmittance(sky, sun, seconds, position) + 0.15 + 0.45 * scattered
 
 
 def window_stains(seed: int) -> Tensor:

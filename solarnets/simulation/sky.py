@@ -60,10 +60,12 @@ class Sky:
         thickness = (field - self._threshold).clamp(0.0, 3.0)
         return (self.layer.optical_depth * thickness**1.5).view_as(east)
 
-    def along(self, direction: Tensor, seconds: Tensor) -> Tensor:
-        """Vertical optical depth where rays (east, north, up), ``(time, ..., 3)``, meet the layer."""
+    def along(self, direction: Tensor, seconds: Tensor, position: tuple[float, float] = (0.0, 0.0)) -> Tensor:
+        """Vertical optical depth where rays (east, north, up), ``(time, ..., 3)``, from ``position`` meet the layer."""
         reach = self.layer.height / direction[..., 2].clamp(min=0.02)
-        return self.optical_depth(reach * direction[..., 0], reach * direction[..., 1], seconds)
+        return self.optical_depth(
+            position[0] + reach * direction[..., 0], position[1] + reach * direction[..., 1], seconds
+        )
 
 
 def sun_direction(sun: Tensor) -> Tensor:

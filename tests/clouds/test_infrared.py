@@ -16,7 +16,9 @@ from solarnets.predictors.infrared import InfraredEncoder
 from solarnets.simulation.instruments import SUN_PIXEL, infrared_frames, window_stains
 from solarnets.simulation.sky import CloudLayer, Sky
 
-LAYOUT = Layout("ghi", "W/m2", [3.0, 5.0], 15.0, 40, 15.0, {}, "ineichen", {"infrared": {"shape": [60, 80], "max_gap": 45.0}})
+LAYOUT = Layout(
+    "ghi", "W/m2", [3.0, 5.0], 15.0, 40, 15.0, {}, "ineichen", {"infrared": {"shape": [60, 80], "max_gap": 45.0}}
+)
 LAYER = CloudLayer(height=3000.0, wind=(4.0, -2.0), cover=0.55, optical_depth=8.0, lifetime=math.inf, seed=3)
 STAINS = window_stains(0)
 

@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - override /camera: sky
+  - override /model: clusters
+
+name: sky_intervals
+horizons: [1, 2, 5, 10]
+window:
+  require_camera: false

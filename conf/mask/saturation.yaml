@@ -1,0 +1,2 @@
+_target_: solarnets.clouds.masks.Saturation
+threshold: 0.41

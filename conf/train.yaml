@@ -42,6 +42,7 @@ simulator:  # the defaults of data=simulated, which suit the experiment
 
 baselines: true  # whether to fit and score the model's baselines too
 workers: 0  # processes that read frames for a network
+repeats: 1  # of a cross-validation on pictures, each with its own seed
 seed: 0
 run_dir: null  # checkpoints/<experiment>/<time>
 overwrite: false

@@ -30,7 +30,7 @@ class Pictures:
         self.names = np.char.decode(store.grids["names"][self.time], "utf-8", "replace")
         self.label, self.day = store.series["label"][self.time].astype("int64"), store.series["day"][self.time]
         self.notes = list(info.notes)
-        details = {"ceilometer": "ceilometer" in store.grids}
+        details = {"ceilometer": list(store.grids["ceilometer"].shape[1:]) if "ceilometer" in store.grids else None}
         camera = Camera(shape=store.frame_shapes["picture"], step=0.0, max_gap=0.0, details=details)
         classes = info.details.get("classes", [])
         self.layout = Layout(info.target, cameras={"picture": camera}, classes=classes, simulated=info.simulated)
@@ -54,15 +54,15 @@ class Pictures:
         return Batch(inputs, labels["class"][:, None].float(), torch.from_numpy(rows.copy()), labels)
 
     def _place(self, rows: np.ndarray) -> np.ndarray:
-        """How far through its class each of these rows is, from 0 to 1."""
-        place = np.zeros(len(rows))
-        for label in np.unique(self.label[rows]):
-            own = self.label[rows] == label
+        """How far through its class each of these rows is, from 0 to 1; or through all, if they have times."""
+        place, labels = np.zeros(len(rows)), self.label[rows] * (not self.store.info.details.get("timed"))
+        for label in np.unique(labels):
+            own = labels == label
             place[own] = (np.arange(own.sum()) + 0.5) / own.sum()
         return place
 
     def folds(self, split: Split, repeats: int = 1) -> list[Fold]:
-        """Contiguous runs of each class; or with ``day_folds`` and capture times, whole days.
+        """Contiguous runs, in time or within each class; or with ``day_folds`` and capture times, whole days.
 
         Every fifth of the training pictures' tenths, counted from the last, is set aside for validation.
         """
@@ -75,7 +75,9 @@ class Pictures:
             assigned = (self._place(rows) * (split.count if isinstance(split, Blocks | DayFolds) else 4)).astype(int)
         numbers = np.unique(assigned[assigned >= 0]).tolist()
         folds = []
-        for repeat, number in [(r, n) for r in range(repeats) for n in numbers] + [(0, -2)] * (len(numbers) > 1):
+        for repeat, number in [(r, n) for r in range(repeats if len(numbers) > 1 else 1) for n in numbers] + [
+            (0, -2)
+        ] * (len(numbers) > 1):
             rest = rows[assigned != number]
             aside = (self._place(rest) * 2 * VALIDATION_SHARE).astype(int) % VALIDATION_SHARE == VALIDATION_SHARE - 1
             folds.append(Fold(rest[~aside], rest[aside], rows[assigned == number], repeat))

@@ -45,7 +45,7 @@ def _inert(text: object) -> object:
 
 def csv_text(table: "pd.DataFrame", header: bool = True) -> str:
     """The table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    text = {name: table[name].map(_inert) for name in table.select_dtypes(["object", "string"])}
+    text = {name: table[name].map(_inert) for name in table.select_dtypes(["object", "string", "category"])}
     table = with_iso_times(table.assign(**text)).rename(columns=_inert)
     return table.to_csv(index=False, header=header, float_format="%.7g", lineterminator="\n")
 

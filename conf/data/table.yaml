@@ -11,3 +11,4 @@ columns:  # headers that are not recognised
   dni: null
   power: null
   clear_sky: null  # your own clear-sky values, in the target's unit
+  sky: null  # your own sky types, by which estimates are scored

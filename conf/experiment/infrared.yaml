@@ -1,6 +1,7 @@
 # @package _global_
 defaults:
   - override /camera: infrared
+  - override /model: rvm
 
 name: infrared
 horizons: [3, 4, 5, 6, 7, 8]

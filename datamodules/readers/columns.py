@@ -21,6 +21,8 @@ KNOWN_NAMES = {
     "observed": r"observed",
     "clear_sky": r"clear_?sky",
     "sky": r"sky|sky_condition|label",
+    "file": r"file(_?name)?|image|picture|path",
+    "label": r"label|class|(cloud_)?type",
 }
 HEADER_LINES = 60  # how far down the header may be
 
@@ -65,7 +67,8 @@ class Sheet:
     def lacks(self, what: str, role: str) -> InputError:
         """The error for a missing column."""
         have = ", ".join(name for name in self.header if name)
-        return InputError(f"{self.path} has no column {what}. It has: {have}. Name one with data.columns.{role}=NAME")
+        mend = f"Name one with data.columns.{role}=NAME" if role in self.names else f"Call it {role}."
+        return InputError(f"{self.path} has no column {what}. It has: {have}. {mend}")
 
     def numbers(self, column: int) -> np.ndarray:
         """A column as float64."""
@@ -92,22 +95,22 @@ def _matches(header: list[str], role: str, names: dict[str, str | None]) -> list
     return exact or [i for i, name in enumerate(header) if name and plain_name(name) == plain_name(str(wanted))]
 
 
-def read_sheet(path: Path, names: dict[str, str | None]) -> Sheet:
-    """Read a table whose header may follow a title, and be followed by rows of units."""
+def read_sheet(path: Path, names: dict[str, str | None], key: str = "time") -> Sheet:
+    """Read a table whose header, the row that names ``key``, may follow a title and be followed by rows of units."""
     cells = read_cells(path)
     top = cells.head(HEADER_LINES).to_numpy().tolist()
     dated = [any(re.match(r"\d+[-./]\d+[-./]\d|\d{9}|\d[.,]\d+e\+", cell, re.I) for cell in row) for row in top]
     headers = [
         (i, found[0])
         for i, row in enumerate(top)
-        if not dated[i] and (found := _matches(row, "time", names) or _matches(row, "date", {}))
+        if not dated[i] and (found := _matches(row, key, names) or _matches(row, "date", {}))
     ]
     if not headers:
         first = top[max(dated.index(True) - 1, 0) if any(dated) else 0]
-        wanted = f"'{names['time']}'" if names.get("time") else "that is recognised as time"
-        raise Sheet(path, first, [], cells, names).lacks(wanted, "time")
+        wanted = f"'{names[key]}'" if names.get(key) else f"that is recognised as {key}"
+        raise Sheet(path, first, [], cells, names).lacks(wanted, key)
     line, column = headers[0]
-    start = next((i for i in range(line + 1, len(top)) if re.search(r"\d\d", top[i][column])), None)
+    start = next((i for i in range(line + 1, len(top)) if key == "file" or re.search(r"\d\d", top[i][column])), None)
     if start is None:
         raise InputError(f"{path} has a header but no rows with times. Restore the file, or move it away.")
     units = [" ".join(row[i] for row in top[line + 1 : start]) for i in range(len(top[line]))]

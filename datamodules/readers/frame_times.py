@@ -32,7 +32,7 @@ def _by_pattern(name: str, pattern: str) -> str | None:
         return None
 
 
-def _from_name(path: Any, pattern: str | None) -> str | None:
+def stamp_in_name(path: Any, pattern: str | None = None) -> str | None:
     """ISO 8601, with a zone if the name has one. The date may be in the folders' names."""
     whole = "/".join(Path(str(path)).parts[-4:])
     if pattern:
@@ -75,7 +75,7 @@ def frame_times(
     if clock == "file":
         time, kept = np.array([path.stat().st_mtime_ns for path in paths]) // 10**6 * 10**6, list(paths)
     else:
-        stamps = [None if clock == "exif" else _from_name(path, pattern) for path in paths]
+        stamps = [None if clock == "exif" else stamp_in_name(path, pattern) for path in paths]
         if clock == "exif" or (clock == "auto" and not pattern and not any(stamps)):
             stamps = [_from_exif(path) for path in paths]
         kept = [path for path, stamp in zip(paths, stamps, strict=True) if stamp]

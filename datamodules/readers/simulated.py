@@ -10,6 +10,7 @@ from filelock import FileLock
 
 from solarnets import __version__
 from solarnets.datamodules.readers.girasol import GirasolReader
+from solarnets.datamodules.readers.labelled_images import LabelledImageReader
 from solarnets.datamodules.readers.masks import MaskReader
 from solarnets.datamodules.readers.sky_images import SkyImageReader
 from solarnets.simulation.site import SimulatedSite
@@ -23,6 +24,9 @@ def simulated_reader(site: SimulatedSite, folder: Path) -> Any:
     return {
         "infrared": GirasolReader(str(folder)),
         "cameras": SkyImageReader(str(folder / "irradiance.csv"), columns=sensors, images=cameras),
+        "types": LabelledImageReader(
+            str(folder / "images"), str(folder / "labels.csv"), 10, ceilometer=str(folder / "ceilometer.nc")
+        ),
         "masks": MaskReader(str(folder)),
     }[site.instrument]
 

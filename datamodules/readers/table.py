@@ -16,7 +16,7 @@ from solarnets.errors import InputError, check_choice
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 
-def find_tables(path: str | None) -> list[Path]:
+def find_tables(path: str | None, key: str = "data.path", suffixes: tuple[str, ...] = SUFFIXES) -> list[Path]:
     """The files that a file name, a folder or a glob stands for."""
     if path is None:
         raise InputError("No data is named. Add data.path=FILE, a folder or a glob.")
@@ -25,14 +25,14 @@ def find_tables(path: str | None) -> list[Path]:
         files = [
             file
             for file in given.iterdir()
-            if file.name.lower().removesuffix(".gz").endswith(SUFFIXES) and not file.name.startswith(".")
+            if file.name.lower().removesuffix(".gz").endswith(suffixes) and not file.name.startswith(".")
         ]
         if not files:
-            raise InputError(f"{given} holds no {', '.join(SUFFIXES)} file. Point data.path at the tables.")
+            raise InputError(f"{given} holds no {', '.join(suffixes)} file. Point {key} at the files.")
     else:
         files = [given] if given.exists() else [Path(name) for name in glob.glob(str(given))]  # noqa: PTH207
         if not files:
-            raise InputError(f"{given} does not exist. Check data.path; it is relative to {Path.cwd()}.")
+            raise InputError(f"{given} does not exist. Check {key}; it is relative to {Path.cwd()}.")
     return sorted(files)
 
 
@@ -78,20 +78,28 @@ class TableReader:
             sheet = read_sheet(path, self.columns)
             target = target or self._default_target(sheet)
             check_choice("data.target", target, TARGETS)
-            sensors = [replace(sheet, names={target: name}) for name in listed(self.columns.get(target))] or [sheet]
+            sensors = [
+                replace(sheet, names={**self.columns, target: name}) for name in listed(self.columns.get(target))
+            ] or [sheet]
             columns = [_target_column(sensor, target) for sensor in sensors]
             scale, unit = _unit(sheet, columns[0], target)
             units[unit] = path
             values = {"observed": sum(_unit(sheet, c, target)[0] * sheet.numbers(c) for c in columns) / len(columns)}
             if self.columns.get("clear_sky"):
                 values["clear_sky"] = scale * sheet.numbers(sheet.require("clear_sky"))
+            if self.columns.get("sky"):
+                values["sky_type"] = sheet.cells[sheet.require("sky")].replace("", None).to_numpy()
             tables.append(pd.DataFrame(values, index=sheet.times(self.timezone, self.date_order)))
         if len(units) > 1:
             clash = " but ".join(f"{path} is in {unit}" for unit, path in units.items())
             raise InputError(f"{clash}. Convert them to one unit.")
         notes: list[str] = []
         table = in_time_order(pd.concat(tables), self.path, notes)
-        return Recording(table, str(target), unit, self.label, notes=notes)
+        details = {}
+        if "sky_type" in table:
+            table["sky_type"], types = pd.factorize(table["sky_type"], sort=True)
+            details["sky_types"] = types.tolist()
+        return Recording(table, str(target), unit, self.label, notes=notes, details=details)
 
     def _default_target(self, sheet: Sheet) -> str:
         named = (role for role in TARGETS if self.columns.get(role))

@@ -45,6 +45,9 @@ def describe_inputs(layout: Layout) -> dict[str, Input]:
         inputs = {"picture": Input(shapes["picture"], "uint8", "RGB", "of any size")}
         if layout.target == "mask":
             inputs["valid"] = Input(shapes["picture"][:2], "bool", "", "optional: the pixels that see the sky")
+        if samples := layout.cameras["picture"]["details"]["ceilometer"]:
+            meaning = "base and depth by sample and layer over 5 minutes; -1 for no cloud"
+            inputs["ceilometer"] = Input(samples, "float32", "m above the instrument", meaning)
         return inputs
     inputs = {
         "time": Input([], "int64", "ns since 1970, UTC", "the issue time"),

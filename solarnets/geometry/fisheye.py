@@ -130,6 +130,13 @@ def plane_directions(size: int, max_zenith: float) -> Tensor:
     return nn.functional.normalize(torch.stack([east, north, torch.ones_like(east)], 2), dim=2)
 
 
+def dome_directions(size: int) -> Tensor:
+    """Likewise for the whole sky in equidistant projection: the inscribed circle is the horizon."""
+    across = torch.linspace(-90, 90, size)
+    north, east = torch.meshgrid(-across, across, indexing="ij")
+    return direction_of(torch.stack([90 - torch.hypot(east, north), torch.rad2deg(torch.atan2(east, north))], 2))
+
+
 class Fisheye(nn.Module):
     """One camera at its working size, with the pixels that see the sky.
 

@@ -44,6 +44,13 @@ def _by_horizon(table: pd.DataFrame, horizons: np.ndarray, width_scale: float) -
     return {name: torch.atleast_1d(value) for name, value in scores.items()}  # torchmetrics squeezes
 
 
+def _pooled(table: pd.DataFrame) -> dict[str, Any]:
+    """The relative errors over all horizons."""
+    columns = [_column(table, name) for name in ("forecast", "observed", "persistence")]
+    scores = PointScores(1)(*columns, torch.zeros(len(table), dtype=torch.int64))
+    return {name: plain(scores[name].squeeze()) for name in ("rmae", "rrmse")}
+
+
 def _keyed(scores: dict[str, Tensor], horizons: np.ndarray) -> dict[str, dict[str, Any]]:
     return {
         f"{horizon:g}": {name: plain(values[i]) for name, values in scores.items()}
@@ -75,8 +82,12 @@ def score_table(table: pd.DataFrame, width_scale: float = 1000.0, longitude: flo
     horizons = np.unique(table["horizon_min"])
     scores = _by_horizon(table, horizons, width_scale)
     intervals, bootstrap = _skill_intervals(table, horizons, longitude)
+    pooled = _pooled(table)
+    by_sky = pd.DataFrame([_pooled(rows) for _, rows in table.groupby("sky")], columns=list(pooled), dtype=float)
     return {
         "rows": len(table),
+        **pooled,
+        **{f"macro_{name}": plain(float(value)) for name, value in by_sky.mean().items()},
         "skill": plain(scores["skill"].mean()),
         "skill_interval": plain(intervals["mean_skill_interval"]),
         "crps_skill": plain(scores["crps_skill"].mean()),

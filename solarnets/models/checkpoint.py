@@ -16,6 +16,7 @@ from solarnets.files import atomic_path
 from solarnets.kernels.covariance import KernelSpec
 from solarnets.kernels.learner import Learner
 from solarnets.models.base import Model, ModelConfig
+from solarnets.nets.multiview import Architecture
 
 FORMAT = "solarnets-checkpoint"
 VERSION = 1
@@ -50,7 +51,7 @@ def _is_model_part(target: Any) -> bool:
     if f"{getattr(found, '__module__', '')}.{getattr(found, '__name__', '')}" != target:
         return False
     if isinstance(found, type):
-        return issubclass(found, nn.Module | Learner | KernelSpec)
+        return issubclass(found, nn.Module | Learner | KernelSpec | Architecture)
     return found.__module__ != __name__ and getattr(found, "__annotations__", {}).get("return") is Model
 
 

@@ -76,7 +76,12 @@ class Iterative(Model):
     started = False
 
     def optimise(
-        self, batch_size: int, min_batches: int, learning_rate: float, weight_decay: float, patience: int | None
+        self,
+        batch_size: int = 32,
+        min_batches: int = 0,
+        learning_rate: float = 1e-3,
+        weight_decay: float = 0.0,
+        patience: int | None = None,
     ) -> None:
         """Set up the training. It stops after ``patience`` epochs without gain."""
         if not (isinstance(batch_size, int) and batch_size > 0 and learning_rate > 0):

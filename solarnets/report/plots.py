@@ -58,7 +58,8 @@ def plot_day(predictions: pd.DataFrame, layout: Layout) -> Figure:
     step = rows.index.to_series().diff()
     rows = rows.reindex(rows.index.union(rows.index[step > 3 * step.median()] - step.median()))  # gaps break lines
 
-    figure = new_figure(f"{horizon:g} minutes ahead on {chosen}, the most changeable test day", layout.simulated)
+    lead = f"{horizon:g} minutes ahead" if horizon else "Estimates"
+    figure = new_figure(f"{lead} on {chosen}, the most changeable test day", layout.simulated)
     axes = figure.subplots()
     axes.fill_between(rows.index, rows["q2.5"], rows["q97.5"], color=BLUE, alpha=0.15, linewidth=0, label="95 %")
     axes.fill_between(rows.index, rows["q25"], rows["q75"], color=BLUE, alpha=0.3, linewidth=0, label="50 %")
@@ -88,6 +89,19 @@ def plot_calibration(metrics: dict[str, Any]) -> Figure:
     return figure
 
 
+def plot_scatter(predictions: pd.DataFrame, layout: Layout) -> Figure:
+    """Estimates against observations, for the model and the cloud fraction."""
+    figure = new_figure("Estimated against observed", layout.simulated, height=4.4)
+    for axes, name in zip(figure.subplots(1, 2, sharex=True, sharey=True), ("forecast", "cloud_fraction"), strict=True):
+        axes.plot(predictions["observed"], predictions[name], ".", color=BLUE, alpha=0.4, markersize=3)
+        axes.axline((0, 0), slope=1, color=GREY, linewidth=1)
+        axes.set(
+            title="model" if name == "forecast" else spoken(name), xlabel=f"Observed, {layout.unit}", ylabel="Estimated"
+        )
+    return figure
+
+
 def forecast_figures(metrics: dict[str, Any], predictions: pd.DataFrame, layout: Layout) -> list[Figure]:
     """The figures of every irradiance or power model."""
-    return [plot_skill(metrics), plot_day(predictions, layout), plot_calibration(metrics)]
+    first = plot_scatter(predictions, layout) if layout.horizons == [0] else plot_skill(metrics)
+    return [first, plot_day(predictions, layout), plot_calibration(metrics)]

@@ -117,6 +117,27 @@ def map_table(metrics: Scores) -> Table:
     return Table(_titled("Cloud maps", metrics), headers, rows)
 
 
+def estimation_table(metrics: Scores) -> Table:
+    """Relative errors, over all rows and averaged over the sky types."""
+    names = "rmae", "rrmse", "macro_rmae", "macro_rrmse", "skill"
+    rows = [[name, *(percent(scores[key]) for key in names)] for name, scores in _contenders(metrics).items()]
+    headers = ["", "rMAE %", "rRMSE %", "Macro rMAE %", "Macro rRMSE %", "Skill over cloud fraction %"]
+    return Table(_titled("Test errors of the estimate", metrics), headers, rows)
+
+
+def _sky_type_table(metrics: Scores) -> Table:
+    contenders = _contenders(metrics)
+    rows = [
+        [sky, str(own["0"]["rows"])]
+        + [
+            " / ".join(percent(other["sky"].get(sky, {}).get("0", {}).get(n)) for n in ("rmae", "rrmse"))
+            for other in contenders.values()
+        ]
+        for sky, own in metrics["sky"].items()
+    ]
+    return Table(_titled("rMAE / rRMSE in % by sky type", metrics), ["Sky", "Rows", *contenders], rows)
+
+
 def accuracy_table(metrics: Scores) -> Table:
     """Of masks or classes."""
     names = [name for name in ("accuracy", "macro_accuracy") if name in metrics]
@@ -127,7 +148,8 @@ def accuracy_table(metrics: Scores) -> Table:
 def headline_tables(metrics: Scores) -> list[Table]:
     """What the terminal shows, and the report starts with."""
     wanted = {
-        skill_table: "horizons" in metrics,
+        skill_table: "horizons" in metrics and "0" not in metrics["horizons"],
+        estimation_table: "0" in metrics.get("horizons", {}),
         interval_table: "horizons" in metrics and metrics["experiment"] == "sky_intervals",
         map_table: "cloud_maps" in metrics,
         accuracy_table: metrics["target"] in ("mask", "class"),
@@ -137,8 +159,19 @@ def headline_tables(metrics: Scores) -> list[Table]:
 
 def detail_tables(metrics: Scores) -> list[Table]:
     """Everything else in ``metrics.json``."""
+    if "confusion" in metrics:
+        rows = [[name, *map(str, row)] for name, row in zip(metrics["classes"], metrics["confusion"], strict=True)]
+        return [
+            Table(_titled("Confusion: true classes down, answers across", metrics), ["", *metrics["classes"]], rows)
+        ]
     if "horizons" not in metrics:
         return []
+    if "0" in metrics["horizons"]:
+        errors = ["rows", "mbe", "mae", "rmse", "crps", "picp_50", "picp_80", "picp_95", "pinaw_95"]
+        return [
+            _sky_type_table(metrics),
+            _by_horizon(_titled(f"Errors, {metrics['unit']}", metrics), metrics["horizons"], errors),
+        ]
     names, unit = list(_COLUMNS), metrics["unit"]
     errors = ["rows", "mbe", "mae", "rmse", "reference_rmse", "rmae", "rrmse", "mape", "mape_skill"]
     by_sky = ["rows", "mbe", "mae", "rmse", "reference_rmse", "skill", "crps", "picp_95", "pinaw_95"]

@@ -39,14 +39,16 @@ def load_data(config: DictConfig) -> Any:
 def folds_for(config: DictConfig, data: Any) -> list[Fold]:
     """One fold for each fit. The last one's model is the one to keep."""
     split = instantiate(config.split)
-    return data.folds(split) if isinstance(data, Pictures) else folds_of(data, split)
+    return data.folds(split, max(1, config.repeats)) if isinstance(data, Pictures) else folds_of(data, split)
 
 
 def overrides_for(reader: Any) -> list[str]:
     """What a user types to get this reader."""
     changed = {key: value for key, value in asdict(reader).items() if value != getattr(type(reader)(), key)}
     changed |= {f"columns.{role}": names for role, names in changed.pop("columns", {}).items()}
-    values = {key: f"[{','.join(value)}]" if isinstance(value, list) else value for key, value in changed.items()}
+    values = {
+        key: f"[{','.join(map(str, value))}]" if isinstance(value, list) else value for key, value in changed.items()
+    }
     return [
         f"data={type(reader).__module__.rpartition('.')[2]}",
         *(f"data.{key}={value}" for key, value in values.items()),

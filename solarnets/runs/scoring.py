@@ -3,14 +3,18 @@
 from typing import Any
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from solarnets.batch import TARGETS, Layout
 from solarnets.datamodules.pictures import Pictures
+from solarnets.metrics.classes import class_scores
 from solarnets.metrics.maps import map_scores
 from solarnets.metrics.table import score_table
 from solarnets.models.base import Model
 from solarnets.runs.predictions import forecast_table
+
+REFERENCE = "cloud_fraction"  # the baseline, and the column, against which estimates are scored
 
 
 def table_of(columns: dict[str, Tensor], model: Model, data: Any) -> pd.DataFrame:
@@ -18,6 +22,10 @@ def table_of(columns: dict[str, Tensor], model: Model, data: Any) -> pd.DataFram
     if not isinstance(data, Pictures):
         return forecast_table(columns, model.layout.classes or getattr(model.predictor, "sky_names", []))
     table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
+    if data.layout.target == "class":
+        table = table.assign(
+            **{n: pd.Categorical.from_codes(table[n], data.layout.classes) for n in ("observed", "forecast")}
+        )
     return table.assign(_row=table["picture"], picture=data.names[table["picture"]])
 
 
@@ -26,11 +34,15 @@ def scores_of(table: pd.DataFrame, layout: Layout) -> dict[str, Any]:
     scores: dict[str, Any] = {"rows": len(table)}
     if layout.target in TARGETS:
         scale = (layout.site["capacity"] or table["clear_sky"].max()) if layout.target == "power" else 1e3
-        scores |= score_table(table, float(scale), layout.site["longitude"] or 0.0)
+        held = table.get(REFERENCE, table["persistence"])
+        scores |= score_table(table.assign(persistence=held), float(scale), layout.site["longitude"] or 0.0)
     if "matching_error" in table:
         scores |= map_scores(table)
     if layout.target == "map":
         scores["accuracy"] = 1 - float(table["matching_error"].mean())
     if layout.target == "mask":
         scores["accuracy"] = float(table["accuracy"].mean())
+    if layout.target == "class":
+        answers = (torch.tensor(table[name].cat.codes.to_numpy("int64")) for name in ("forecast", "observed"))
+        scores |= class_scores(*answers, layout.classes)
     return scores

@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from solarnets import __version__
 from solarnets.console import say
+from solarnets.datamodules.splits import DayFolds, Fold
 from solarnets.deploy.export import export_torchscript
 from solarnets.errors import InputError
 from solarnets.files import write_text
@@ -22,7 +23,7 @@ from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
 from solarnets.runs.folder import PROGRESS, check_free, run_folder
 from solarnets.runs.illustration import illustrate
 from solarnets.runs.predictions import write_predictions
-from solarnets.runs.scoring import scores_of, table_of
+from solarnets.runs.scoring import REFERENCE, scores_of, table_of
 
 METRICS_VERSION = 1
 
@@ -54,16 +55,29 @@ def _scored(outcome: Outcome, table: pd.DataFrame, data: Any) -> dict[str, Any]:
     return {**scores_of(table, data.layout), "validation": validation, "fit_seconds": outcome.fit_seconds}
 
 
+def _comparisons(
+    config: DictConfig, main: ModelConfig, data: Any, folds: list[Fold]
+) -> dict[str, tuple[ModelConfig, list[Fold]]]:
+    """What is scored beside the model. The cloud fraction is a reference, so it stays when baselines are off."""
+    named = build_model(main, data.layout).baselines()
+    others = {
+        name: (changes if "_target_" in changes else {**main, **changes}, folds) for name, changes in named.items()
+    }
+    if data.layout.target == "class" and len(folds) > 1 and not data.store.info.details["timed"] and data.day.std() > 0:
+        others["model_in_folds_by_day"] = main, data.folds(DayFolds(10))
+    return {name: other for name, other in others.items() if config.baselines or name == REFERENCE}
+
+
 def fit_and_write(config: DictConfig, data: Any, folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
     """Fit the baselines and the model, and fill the run folder."""
-    main = cast(ModelConfig, OmegaConf.to_container(config.model, resolve=True))
-    blank, folds = build_model(main, data.layout), folds_for(config, data)
-    fitter, baselines = Fitter(config, data, folder / PROGRESS), {}
+    main, folds = cast(ModelConfig, OmegaConf.to_container(config.model, resolve=True)), folds_for(config, data)
+    fitter, baselines, reference = Fitter(config, data, folder / PROGRESS), {}, {}
     with quiet_lightning():
-        for name, changes in blank.baselines().items() if config.baselines else ():
-            other = changes if "_target_" in changes else {**main, **changes}
-            outcome = fitter.over_folds(name, other, folds)
-            baselines[name] = _scored(outcome, table_of(outcome.columns, build_model(other, data.layout), data), data)
+        for name, (other, own_folds) in _comparisons(config, main, data, folds).items():
+            outcome = fitter.over_folds(name, other, own_folds)
+            table = table_of(outcome.columns, build_model(other, data.layout), data)
+            reference |= {REFERENCE: table["forecast"]} if name == REFERENCE else {}
+            baselines[name] = _scored(outcome, table.assign(**reference), data)
         outcome = fitter.over_folds("the model", main, folds, keep=True)
         assert outcome.trainer is not None
         model = cast(Model, outcome.trainer.lightning_module)
@@ -72,7 +86,7 @@ def fit_and_write(config: DictConfig, data: Any, folder: Path, overrides: Sequen
         save_checkpoint(outcome.trainer, folder / "model.ckpt")
     for note in model.notes:
         say(note)
-    table = table_of(outcome.columns, model, data)
+    table = table_of(outcome.columns, model, data).assign(**reference)
     metrics = {**heading(config.name, data, model.notes), "overrides": list(overrides), **_scored(outcome, table, data)}
     metrics.update(training_rows=len(folds[-1].train), baselines=baselines)
     settings = OmegaConf.to_yaml(OmegaConf.merge(config, {"run_dir": str(folder)}), resolve=True)

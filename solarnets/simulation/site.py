@@ -7,11 +7,12 @@ from pathlib import Path
 
 from solarnets.errors import InputError, check_choice
 from solarnets.simulation.cameras import write_cameras, write_masks
+from solarnets.simulation.cloud_types import write_types
 from solarnets.simulation.girasol import write_girasol
 from solarnets.simulation.scenario import Scenario
 
 TRUTH_FILE = "simulation.json"
-WRITERS = {"infrared": write_girasol, "cameras": write_cameras, "masks": write_masks}
+WRITERS = {"infrared": write_girasol, "cameras": write_cameras, "masks": write_masks, "types": write_types}
 
 
 class SimulatedSite(Scenario):

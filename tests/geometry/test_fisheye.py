@@ -83,7 +83,10 @@ def test_the_real_sun_is_within_four_pixels_on_frames_left_out(real_data, tmp_pa
 
 
 def test_the_real_chessboard_fits_to_half_a_pixel(real_data, tmp_path):
-    assert main(["calibrate", "method=chessboard", f"data.images={real_data}/chessboard", f"output={tmp_path}/a.yaml"]) == 0
+    assert (
+        main(["calibrate", "method=chessboard", f"data.images={real_data}/chessboard", f"output={tmp_path}/a.yaml"])
+        == 0
+    )
     content = yaml.safe_load((tmp_path / "a.yaml").read_text())
     assert content["quality"]["views"] >= 12 and content["quality"]["rms_pixels"] < 0.5
     assert content["camera"]["centre"] == pytest.approx([544.0, 377.6], abs=1.5)  # py-OCamCalib's

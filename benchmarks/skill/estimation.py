@@ -1,0 +1,34 @@
+"""Irradiance and cloud type from pictures."""
+
+from benchmarks.harness import real, run, stanford
+from solarnets.report.tables import Table, accuracy_table, estimation_table
+
+
+def multiview_cnn() -> list[Table]:
+    table = estimation_table(run("multiview_cnn", "experiment=multiview_cnn", *stanford()))
+    return [table._replace(title="PV power from the frame on stanford")]
+
+
+def cloud_types() -> list[Table]:
+    scores = run("swimcat", "experiment=cloud_types", "data=labelled_images", f"data.path='{real('swimcat')}'")
+    return [accuracy_table(scores)._replace(title="Cloud types on swimcat")]
+
+
+def simulated_views() -> list[Table]:
+    three, one = (
+        run(f"views_{f}", "experiment=multiview_cnn", f"model.fusion={f}", f"baselines={f == 'max'}")
+        for f in ("max", "single")
+    )
+    three["baselines"] = {"model_one_camera": one, **three["baselines"]}
+    return [estimation_table(three)._replace(title="Three cameras and the mean of three sensors (simulated data)")]
+
+
+def simulated_ceilometer() -> list[Table]:
+    runs = {"forest": ["model=type_forest", "repeats=1"], "CNN": ["model=type_cnn", "split=days"]}
+    tables = {name: accuracy_table(run(f"types_{name}", "experiment=cloud_types", *runs[name])) for name in runs}
+    return [
+        table._replace(title=f"Eleven cloud types by the {name} (simulated data)") for name, table in tables.items()
+    ]
+
+
+CASES = [multiview_cnn, cloud_types, simulated_views, simulated_ceilometer]

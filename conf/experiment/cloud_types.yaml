@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - override /model: type_forest
+  - override /split: tenfold
+
+name: cloud_types
+horizons: null
+repeats: 2
+simulator:
+  instrument: types
+  days: 20
+  hours: 4

@@ -14,7 +14,9 @@ from filelock import FileLock
 from solarnets import __version__
 from solarnets.datamodules.decode import decode_frames
 from solarnets.datamodules.pictures import PICTURE_TARGETS
+from solarnets.datamodules.readers.field import FieldReader
 from solarnets.datamodules.readers.interface import Reader, Recording, listed, usual_step
+from solarnets.datamodules.readers.members import MemberReader
 from solarnets.datamodules.readers.text import read_text
 from solarnets.datamodules.store import VERSION, Store, StoreInfo, write_store
 from solarnets.errors import InputError
@@ -38,8 +40,13 @@ def simulated_site(file: Path) -> Site | None:
 
 def read_recording(reader: Reader, file: Path) -> Recording:
     """What the reader finds, marked as simulated if its first ``file`` is."""
-    recording, site = reader.read(), simulated_site(file)
-    return replace(recording, site=site, simulated=True) if site else recording
+    site = simulated_site(file)
+    if site is None:
+        return reader.read()
+    if isinstance(reader, MemberReader | FieldReader):  # they need the site while they read
+        known = {"site": asdict(site)} if isinstance(reader, MemberReader) else {"altitude": site.altitude}
+        reader = replace(reader, **known)  # type: ignore[arg-type]
+    return replace(reader.read(), site=site, simulated=True)
 
 
 def name_of(reader: Reader) -> str:
@@ -97,7 +104,7 @@ def derive(
         series["pressure"] = series.pop("sea_level_pressure") * pvlib.atmosphere.alt2pres(site.altitude) / 101325.0
     sensed = recording.target != "map"
     if "clear_sky" in series:
-        model = "column"
+        model = model if "members" in recording.details else "column"
     else:
         series["clear_sky"] = clear_sky(time, site, recording.target if sensed else "ghi", model, interval)
     series["clear_sky"] = usable_clear_sky(torch.tensor(series["clear_sky"]), torch.tensor(elevation)).numpy()

@@ -13,6 +13,6 @@ from solarnets.runs.illustration import illustrate
 run = Path(sys.argv[1])
 predictions = pd.read_csv(run / "predictions.csv", parse_dates=["issue_time"])
 windows = load_data(OmegaConf.load(run / "config.yaml"))
-illustrate(load_checkpoint(run / "model.ckpt"), windows, predictions)[0].savefig(
+illustrate(load_checkpoint(run / "model.ckpt"), windows, predictions, run)[0].savefig(
     Path(__file__).with_suffix(".png"), dpi=90
 )

@@ -13,12 +13,14 @@ from solarnets.errors import InputError
 
 # Names as plain_name gives them.
 KNOWN_NAMES = {
-    "time": r"(utc_|local_)?(time|timestamp|time_stamp|datetime|date_time|unix|unix_time|epoch)(_utc|_local)?|utc",
+    "time": r"(utc_|local_|issue_|valid_)?(time(_?stamp)?|date_?time|unix(_time)?|epoch)(_utc|_local)?|utc|hour",
     "date": r"date(_utc|_local)?",
     "ghi": r"(ghi|global|global_horizontal(_irradiance)?|irradiance)(_avg|_w_?m_?[2²])?",
     "dni": r"(dni|direct_normal(_irradiance)?)(_avg|_w_?m_?[2²])?",
     "power": r"(power|pv|pv_power|ac_power)(_[km]?w)?",
-    "observed": r"observed",
+    "observed": r"observed|measure(d|ment)?",
+    "horizon": r"(horizon|lead|lead_time)(_min|_minutes|_h|_hours)?",
+    "station": r"station|site",
     "clear_sky": r"clear_?sky",
     "sky": r"sky|sky_condition|label",
     "file": r"file(_?name)?|image|picture|path",
@@ -49,7 +51,8 @@ class Sheet:
         """The position of the column with this role, if there is one."""
         found = _matches(self.header, role, self.names)
         if role == "time" and len(found) > 1:
-            found = [i for i in found if "utc" in self.header[i].lower()] or found
+            for hint in ("issue", "utc", "time"):
+                found = [i for i in found if hint in self.header[i].lower()] or found
         if len(found) > 1:
             rivals = " and ".join(f"'{self.header[i]}'" for i in found)
             raise InputError(f"{self.path}: {rivals} may each be {role}. Choose with data.columns.{role}=NAME")
@@ -95,9 +98,11 @@ def _matches(header: list[str], role: str, names: dict[str, str | None]) -> list
     return exact or [i for i, name in enumerate(header) if name and plain_name(name) == plain_name(str(wanted))]
 
 
-def read_sheet(path: Path, names: dict[str, str | None], key: str = "time") -> Sheet:
+def read_sheet(
+    path: Path, names: dict[str, str | None], key: str = "time", tail: int | None = None, growing: bool = False
+) -> Sheet:
     """Read a table whose header, the row that names ``key``, may follow a title and be followed by rows of units."""
-    cells = read_cells(path)
+    cells = read_cells(path, tail, growing)
     top = cells.head(HEADER_LINES).to_numpy().tolist()
     dated = [any(re.match(r"\d+[-./]\d+[-./]\d|\d{9}|\d[.,]\d+e\+", cell, re.I) for cell in row) for row in top]
     headers = [
@@ -114,5 +119,5 @@ def read_sheet(path: Path, names: dict[str, str | None], key: str = "time") -> S
     if start is None:
         raise InputError(f"{path} has a header but no rows with times. Restore the file, or move it away.")
     units = [" ".join(row[i] for row in top[line + 1 : start]) for i in range(len(top[line]))]
-    rows = cells.iloc[start:]
+    rows = cells.iloc[start:].loc[cells.attrs["cut"] :]
     return Sheet(path, top[line], units, rows[rows[column] != top[line][column]], names)

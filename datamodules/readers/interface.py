@@ -76,6 +76,19 @@ class Recording:
     grids: dict[str, np.ndarray] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Live:
+    """Tells a reader that its files may be growing, and that nothing before ``since`` (UTC nanoseconds) is needed."""
+
+    since: int = 0
+    growing: bool = False
+
+    def recent(self, files: list[Path]) -> list[Path]:
+        """Without the files that were finished long before ``since``, but never without the newest."""
+        changed = {file: file.stat().st_mtime_ns for file in files}
+        return [file for file in files if changed[file] >= min(self.since - DAY, max(changed.values()))]
+
+
 class Reader(Protocol):
     """A frozen dataclass of settings. Its ``repr`` and its sources decide whether a store is current."""
 

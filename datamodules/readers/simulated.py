@@ -9,9 +9,11 @@ from typing import Any
 from filelock import FileLock
 
 from solarnets import __version__
+from solarnets.datamodules.readers.field import FieldReader
 from solarnets.datamodules.readers.girasol import GirasolReader
 from solarnets.datamodules.readers.labelled_images import LabelledImageReader
 from solarnets.datamodules.readers.masks import MaskReader
+from solarnets.datamodules.readers.members import MemberReader
 from solarnets.datamodules.readers.sky_images import SkyImageReader
 from solarnets.simulation.site import SimulatedSite
 
@@ -27,6 +29,8 @@ def simulated_reader(site: SimulatedSite, folder: Path) -> Any:
         "types": LabelledImageReader(
             str(folder / "images"), str(folder / "labels.csv"), 10, ceilometer=str(folder / "ceilometer.nc")
         ),
+        "satellite": FieldReader(str(folder / "fields"), winds=str(folder / "winds.nc")),
+        "members": MemberReader(str(folder / "members.csv"), reach=180),
         "masks": MaskReader(str(folder)),
     }[site.instrument]
 

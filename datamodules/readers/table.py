@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from solarnets.batch import TARGETS
 from solarnets.datamodules.readers.columns import Sheet, read_sheet
-from solarnets.datamodules.readers.interface import LABELS, Recording, listed, stamp
+from solarnets.datamodules.readers.interface import DAY, LABELS, Live, Recording, listed, stamp
 from solarnets.errors import InputError, check_choice
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+TAIL_BYTES = 2**16
 
 
 def find_tables(path: str | None, key: str = "data.path", suffixes: tuple[str, ...] = SUFFIXES) -> list[Path]:
@@ -59,6 +61,7 @@ class TableReader:
         label: What a stamp marks: ``instant``, or the ``start`` or ``end`` of a mean.
         target: ``ghi``, ``dni`` or ``power``; by default the first of these that the file has.
         columns: Headers for the roles that are not recognised. The target may have several, whose mean is taken.
+        live: Set in operation.
     """
 
     path: str | None = None
@@ -67,6 +70,21 @@ class TableReader:
     label: str = "instant"
     target: str | None = None
     columns: dict[str, Any] = field(default_factory=dict)
+    live: Live | None = None
+
+    def recent(self, files: list[Path]) -> list[Path]:
+        """Those that may hold what is needed."""
+        return self.live.recent(files) if self.live else files
+
+    def timed_sheet(self, path: Path) -> tuple[Sheet, np.ndarray]:
+        """A file and its rows' times. In operation, only as much of its end is read as is needed."""
+        tail, growing = TAIL_BYTES if self.live and self.live.since else None, bool(self.live and self.live.growing)
+        while True:
+            sheet = read_sheet(path, self.columns, tail=tail, growing=growing)
+            time = sheet.times(self.timezone, self.date_order)
+            if not (self.live and tail and sheet.cells.attrs["cut"] and time.min() > self.live.since - DAY // 12):
+                return sheet, time
+            tail *= 8
 
     def sources(self) -> list[Path]:
         return find_tables(self.path)
@@ -74,22 +92,22 @@ class TableReader:
     def read(self) -> Recording:
         check_choice("data.label", self.label, LABELS)
         tables, target, units = [], self.target, {}
-        for path in find_tables(self.path):
-            sheet = read_sheet(path, self.columns)
-            target = target or self._default_target(sheet)
+        for path in self.recent(find_tables(self.path)):
+            sheet, time = self.timed_sheet(path)
+            target = target or self.default_target(sheet)
             check_choice("data.target", target, TARGETS)
             sensors = [
                 replace(sheet, names={**self.columns, target: name}) for name in listed(self.columns.get(target))
             ] or [sheet]
-            columns = [_target_column(sensor, target) for sensor in sensors]
-            scale, unit = _unit(sheet, columns[0], target)
+            columns = [target_column(sensor, target) for sensor in sensors]
+            scale, unit = unit_of(sheet, columns[0], target)
             units[unit] = path
-            values = {"observed": sum(_unit(sheet, c, target)[0] * sheet.numbers(c) for c in columns) / len(columns)}
+            values = {"observed": sum(unit_of(sheet, c, target)[0] * sheet.numbers(c) for c in columns) / len(columns)}
             if self.columns.get("clear_sky"):
                 values["clear_sky"] = scale * sheet.numbers(sheet.require("clear_sky"))
             if self.columns.get("sky"):
                 values["sky_type"] = sheet.cells[sheet.require("sky")].replace("", None).to_numpy()
-            tables.append(pd.DataFrame(values, index=sheet.times(self.timezone, self.date_order)))
+            tables.append(pd.DataFrame(values, index=time))
         if len(units) > 1:
             clash = " but ".join(f"{path} is in {unit}" for unit, path in units.items())
             raise InputError(f"{clash}. Convert them to one unit.")
@@ -101,7 +119,7 @@ class TableReader:
             details["sky_types"] = types.tolist()
         return Recording(table, str(target), unit, self.label, notes=notes, details=details)
 
-    def _default_target(self, sheet: Sheet) -> str:
+    def default_target(self, sheet: Sheet) -> str:
         named = (role for role in TARGETS if self.columns.get(role))
         target = next(named, None) or next((role for role in TARGETS if sheet.find(role) is not None), None)
         if target is None and sheet.find("observed") is not None:
@@ -111,12 +129,12 @@ class TableReader:
         return target
 
 
-def _target_column(sheet: Sheet, target: str) -> int:
+def target_column(sheet: Sheet, target: str) -> int:
     column = sheet.find(target)
     return sheet.require(target if sheet.find("observed") is None else "observed") if column is None else column
 
 
-def _unit(sheet: Sheet, column: int, target: str) -> tuple[float, str]:
+def unit_of(sheet: Sheet, column: int, target: str) -> tuple[float, str]:
     """The factor for a column's values, and their unit after it."""
     written = f"{sheet.header[column]} {sheet.units[column]}".lower()
     watts = re.search(r"(?<![a-z])([km]?)w(?![a-ln-z])", written)

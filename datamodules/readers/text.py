@@ -18,6 +18,8 @@ DELIMITERS = ";\t|,"  # the comma comes last, since it may be the decimal mark
 MISSING_WORDS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf")
 MISSING_NUMBERS = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -7999.0, -6999.0)
 SAMPLE_LINES = 200
+HEAD_BYTES = 2**14
+CUT = "# the middle was not read"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,10 +29,22 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """A file's text, gzipped or not, in UTF-8, UTF-16, UTF-32 or else the western Windows code page."""
+def _bytes(path: Path, tail: int | None) -> bytes:
+    with path.open("rb") as file:
+        head = file.read(HEAD_BYTES)
+        if tail is None or head[:2] == b"\x1f\x8b" or b"\0" in head or path.stat().st_size < 2 * HEAD_BYTES + tail:
+            return head + file.read()
+        file.seek(-tail, 2)
+        return head.rpartition(b"\n")[0] + f"\n{CUT}\n".encode() + file.read().partition(b"\n")[2]
+
+
+def read_text(path: Path, tail: int | None = None) -> str:
+    """A file's text, gzipped or not, in UTF-8, UTF-16, UTF-32 or else the western Windows code page.
+
+    With ``tail``, a long plain file gives its head, the line ``CUT``, and so many bytes of its end.
+    """
     try:
-        data = path.read_bytes()
+        data = _bytes(path, tail)
         if data[:2] == b"\x1f\x8b":
             data = gzip.decompress(data)
     except (OSError, EOFError, zlib.error) as error:
@@ -58,9 +72,16 @@ def _delimiter(lines: list[str]) -> tuple[str, int]:
     return ",", 1
 
 
-def read_cells(path: Path) -> pd.DataFrame:
-    """Every row that is not empty, as trimmed text, indexed by line number."""
-    text = read_text(path)
+def read_cells(path: Path, tail: int | None = None, growing: bool = False) -> pd.DataFrame:
+    """Every row that is not empty, as trimmed text, indexed by line number.
+
+    Args:
+        path: The file.
+        tail: See :func:`read_text`. ``attrs["cut"]`` is the line of the cut, or 0.
+        growing: Whether a last line without its end is still being written, and must wait.
+    """
+    text = read_text(path, tail)
+    text = text[: text.rfind("\n") + 1] if growing else text
     try:
         delimiter, width = _delimiter(text.split("\n", SAMPLE_LINES)[:SAMPLE_LINES])
         cells = pd.read_csv(
@@ -74,7 +95,7 @@ def read_cells(path: Path) -> pd.DataFrame:
     cells = cells[(cells != "").any(axis=1) & ~cells[0].str.startswith("#")]
     if cells.empty:
         raise InputError(f"{path} is empty. Restore the file, or move it away.")
-    cells.attrs["delimiter"] = delimiter
+    cells.attrs.update(delimiter=delimiter, cut=text.count("\n", 0, text.find(CUT) + 1))
     return cells
 
 

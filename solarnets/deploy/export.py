@@ -66,6 +66,8 @@ def describe_inputs(layout: Layout) -> dict[str, Input]:
         inputs[name] = Input(shape, *_FRAMES[name])
         if layout.held:
             inputs[f"{name}_time"] = Input([], "int64", "ns since 1970, UTC", "of that frame, or 0 if there is none")
+    if "field" in shapes and layout.cameras["field"]["details"]["winds"]:
+        inputs["wind"] = Input([2, *shapes["field"]], "float32", "pixels a second", "along columns and rows")
     if "infrared" in shapes:
         inputs["weather"] = Input(
             [3], "float32", "C, C, hPa", "air temperature, dew point, station pressure; NaN if unknown"

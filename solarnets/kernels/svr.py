@@ -22,6 +22,7 @@ def solve_svr(
     epsilons: Sequence[float],
     tolerance: float = 5e-4,
     iterations: int = 500,
+    importance: Tensor | None = None,
 ) -> Duals:
     """Solve the dual for every task matrix, cost and epsilon at once, with a bias for each task.
 
@@ -36,6 +37,7 @@ def solve_svr(
         epsilons: Half widths of the tube. In the result's option axis they vary fastest.
         tolerance: RMS misfit of the optimality conditions at which to stop, over the targets' spread.
         iterations: The most.
+        importance: Each row's share of the cost, ``(n,)``.
     """
     count, tasks, copies = targets.shape
     cost, spread = targets.new_tensor(costs)[:, None, None], targets.std(0, correction=0).mean().clamp(min=1e-12)
@@ -54,6 +56,7 @@ def solve_svr(
     def solve(values: Tensor) -> Tensor:
         return solver(values.flatten(1, 3)).view(values.shape) / scale[:, None, :, None]
 
+    box = cost if importance is None else cost * importance[:, None, None, None, None]
     of_ones = solve(targets.new_ones(*shape[:4], 1))
     boxed, drift = targets.new_zeros(shape), targets.new_zeros(shape)
     for iteration in range(1, iterations + 1):
@@ -61,7 +64,7 @@ def solve_svr(
         bias = free.sum(0) / of_ones.sum(0)
         free = rotate(rotation, free.addcmul_(of_ones, bias, value=-1))
         before, pulled = boxed, torch.lerp(boxed, free, RELAXATION).add_(drift)
-        boxed = (pulled - pulled.clamp(-tube / step, tube / step)).clamp_(-cost, cost)
+        boxed = (pulled - pulled.clamp(-tube / step, tube / step)).clamp_(-box, box)
         drift = pulled.sub_(boxed)
         if iteration % CHECK_EVERY == 0:
             misfit = step * ((free - boxed).square() + (boxed - before).square()).mean(0).sqrt()

@@ -1,4 +1,4 @@
-"""Scores of cloud maps, from their columns in a table of predictions."""
+"""Scores of cloud maps and satellite fields, from their columns in a table of predictions."""
 
 from typing import Any
 
@@ -21,3 +21,13 @@ def map_scores(table: pd.DataFrame) -> dict[str, Any]:
             "cover_correlation": plain(float(rows["cover"].corr(rows["observed"]))) if varied else None,
         }
     return {"cloud_maps": scores}
+
+
+def field_scores(table: pd.DataFrame) -> dict[str, Any]:
+    """By horizon, over all pixels: the RMSE in the field's unit, and its skill over the held field."""
+    sums = (
+        table[["_field_error", "_field_reference", "_field_pixels"]].astype(float).groupby(table["horizon_min"]).sum()
+    )
+    error, reference, pixels = (sums[name] for name in sums)
+    found = {"field_skill": 1 - (error / reference) ** 0.5, "field_rmse": (error / pixels) ** 0.5}
+    return {name: {f"{horizon:g}": plain(value) for horizon, value in values.items()} for name, values in found.items()}

@@ -97,3 +97,29 @@ def score_table(table: pd.DataFrame, width_scale: float = 1000.0, longitude: flo
             str(sky): _keyed(_by_horizon(rows, horizons, width_scale), horizons) for sky, rows in table.groupby("sky")
         },
     }
+
+
+def member_scores(table: pd.DataFrame) -> dict[str, Any]:
+    """Each member's rRMSE on the rows that it has, over all horizons and at each, and the best member at each."""
+    columns = {
+        "persistence": "smart persistence",
+        **{n: n.partition(":")[2] for n in table if n.startswith("_member:")},
+    }
+
+    def rrmse(rows: pd.DataFrame, column: str) -> float | None:
+        return (
+            _pooled(rows.assign(forecast=rows[column]).dropna(subset="forecast"))["rrmse"]
+            if rows[column].count()
+            else None
+        )
+
+    groups = {f"{horizon:g}": rows for horizon, rows in table.groupby("horizon_min")}
+    by_horizon = {name: {h: rrmse(rows, column) for h, rows in groups.items()} for column, name in columns.items()}
+    return {
+        "members": {
+            "rrmse": {
+                name: {"all": rrmse(table, column), "horizons": by_horizon[name]} for column, name in columns.items()
+            },
+            "best": pd.DataFrame(by_horizon, dtype=float).idxmin(axis=1).to_dict(),
+        }
+    }

@@ -94,6 +94,7 @@ class IntervalForecaster(FeatureForecaster, ClosedForm):
 
     def _fit_clusters(self, rows: FeatureRows, counts: list[int]) -> None:
         fits = [_cluster(*self._known(rows, horizon), count) for horizon, count in enumerate(counts)]
+        self.predictor.ceiling = 1.1 * rows.now.max()
         centroids, outcomes = zip(*fits, strict=True)
         self.predictor.centroids = torch.nn.utils.rnn.pad_sequence(list(centroids), True, 1e6)
         self.predictor.outcomes = torch.nn.utils.rnn.pad_sequence(list(outcomes), True)

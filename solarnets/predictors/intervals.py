@@ -25,6 +25,7 @@ class ClusterPredictor(FeaturePredictor):
 
     centroids: Tensor
     outcomes: Tensor
+    ceiling: Tensor
 
     def __init__(self, history: HistoryFeatures, camera: Encoder, horizons: int, measurements: bool) -> None:
         super().__init__(history, camera)
@@ -34,6 +35,7 @@ class ClusterPredictor(FeaturePredictor):
         self.standardise = Standardise(horizons, count)
         self.register_buffer("centroids", torch.zeros(horizons, 1, count))
         self.register_buffer("outcomes", torch.zeros(horizons, 1, 1 + len(QUANTILE_LEVELS)))  # the mean, then these
+        self.register_buffer("ceiling", torch.tensor(2.0))  # a tenth above the highest index in training
 
     def variables(self, now: Situation) -> Tensor:
         """``(batch, horizon, variable)``."""
@@ -48,6 +50,7 @@ class ClusterPredictor(FeaturePredictor):
     def forecast(self, now: Situation, clear_sky: Tensor) -> Forecast:
         nearest = (self.standardise(self.variables(now))[:, :, None] - self.centroids).square().sum(3).argmin(2)
         index = now.level[:, None, None] + self.outcomes[torch.arange(self.horizons, device=nearest.device), nearest]
+        index = torch.minimum(index, torch.maximum(self.ceiling, now.level)[:, None, None])
         return in_unit(index[..., 0], index[..., 1:], clear_sky, self.condition(now))
 
 

@@ -36,12 +36,17 @@ class Quantiles(nn.Module):
         return mean[..., None] + scale[..., None] * self.offsets[self._bin(variability)]
 
     def fit(self, residuals: Tensor, variability: Tensor) -> None:
-        """Take the quantiles from residuals ``(n, horizon)`` that the model was not fitted on."""
+        """Take the quantiles from residuals ``(n, horizon)`` that the model was not fitted on. They may hold NaN."""
         bins = min(max(len(residuals) // ROWS_PER_BIN, 1), MAX_BINS)
         ordered = variability.sort().values
         edges = ordered[torch.arange(1, bins, device=ordered.device) * len(ordered) // bins].unique()
         self.edges = edges[edges < ordered[-min(len(ordered), ROWS_PER_BIN // 2)]]  # ties must not starve the top bin
         member, levels = self._bin(variability), residuals.new_tensor(QUANTILE_LEVELS)
-        tables = [residuals[member == i].quantile(levels, dim=0).T for i in range(len(self.edges) + 1)]
+        pooled = residuals.nanquantile(levels, dim=0).T
+        pooled = torch.where(pooled.isnan(), residuals.nanquantile(levels), pooled)
+        tables = []
+        for own in (residuals[member == number] for number in range(len(self.edges) + 1)):
+            enough = own.isfinite().sum(0)[:, None] >= ROWS_PER_BIN // 4
+            tables.append(torch.where(enough, own.nanquantile(levels, dim=0).T, pooled))
         self.offsets = torch.stack(tables).cummax(2).values
         self.empirical.fill_(True)

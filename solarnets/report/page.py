@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from solarnets.batch import Layout
 from solarnets.files import write_text
 from solarnets.metrics.table import LONG_RECORD
+from solarnets.report.fields import plot_members
 from solarnets.report.plots import forecast_figures
 from solarnets.report.tables import Table, detail_tables, headline_tables, reference_name, titled
 
@@ -65,6 +66,7 @@ def write_report(
 ) -> list[Figure]:
     """Write the report of one run, with the figures ``shown`` after the usual ones. Returns all its figures."""
     figures = [*(forecast_figures(metrics, predictions, layout) if "horizons" in metrics else []), *shown]
+    figures += [plot_members(metrics)] if "members" in metrics else []
     parts = [*headline_tables(metrics), *figures, *detail_tables(metrics)]
     title = titled(f"solarnets: {metrics['experiment']}", layout.simulated)
     write_page(path, title, _lead(metrics, predictions), parts, metrics["notes"], config)

@@ -31,7 +31,7 @@ def per_horizon(scores: dict[str, Any], name: str) -> tuple[np.ndarray, np.ndarr
 def plot_skill(metrics: dict[str, Any]) -> Figure:
     """RMSE and CRPS skill by horizon, beside those of the baselines."""
     figure = new_figure("Skill over smart persistence", metrics["simulated"])
-    left, right = figure.subplots(1, 2)
+    left, right, last = figure.subplots(1, 3)
     others = zip(metrics["baselines"].items(), cycle(OTHERS))
     models = [("model", metrics, BLUE), *((spoken(name), scores, colour) for (name, scores), colour in others)]
     for label, scores, colour in models:
@@ -39,7 +39,12 @@ def plot_skill(metrics: dict[str, Any]) -> Figure:
         left.fill_between(horizons, *100 * interval.T, color=colour, alpha=0.15, linewidth=1)
         for axes, name in ((left, "skill"), (right, "crps_skill")):
             axes.plot(horizons, 100 * per_horizon(scores, name)[1], "o-", color=colour, label=label)
-    for axes, label in ((left, "RMSE skill, % (95 % interval)"), (right, "CRPS skill, %")):
+        last.plot(horizons, per_horizon(scores, "crps")[1], "o-", color=colour)
+    for axes, label in (
+        (left, "RMSE skill, % (95 % interval)"),
+        (right, "CRPS skill, %"),
+        (last, f"CRPS, {metrics['unit']}"),
+    ):
         axes.axhline(0, color="black", linewidth=0.8)
         axes.set(xlabel="Horizon, minutes", ylabel=label)
         axes.grid(alpha=0.3)

@@ -138,6 +138,26 @@ def _sky_type_table(metrics: Scores) -> Table:
     return Table(_titled("rMAE / rRMSE in % by sky type", metrics), ["Sky", "Rows", *contenders], rows)
 
 
+def field_table(metrics: Scores) -> Table:
+    """Over all pixels."""
+    rows = [[h, f"{metrics['field_rmse'][h] or 0:.3g}", percent(skill)] for h, skill in metrics["field_skill"].items()]
+    return Table(_titled("The whole field", metrics), ["Minutes", "RMSE", "Skill %"], rows)
+
+
+def member_table(metrics: Scores) -> Table:
+    """Each member, the best of them, and the blend."""
+    members, blends = metrics["members"]["rrmse"], _contenders(metrics)
+    rows = [
+        [h, *(percent(own["horizons"][h]) for own in members.values()), best]
+        + [percent(blend["horizons"][h]["rrmse"]) for blend in blends.values()]
+        for h, best in metrics["members"]["best"].items()
+    ]
+    rows.append(
+        ["all", *(percent(own["all"]) for own in members.values()), "", *(percent(b["rrmse"]) for b in blends.values())]
+    )
+    return Table(_titled("rRMSE, %", metrics), ["Minutes", *members, "Best member", "Blend", *list(blends)[1:]], rows)
+
+
 def accuracy_table(metrics: Scores) -> Table:
     """Of masks or classes."""
     names = [name for name in ("accuracy", "macro_accuracy") if name in metrics]
@@ -150,7 +170,9 @@ def headline_tables(metrics: Scores) -> list[Table]:
     wanted = {
         skill_table: "horizons" in metrics and "0" not in metrics["horizons"],
         estimation_table: "0" in metrics.get("horizons", {}),
-        interval_table: "horizons" in metrics and metrics["experiment"] == "sky_intervals",
+        interval_table: "horizons" in metrics and metrics["experiment"] in ("sky_intervals", "satellite_gp"),
+        field_table: "field_skill" in metrics,
+        member_table: "members" in metrics,
         map_table: "cloud_maps" in metrics,
         accuracy_table: metrics["target"] in ("mask", "class"),
     }

@@ -1,6 +1,7 @@
 """Choosing a frame for the report, and running the chain up to it."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,13 @@ import torch
 from matplotlib.figure import Figure
 
 from solarnets.datamodules.windows import Windows
+from solarnets.deploy.maps import forecast_maps, write_maps
 from solarnets.models.base import Model
+from solarnets.models.satellite import state_before
+from solarnets.predictors.field import FieldPredictor
 from solarnets.predictors.infrared import InfraredEncoder
 from solarnets.predictors.sky import SkyEncoder
+from solarnets.report.fields import plot_fields
 from solarnets.report.frame import plot_frame
 from solarnets.report.sky import plot_maps, plot_masks
 
@@ -60,7 +65,29 @@ def _masks(model: Model, data: Any, table: pd.DataFrame) -> Figure:
     )
 
 
-def _figures(model: Model, data: Any, table: pd.DataFrame) -> Iterator[Figure]:
+def _fields(predictor: FieldPredictor, windows: Windows, table: pd.DataFrame, folder: Path) -> Figure:
+    """Also writes that forecast as ``maps.nc``."""
+    column, layout = len(windows.leads) // 2, windows.layout
+    rows = table[(table["horizon_min"] == layout.horizons[column]) & (table["_field_pixels"] > 0)]
+    row, issue = _most_changeable(windows, rows if len(rows) else table)
+    batch = windows.batch(np.array([row]), True, True)
+    write_maps(
+        forecast_maps(predictor, batch.inputs, state_before(batch), layout, windows.store.grids), folder / "maps.nc"
+    )
+    mean, spread = (part[0, column] for part in predictor.maps(batch.inputs, state_before(batch)))
+    fields = {
+        "Now": batch.inputs["field"][0],
+        "Forecast": mean,
+        "What came": batch.labels["future"][0, column],
+        "Spread": spread,
+    }
+    title = f"{layout.horizons[column]:g} minutes ahead of {issue:%Y-%m-%d %H:%M} UTC, by the saved model"
+    return plot_fields(
+        title, layout.simulated, {n: f.numpy() for n, f in fields.items()}, windows.store.grids, predictor.pixel
+    )
+
+
+def _figures(model: Model, data: Any, table: pd.DataFrame, folder: Path) -> Iterator[Figure]:
     encoder = getattr(model.predictor, "camera", None)
     if isinstance(encoder, InfraredEncoder):
         row, issue = _most_changeable(data, table)
@@ -68,11 +95,13 @@ def _figures(model: Model, data: Any, table: pd.DataFrame) -> Iterator[Figure]:
         yield plot_frame(trace, inputs["infrared"][-1], data.layout, issue)
     if isinstance(encoder, SkyEncoder) and "matching_error" in table:
         yield _cloud_maps(encoder, data, table)
+    if isinstance(model.predictor, FieldPredictor) and "_field_pixels" in table:
+        yield _fields(model.predictor, data, table, folder)
     if data.layout.target == "mask":
         yield _masks(model, data, table)
 
 
-def illustrate(model: Model, data: Any, table: pd.DataFrame) -> list[Figure]:
+def illustrate(model: Model, data: Any, table: pd.DataFrame, folder: Path) -> list[Figure]:
     """The figures that show this model at work."""
     with torch.no_grad():
-        return list(_figures(model.cpu().eval(), data, table))
+        return list(_figures(model.cpu().eval(), data, table, folder))

@@ -9,8 +9,8 @@ from torch import Tensor
 from solarnets.batch import TARGETS, Layout
 from solarnets.datamodules.pictures import Pictures
 from solarnets.metrics.classes import class_scores
-from solarnets.metrics.maps import map_scores
-from solarnets.metrics.table import score_table
+from solarnets.metrics.maps import field_scores, map_scores
+from solarnets.metrics.table import member_scores, score_table
 from solarnets.models.base import Model
 from solarnets.runs.predictions import forecast_table
 
@@ -20,7 +20,9 @@ REFERENCE = "cloud_fraction"  # the baseline, and the column, against which esti
 def table_of(columns: dict[str, Tensor], model: Model, data: Any) -> pd.DataFrame:
     """The test rows of ``model``, or of one like it."""
     if not isinstance(data, Pictures):
-        return forecast_table(columns, model.layout.classes or getattr(model.predictor, "sky_names", []))
+        table = forecast_table(columns, model.layout.classes or getattr(model.predictor, "sky_names", []))
+        stations = "+".join(data.store.info.details.get("members", {}).get("stations", []))
+        return table.assign(site=stations) if stations else table
     table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
     if data.layout.target == "class":
         table = table.assign(
@@ -38,6 +40,10 @@ def scores_of(table: pd.DataFrame, layout: Layout) -> dict[str, Any]:
         scores |= score_table(table.assign(persistence=held), float(scale), layout.site["longitude"] or 0.0)
     if "matching_error" in table:
         scores |= map_scores(table)
+    if "_field_error" in table:
+        scores |= field_scores(table)
+    if any(name.startswith("_member:") for name in table):
+        scores |= member_scores(table)
     if layout.target == "map":
         scores["accuracy"] = 1 - float(table["matching_error"].mean())
     if layout.target == "mask":

@@ -93,7 +93,7 @@ def fit_and_write(config: DictConfig, data: Any, folder: Path, overrides: Sequen
     write_text(folder / "config.yaml", settings)
     export_torchscript(model.predictor, data.layout, folder / "model.pt")
     write_predictions(table, folder / "predictions.csv")
-    write_report(folder / "report.html", metrics, table, data.layout, illustrate(model, data, table), settings)
+    write_report(folder / "report.html", metrics, table, data.layout, illustrate(model, data, table, folder), settings)
     write_text(folder / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False))
     return metrics
 

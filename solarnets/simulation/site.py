@@ -9,10 +9,18 @@ from solarnets.errors import InputError, check_choice
 from solarnets.simulation.cameras import write_cameras, write_masks
 from solarnets.simulation.cloud_types import write_types
 from solarnets.simulation.girasol import write_girasol
+from solarnets.simulation.satellite import write_satellite
 from solarnets.simulation.scenario import Scenario
 
 TRUTH_FILE = "simulation.json"
-WRITERS = {"infrared": write_girasol, "cameras": write_cameras, "masks": write_masks, "types": write_types}
+WRITERS = {
+    "infrared": write_girasol,
+    "cameras": write_cameras,
+    "masks": write_masks,
+    "types": write_types,
+    "satellite": write_satellite,
+    "members": write_satellite,
+}
 
 
 class SimulatedSite(Scenario):

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pvlib
 
-from solarnets.errors import InputError
+from solarnets.errors import check_choice
+from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.site import Site, sun_position
 
 ESRA_SOLAR_CONSTANT = 1367.0  # W/m2, Rigollier, Bauer and Wald 2000
 ESRA_SCALE_HEIGHT = 8434.5  # m, same source
+FIELD_NODES = 12
 NANOSECONDS_PER_SAMPLE = 300 * 10**9  # clear sky is averaged from points at most this far apart
 
 
@@ -96,11 +98,42 @@ def clear_sky(
         model: ``ineichen``, ``simplified_solis`` or ``esra``.
         interval: Length in nanoseconds of the mean that ends at each time; 0 for instants.
     """
-    if model not in MODELS:
-        raise InputError(f"There is no clear-sky model '{model}'. Choose from {', '.join(MODELS)}.")
+    check_choice("clear_sky", model, list(MODELS))
     samples = max(1, -(-interval // NANOSECONDS_PER_SAMPLE))
     before = ((np.arange(samples) + 0.5) / samples * interval).astype("int64")
     sun = sun_position((time[:, None] - before).ravel(), site)
     sky = MODELS[model](sun, site)
     values = _power(sky, sun, site) if target == "power" else getattr(sky, target)
     return values.reshape(len(time), samples).mean(1)
+
+
+def _upward(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    north, east = np.radians(latitude), np.radians(longitude)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
+
+
+def clear_sky_field(
+    time: np.ndarray, latitude: np.ndarray, longitude: np.ndarray, site: Site, model: str
+) -> np.ndarray:
+    """Cloudless GHI ``(time, rows, columns)`` on a grid around the site; NaN where the Sun is too low for an index.
+
+    Each pixel has its own Sun, and the site's altitude and turbidity. The model is evaluated at ``FIELD_NODES``
+    elevations for each time, and interpolated between them.
+    """
+    check_choice("clear_sky", model, list(MODELS))
+    sun = sun_position(time, site)
+    height, azimuth = (np.radians(sun[name].to_numpy())[:, None] for name in ("apparent_elevation", "azimuth"))
+    place = np.array([site.latitude, site.longitude], dtype=float)
+    up, north = _upward(*place), _upward(place[0] + 90, place[1])
+    towards = np.sin(height) * up + np.cos(height) * (np.cos(azimuth) * north + np.sin(azimuth) * np.cross(north, up))
+    sine = np.nan_to_num(towards @ _upward(latitude, longitude).reshape(-1, 3).T, nan=-1).astype("float32")
+    lowest = np.sin(np.radians(MIN_ELEVATION))
+    low = sine.min(1, keepdims=True).clip(min=lowest)
+    span = (sine.max(1, keepdims=True) - low).clip(min=1e-6)
+    elevation = np.degrees(np.arcsin((low + span * np.linspace(0, 1, FIELD_NODES)).clip(max=1))).ravel()
+    angles = {"apparent_elevation": elevation, "apparent_zenith": 90 - elevation, "zenith": 90 - elevation}
+    nodes = MODELS[model](pd.DataFrame(angles, sun.index.repeat(FIELD_NODES)), site).ghi.reshape(len(time), -1)
+    position = ((sine - low) / span * (FIELD_NODES - 1)).clip(0, FIELD_NODES - 1.001)
+    below, above = (np.take_along_axis(nodes.astype("float32"), position.astype(int) + step, 1) for step in (0, 1))
+    values = np.where(sine >= lowest, below + (above - below) * (position % 1), np.nan)
+    return values.reshape(len(time), *latitude.shape).astype("float32")

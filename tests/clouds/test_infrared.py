@@ -62,7 +62,9 @@ def test_a_clear_frame_leaves_only_noise(encoder):
 def test_the_window_is_learned_while_running():
     _, state = follow(InfraredEncoder(LAYOUT), watch(CloudLayer(cover=0.0), 64))
     # The window also takes up the smooth misfit of the atmosphere's profile.
-    detail = [(image - gaussian_filter(image, 5)).ravel() for image in (state["infrared_stains"][0].numpy(), STAINS.numpy())]
+    detail = [
+        (image - gaussian_filter(image, 5)).ravel() for image in (state["infrared_stains"][0].numpy(), STAINS.numpy())
+    ]
     assert np.corrcoef(detail)[0, 1] > 0.9
 
 

@@ -6,3 +6,4 @@ from omegaconf import OmegaConf
 OmegaConf.register_new_resolver(
     "solarnets.first", lambda *values: next(v for v in values if v is not None), replace=True
 )
+OmegaConf.register_new_resolver("solarnets.unless_zero", lambda value: value or None, replace=True)

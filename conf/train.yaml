@@ -9,8 +9,10 @@ defaults:
   - kernel: linear
   - camera: none
   - mask: hyta
+  - logger: none
   - experiment: infrared
   - sweep: null
+  - launcher: null
 
 hydra:
   sweep:
@@ -23,6 +25,14 @@ name: ???  # the experiment's
 horizons: ???  # minutes ahead
 clear_sky: ineichen  # ineichen, simplified_solis or esra; data.columns.clear_sky goes before it
 quality: possible  # the BSRN limits: possible, rare or null
+sun_check: true  # whether data that disagrees with the Sun is refused
+extra: {}  # further sources for the nowcaster, as +data@extra.NAME=field extra.NAME.path=...
+init: null  # the model.ckpt to start from
+
+conformal:  # corrects the quantiles by how the past forecasts turned out
+  enabled: false
+  memory: 120  # hours in which a verified forecast fades
+  prior: 2  # hours of forecasts that the model's own calibration is worth
 
 window:
   camera: null  # forecasts are issued at this camera's frames, or else at the table's rows

@@ -19,7 +19,8 @@ BLOCK_BYTES = 2**25
 SAMPLE = 31  # frames that vote on the camera's size
 
 
-def _try(files: FrameFiles, path: Path) -> np.ndarray | str:
+def try_decoding(files: FrameFiles, path: Path) -> np.ndarray | str:
+    """The frame, or the file's name and what is wrong with it."""
     try:
         return files.decode(path)
     except (OSError, ValueError, SyntaxError) as error:  # Pillow raises SyntaxError on a broken PNG chunk
@@ -27,7 +28,7 @@ def _try(files: FrameFiles, path: Path) -> np.ndarray | str:
 
 
 def _usual_frame(files: FrameFiles) -> np.ndarray:
-    sample = [_try(files, path) for path in files.paths[:: max(1, len(files.paths) // SAMPLE)]]
+    sample = [try_decoding(files, path) for path in files.paths[:: max(1, len(files.paths) // SAMPLE)]]
     frames = [frame for frame in sample if not isinstance(frame, str)]
     if not frames:
         raise InputError(f"The frames cannot be used; one is {sample[0]}. Give the camera's original daytime frames.")
@@ -56,7 +57,7 @@ def decode_frames(name: str, files: FrameFiles | FrameArrays, folder: Path, note
         for start, part in track(zip(starts, parts, strict=True), "Reading frames", len(parts)):
             if not part.exists():
                 paths = files.paths[start : start + length]
-                _write_block(part, paths, list(pool.map(partial(_try, files), paths)), usual)
+                _write_block(part, paths, list(pool.map(partial(try_decoding, files), paths)), usual)
             with np.load(part) as block:
                 good.append(block["faults"] == "")
                 faults += block["faults"][~good[-1]].tolist()

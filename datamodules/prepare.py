@@ -12,6 +12,7 @@ import torch
 from filelock import FileLock
 
 from solarnets import __version__
+from solarnets.batch import Layout
 from solarnets.datamodules.decode import decode_frames
 from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.readers.field import FieldReader
@@ -51,11 +52,38 @@ def read_recording(reader: Reader, file: Path) -> Recording:
 
 def name_of(reader: Reader) -> str:
     """What the user calls the data."""
+    reader = getattr(reader, "data", reader)
     return ", ".join(map(str, listed(getattr(reader, "path", None) or getattr(reader, "images", None))))
 
 
+def check_fits(info: StoreInfo, layout: Layout) -> None:
+    """Stop unless a model with this layout can read such data."""
+    if layout.target == "map" or (info.target == "map" and not layout.history):
+        return
+    if info.target == "map":
+        raise InputError("The model reads measurements. Add data.path=TABLE.")
+    if (info.target, info.unit) != (layout.target, layout.unit):
+        raise InputError(
+            f"{info.source} gives {info.target} in {info.unit}, and the model takes {layout.target} in {layout.unit}. "
+            "Check data.target and the column's unit."
+        )
+    if layout.history and abs(info.step / 1e9 / layout.step - 1) > 0.05:
+        raise InputError(
+            f"{info.source} has a row every {info.step / 1e9:g} s, and the model takes {layout.step:g}. Resample it."
+        )
+    if layout.clear_sky == "column" != info.clear_sky:
+        raise InputError(
+            f"The model takes your own clear sky, and {info.source} has none. Add data.columns.clear_sky=NAME"
+        )
+
+
 def prepare(
-    reader: Reader, site: Site, cache: Path, clear_sky_model: str = "ineichen", quality: str | None = "possible"
+    reader: Reader,
+    site: Site,
+    cache: Path,
+    clear_sky_model: str = "ineichen",
+    quality: str | None = "possible",
+    check: bool = True,
 ) -> Store:
     """The store for these files and settings. It is built once, and an interrupted build resumes.
 

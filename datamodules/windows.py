@@ -95,7 +95,11 @@ class Windows:
         self._series = {n: values[known] if known.any() else 0 * values[:1] for n, values in store.series.items()}
         rows = self._series["time"]
         self._segment = np.concatenate([[0], np.cumsum(np.diff(rows) > (max_gap + 0.25) * info.step)])
-        self._issue(store.series["time"] if trained else rows, camera == "all", trained is not None)
+        self._issue(
+            rows if trained is None else store.series["time"][: None if trained.history else 0],
+            camera == "all",
+            trained is not None,
+        )
         self._pair(info.step if tolerance is None else int(tolerance * SECOND))
         self.measured = self._current >= 0
 
@@ -118,6 +122,9 @@ class Windows:
             clear_sky=info.clear_sky,
             cameras={name: frames.describe() for name, frames in self.cameras.items()},
             held=camera == "all",
+            weather=trained.weather
+            if trained
+            else "infrared" in self.cameras or (camera == "all" and bool(set(WEATHER) & set(store.series))),
             classes=info.details.get("sky_types", []) if self._estimates else [],
             simulated=info.simulated,
         )
@@ -147,7 +154,7 @@ class Windows:
     def _issue(self, rows: np.ndarray, held: bool, live: bool) -> None:
         """Set the issue times, and the Sun's position at them."""
         first = next(iter(self.cameras.values()), None)
-        if first is None or (held and first.step > 10 * self.step):  # a slow source does not set the pace
+        if first is None or (held and len(rows) and first.step > 10 * self.step):  # a slow source does not set the pace
             self.time = rows
         elif held or live:
             self.time = np.union1d(first.time, rows[rows - first.times(first.latest(rows)) > first.max_gap])
@@ -228,7 +235,7 @@ class Windows:
             past = self._history_rows(current, np.arange(self.layout.history)[::-1])
             inputs["history"] = _gather(series["observed"], past)
             inputs["history_clear_sky"] = _gather(series["clear_sky"], past)
-        if "infrared" in self.cameras:
+        if self.layout.weather:
             absent = np.full(len(rows), np.nan, dtype="float32")
             inputs["weather"] = np.stack([_gather(series[n], current) if n in series else absent for n in WEATHER], 1)
         for name in ("sky", "sky_type") if self.layout.classes else ("sky",):

@@ -48,6 +48,7 @@ class Layout:
         clear_sky: The name of the clear-sky model.
         cameras: By the name of their input.
         held: Whether frames may be older than the issue time, or absent. Each then comes with its own time.
+        weather: Whether the inputs hold it.
         classes: The names of a classifier's answers.
         simulated: Whether the data came from the simulator.
     """
@@ -62,6 +63,7 @@ class Layout:
     clear_sky: str = ""
     cameras: dict[str, Camera] = field(default_factory=dict)
     held: bool = False
+    weather: bool = False
     classes: list[str] = field(default_factory=list)
     simulated: bool = False
 

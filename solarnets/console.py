@@ -1,5 +1,6 @@
 """Messages and progress bars. They go to standard error, which leaves standard output to results."""
 
+import os
 from collections.abc import Generator, Iterable
 from typing import TypeVar
 
@@ -8,7 +9,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 Item = TypeVar("Item")
 
-_console = Console(stderr=True, markup=False, highlight=False)
+_RANK = os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_PROCID") or "0"
+_console = Console(stderr=True, markup=False, highlight=False, quiet=_RANK != "0")  # one voice for all ranks
 _active: list[Progress] = []
 
 

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """
 
 
+class NoRowsError(InputError):
+    """A table has no rows, as a logger's newest file may not have yet."""
+
+
 def check_choice(key: str, value: object, choices: Sequence[str]) -> None:
     """Stop unless the config value is one of ``choices``."""
     if value not in choices:

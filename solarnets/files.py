@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
+JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
@@ -32,7 +34,9 @@ def with_iso_times(table: "pd.DataFrame") -> "pd.DataFrame":
     """The table with its times as ISO 8601 text in UTC, with milliseconds only where there are any."""
     import numpy as np
 
-    times = {name: table[name].dt.tz_localize(None).to_numpy() for name in table.select_dtypes("datetimetz")}
+    times = {
+        name: table[name].dt.tz_localize(None).to_numpy() for name in table.select_dtypes("datetimetz") if len(table)
+    }
     text = {
         name: np.char.replace(np.datetime_as_string(time, "ms", "UTC"), ".000Z", "Z") for name, time in times.items()
     }
@@ -53,3 +57,10 @@ def csv_text(table: "pd.DataFrame", header: bool = True) -> str:
 def write_csv(path: Path, table: "pd.DataFrame") -> None:
     """Write :func:`csv_text` atomically."""
     write_text(path, csv_text(table))
+
+
+def table_text(table: "pd.DataFrame", suffix: str, header: bool) -> str:
+    """As JSON lines if the file's suffix is one of ``JSON_SUFFIXES``, and else as CSV."""
+    if suffix not in JSON_SUFFIXES:
+        return csv_text(table, header)
+    return with_iso_times(table).to_json(orient="records", lines=True, double_precision=4) if len(table) else ""

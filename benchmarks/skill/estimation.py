@@ -10,7 +10,11 @@ def multiview_cnn() -> list[Table]:
 
 
 def cloud_types() -> list[Table]:
-    scores = run("swimcat", "experiment=cloud_types", "data=labelled_images", f"data.path='{real('swimcat')}'")
+    overrides = "experiment=cloud_types", "data=labelled_images", f"data.path='{real('swimcat')}'"
+    scores = run("swimcat", *overrides)
+    scores["baselines"]["the_twelve_features_alone"] = run(
+        "swimcat_12", *overrides, "model.relative=false", "baselines=false"
+    )
     return [accuracy_table(scores)._replace(title="Cloud types on swimcat")]
 
 

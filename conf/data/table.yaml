@@ -12,3 +12,6 @@ columns:  # headers that are not recognised
   power: null
   clear_sky: null  # your own clear-sky values, in the target's unit
   sky: null  # your own sky types, by which estimates are scored
+  temp_air: null  # the weather, for the nowcaster
+  temp_dew: null
+  pressure: null

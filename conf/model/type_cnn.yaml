@@ -2,6 +2,7 @@
 model:
   _target_: solarnets.models.cloud_types.TypeNetwork
   ceilometer: true  # false leaves its features out
+  relative: true  # adds four features that exposure does not change
   widths: [16, 32, 48, 64]
   batch_size: 32
   min_batches: 20  # in an epoch

@@ -9,7 +9,7 @@ import pandas as pd
 
 from solarnets.datamodules.readers.text import plain_name, read_cells, to_numbers
 from solarnets.datamodules.readers.times import parse_times
-from solarnets.errors import InputError
+from solarnets.errors import InputError, NoRowsError
 
 # Names as plain_name gives them.
 KNOWN_NAMES = {
@@ -82,6 +82,18 @@ class Sheet:
         date, column = self.find("date"), self.find("time")
         if column is None:
             column = self.require("time") if date is None else date
+        return self.column_times(column, zone, date_order, date)
+
+    def minutes(self, column: int) -> np.ndarray:
+        """A column of horizons, which are in minutes unless its header says hours."""
+        return self.numbers(column) * (
+            60 if re.search(r"(?<![a-z])(h|hours?)(?![a-z])", self.header[column].lower()) else 1
+        )
+
+    def column_times(
+        self, column: int, zone: str | None, date_order: str | None, date: int | None = None
+    ) -> np.ndarray:
+        """Those of one column, whose dates may be in another."""
         cells = self.cells[column]
         if date not in (None, column) and re.match(r"\d{1,2}:\d\d", cells.iloc[0]):
             cells = self.cells[date] + " " + cells
@@ -117,7 +129,7 @@ def read_sheet(
     line, column = headers[0]
     start = next((i for i in range(line + 1, len(top)) if key == "file" or re.search(r"\d\d", top[i][column])), None)
     if start is None:
-        raise InputError(f"{path} has a header but no rows with times. Restore the file, or move it away.")
+        raise NoRowsError(f"{path} has a header but no rows with times. Restore the file, or move it away.")
     units = [" ".join(row[i] for row in top[line + 1 : start]) for i in range(len(top[line]))]
     rows = cells.iloc[start:].loc[cells.attrs["cut"] :]
     return Sheet(path, top[line], units, rows[rows[column] != top[line][column]], names)

@@ -12,11 +12,13 @@ from solarnets.batch import SKY_CONDITIONS
 from solarnets.datamodules.readers.columns import read_sheet
 from solarnets.datamodules.readers.images import decode_mask, decode_radiometric
 from solarnets.datamodules.readers.interface import (
+    DAY,
     MINUTE,
     SECOND,
     WEATHER,
     FrameArrays,
     FrameFiles,
+    Live,
     Recording,
     usual_step,
 )
@@ -43,12 +45,14 @@ class GirasolReader:
         sky_labels: A table of ``time`` and ``sky``, the user's sky conditions.
         mask_labels: A folder of the user's cloud masks, named by unix time like their frames.
         timezone: Of the stamps in ``sky_labels``, if they carry none.
+        live: Set in operation.
     """
 
     path: str | None = None
     sky_labels: str | None = None
     mask_labels: str | None = None
     timezone: str | None = None
+    live: Live | None = None
 
     def _days(self) -> list[Path]:
         if self.path is None:
@@ -59,7 +63,8 @@ class GirasolReader:
         days = [root] if (root / "infrared").is_dir() else [d for d in root.iterdir() if _DAY.fullmatch(d.name)]
         if not days:
             raise InputError(f"{root} holds no day folder such as 2018_01_08/infrared. Point data.path at them.")
-        return sorted(days)
+        since = pd.Timestamp(max(0, self.live.since - DAY) if self.live else 0).strftime("%Y_%m_%d")
+        return sorted(day for day in days if day.name >= since or day == max(days))
 
     def _masks(self) -> list[Path]:
         if self.mask_labels is None:
@@ -82,7 +87,7 @@ class GirasolReader:
         frames = _frame_files([f for day in days for f in _files(day / "infrared")], decode_radiometric, notes)
         if len(frames.time) < 2:
             raise InputError(f"{self.path} holds under two frames named like infrared/1515426450IR.png. Add them.")
-        tables = [_read_day(day, usual_step(frames.time), notes) for day in days]
+        tables = [_read_day(day, usual_step(frames.time), notes, bool(self.live and self.live.growing)) for day in days]
         if all(table is None for table in tables):
             raise InputError(f"{self.path} has no pyranometer/YYYY_MM_DD.csv, so there is nothing to learn. Add it.")
         table = in_time_order(pd.concat(tables), self.path, notes)
@@ -127,11 +132,13 @@ def _frame_files(files: list[Path], decode: Callable[[Path], np.ndarray], notes:
     return FrameFiles(np.array(time, dtype="int64"), [found[t] for t in time], decode)
 
 
-def _read_series(folder: Path, names: tuple[str, ...], notes: list[str]) -> pd.DataFrame | None:
+def _read_series(folder: Path, names: tuple[str, ...], notes: list[str], growing: bool) -> pd.DataFrame | None:
     """The leading columns of a day's CSV, which has unix time first and no header."""
     tables = []
     for path in (file for file in _files(folder) if file.name.lower().endswith((".csv", ".csv.gz"))):
-        cells = read_cells(path)
+        if growing and b"\n" not in path.read_bytes():
+            continue
+        cells = read_cells(path, growing=growing)
         cells = cells[cells[0].str.match(r"\d[\d.,]{8}").cummax()]  # a header that someone added
         if cells.shape[1] <= len(names) or cells.empty:
             raise InputError(f"{path} needs rows of unix time, {', '.join(names)}. Restore the original file.")
@@ -140,9 +147,9 @@ def _read_series(folder: Path, names: tuple[str, ...], notes: list[str]) -> pd.D
     return in_time_order(pd.concat(tables), folder, notes) if tables else None
 
 
-def _read_day(day: Path, step: int, notes: list[str]) -> pd.DataFrame | None:
+def _read_day(day: Path, step: int, notes: list[str], growing: bool) -> pd.DataFrame | None:
     """A day's means over the ``step`` before each frame, and before each frame that is missing."""
-    ghi = _read_series(day / "pyranometer", ("observed",), notes)
+    ghi = _read_series(day / "pyranometer", ("observed",), notes, growing)
     if ghi is None:
         notes.append(f"{day} has no pyranometer CSV: its frames only teach the background and window models.")
         return None
@@ -151,8 +158,10 @@ def _read_day(day: Path, step: int, notes: list[str]) -> pd.DataFrame | None:
         notes.append(f"{day} has no frames, so no forecast from images is issued on it.")
     phase = int(pd.Series(phases or [0]).mode()[0])
     table = ghi.groupby(-((phase - ghi.index.to_numpy()) // step) * step + phase).mean()
+    if growing:  # the last mean may still lack samples
+        table = table[table.index <= ghi.index[-1]]
 
-    weather = _read_series(day / "weather_station", WEATHER, notes)
+    weather = _read_series(day / "weather_station", WEATHER, notes, growing)
     if weather is None:
         notes.append(f"{day} has no weather_station CSV: the training data's mean weather stands in.")
         return table

@@ -59,9 +59,7 @@ def member_rows(
     clear = names.index(f"{target}_clear") if clear is None and f"{target}_clear" in names else clear
     lead = np.full(len(time), -1)
     if horizon is not None:
-        minutes = sheet.numbers(horizon) * (
-            60 if re.search(r"(?<![a-z])(h|hours?)(?![a-z])", sheet.header[horizon].lower()) else 1
-        )
+        minutes = sheet.minutes(horizon)
         if not (minutes > 0).all():
             raise InputError(f"{sheet.path}: '{sheet.header[horizon]}' must be minutes above 0 in every row. Mend it.")
         lead = (minutes * MINUTE).round().astype("int64")

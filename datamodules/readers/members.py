@@ -62,8 +62,7 @@ class MemberReader(TableReader):
 
     def _rows(self) -> tuple[pd.DataFrame, str, str]:
         tables, target = [], self.target
-        for path in self.recent(self._tables()):
-            sheet, time = self.timed_sheet(path)
+        for _, sheet, time in self.sheets(self._tables()):
             target = target or self.default_target(sheet)
             check_choice("data.target", target, TARGETS)
             measured = target_column(sheet, target)

@@ -44,7 +44,7 @@ class SkyImageReader(TableReader):
         """Each camera's files."""
         if not listed(self.images):
             raise InputError("No frames are named. Add data.images=FOLDER, or a list of folders, one per camera.")
-        return [find_images(folder, "data.images", notes) for folder in listed(self.images)]
+        return [self.recent(find_images(folder, "data.images", notes)) for folder in listed(self.images)]
 
     def timed_frames(self, notes: list[str]) -> list[tuple[np.ndarray, list[Any]]]:
         """Each camera's times and files."""
@@ -94,6 +94,11 @@ class SkyImageReader(TableReader):
         if self.path:
             table = super().read()
         else:
-            table = Recording(pd.DataFrame({"observed": np.nan}, index=timed[0][0]), "map", "", "instant")
+            table = Recording(
+                pd.DataFrame({"observed": np.nan}, index=np.unique(np.concatenate([t for t, _ in timed]))),
+                "map",
+                "",
+                "instant",
+            )
         details = {**table.details, "images": {"calibrations": [c and plain_calibration(c) for c in calibrations]}}
         return replace(table, cameras=cameras, notes=table.notes + notes, details=details, grids=grids)

@@ -2,6 +2,7 @@
 
 import glob
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,8 @@ import pandas as pd
 
 from solarnets.batch import TARGETS
 from solarnets.datamodules.readers.columns import Sheet, read_sheet
-from solarnets.datamodules.readers.interface import DAY, LABELS, Live, Recording, listed, stamp
-from solarnets.errors import InputError, check_choice
+from solarnets.datamodules.readers.interface import DAY, LABELS, WEATHER, Live, Recording, listed, stamp
+from solarnets.errors import InputError, NoRowsError, check_choice
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 TAIL_BYTES = 2**16
@@ -76,7 +77,18 @@ class TableReader:
         """Those that may hold what is needed."""
         return self.live.recent(files) if self.live else files
 
-    def timed_sheet(self, path: Path) -> tuple[Sheet, np.ndarray]:
+    def sheets(self, files: list[Path]) -> Iterator[tuple[Path, Sheet, np.ndarray]]:
+        """Each file with its rows' times. A growing file that has no row yet is passed over, unless all are such."""
+        files, empty = self.recent(files), 0
+        for path in files:
+            try:
+                yield path, *self._timed_sheet(path)
+            except NoRowsError:
+                empty += 1
+                if not self.live or empty == len(files):
+                    raise
+
+    def _timed_sheet(self, path: Path) -> tuple[Sheet, np.ndarray]:
         """A file and its rows' times. In operation, only as much of its end is read as is needed."""
         tail, growing = TAIL_BYTES if self.live and self.live.since else None, bool(self.live and self.live.growing)
         while True:
@@ -92,8 +104,7 @@ class TableReader:
     def read(self) -> Recording:
         check_choice("data.label", self.label, LABELS)
         tables, target, units = [], self.target, {}
-        for path in self.recent(find_tables(self.path)):
-            sheet, time = self.timed_sheet(path)
+        for path, sheet, time in self.sheets(find_tables(self.path)):
             target = target or self.default_target(sheet)
             check_choice("data.target", target, TARGETS)
             sensors = [
@@ -105,6 +116,7 @@ class TableReader:
             values = {"observed": sum(unit_of(sheet, c, target)[0] * sheet.numbers(c) for c in columns) / len(columns)}
             if self.columns.get("clear_sky"):
                 values["clear_sky"] = scale * sheet.numbers(sheet.require("clear_sky"))
+            values |= {name: sheet.numbers(sheet.require(name)) for name in WEATHER if self.columns.get(name)}
             if self.columns.get("sky"):
                 values["sky_type"] = sheet.cells[sheet.require("sky")].replace("", None).to_numpy()
             tables.append(pd.DataFrame(values, index=time))

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from solarnets.errors import InputError
+from solarnets.errors import InputError, NoRowsError
 
 DELIMITERS = ";\t|,"  # the comma comes last, since it may be the decimal mark
 MISSING_WORDS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf")
@@ -82,6 +82,7 @@ def read_cells(path: Path, tail: int | None = None, growing: bool = False) -> pd
     """
     text = read_text(path, tail)
     text = text[: text.rfind("\n") + 1] if growing else text
+    text = text or "\n,"
     try:
         delimiter, width = _delimiter(text.split("\n", SAMPLE_LINES)[:SAMPLE_LINES])
         cells = pd.read_csv(
@@ -94,7 +95,7 @@ def read_cells(path: Path, tail: int | None = None, growing: bool = False) -> pd
     cells.index += 1
     cells = cells[(cells != "").any(axis=1) & ~cells[0].str.startswith("#")]
     if cells.empty:
-        raise InputError(f"{path} is empty. Restore the file, or move it away.")
+        raise NoRowsError(f"{path} is empty. Restore the file, or move it away.")
     cells.attrs.update(delimiter=delimiter, cut=text.count("\n", 0, text.find(CUT) + 1))
     return cells
 

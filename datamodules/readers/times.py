@@ -73,7 +73,9 @@ def _localize(clock: pd.Series, cells: pd.Series, zone: tzinfo, path: Path) -> p
     repeated = clock[twice]
     winter = (repeated.groupby(repeated.dt.date).diff() <= pd.Timedelta(0)).groupby(repeated.dt.date).cumsum()
     unclear = np.zeros(len(clock), dtype=bool)
-    unclear[twice] = winter.groupby(repeated.dt.date).transform("max") != 1
+    steps_back = winter.groupby(repeated.dt.date).transform("max")
+    # A file that ends in the repeated hour, as a growing one may, has not stepped back yet.
+    unclear[twice] = (steps_back != 1) & ~((steps_back == 0) & twice[-1] & (not twice[0]))
     mend = "If the clock ignores daylight saving, give data.timezone=UTC+1 or such; else delete that hour."
     _refuse(cells, unclear, path, f"occurs twice in {zone}, and the rows do not show which is meant. {mend}")
     return as_summer.where(winter.reindex(clock.index, fill_value=0) == 0, as_winter)
@@ -110,3 +112,13 @@ def parse_times(cells: pd.Series, path: Path, zone: str | None, date_order: str 
     else:
         parsed = _localize(parsed.dt.tz_localize(None), cells, parse_zone(zone), path)
     return pd.DatetimeIndex(parsed).as_unit("ns").asi8
+
+
+def parse_instant(value: object, key: str) -> int | None:
+    """A time that the user typed, as UTC nanoseconds. Without a zone it is in UTC."""
+    if value is None:
+        return None
+    time = pd.to_datetime(str(value), format="ISO8601", utc=True, errors="coerce")
+    if pd.isna(time):
+        raise InputError(f"{key}={value} is no time. Write it like 2024-06-01T10:00Z")
+    return int(time.as_unit("ns").value)

@@ -6,16 +6,22 @@ from omegaconf import DictConfig
 
 
 def run(config: DictConfig) -> None:
-    """Compare run folders."""
+    """Compare run folders, score a saved model on new data, or score a table of forecasts."""
     from solarnets.cli.output import show
     from solarnets.errors import InputError
+    from solarnets.report.tables import headline_tables
     from solarnets.runs.compare import compare, find_runs
-    from solarnets.runs.folder import check_free, new_folder
+    from solarnets.runs.folder import check_free, dated_folder
 
-    if config.runs is None:
-        raise InputError("Nothing is named. Add runs=[FOLDER,FOLDER].")
-    runs = find_runs(config.runs)
-    output = Path(config.output).expanduser() if config.output else new_folder(Path("checkpoints", "evaluations"))
+    if sum(config[key] is not None for key in ("runs", "model_file", "table")) != 1:
+        raise InputError("Name one of runs=[FOLDER,FOLDER], model=RUN/model.ckpt and table=FILE.")
+    output = Path(config.output).expanduser() if config.output else dated_folder(Path("checkpoints", "evaluations"))
     check_free(output, config.overwrite, "output")
-    table, notes = compare(runs, output)
-    show(table, *notes, f"Open {output / 'leaderboard.html'}")
+    if config.runs is not None:
+        table, notes = compare(find_runs(config.runs), output)
+        show(table, *notes, f"Open {output / 'leaderboard.html'}")
+        return
+    from solarnets.runs.evaluate import evaluate_model, evaluate_table
+
+    if metrics := (evaluate_table if config.model_file is None else evaluate_model)(config, output):
+        show(*metrics["notes"], *headline_tables(metrics), f"Open {output / 'report.html'}")

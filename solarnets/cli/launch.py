@@ -17,6 +17,7 @@ from solarnets.cli.sweep import close_sweep
 from solarnets.errors import InputError, user_error
 
 CONFIG_MODULE = "solarnets.conf"
+SAVED_MODEL_COMMANDS = ("forecast", "evaluate", "export")
 
 
 @contextmanager
@@ -42,13 +43,16 @@ def _plain_config(command: str, arguments: list[str]) -> dict[str, Any]:
 
 def _explain(error: Exception, command: str, arguments: list[str]) -> str:
     text = str(error).strip()
+    if isinstance(error, MissingConfigException) and str(error.missing_cfg_file).startswith("hydra/"):
+        extra = "optuna" if "optuna" in text.partition("\n")[0] else "sweeps"
+        return f"{error.missing_cfg_file} is not installed. Install solarnets with the extra [{extra}]."
     if isinstance(error, MissingConfigException) and error.options:
         group, _, option = str(error.missing_cfg_file).rpartition("/")
         return f"There is no {group}={option}. Choose from {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
         return f"'{error.override}' cannot be read. Write KEY=VALUE, and lists without spaces, like horizons=[3,8]"
     if refused := re.match(r"Could not override '([^']*)'", text):
-        known = [*dotted_keys(_plain_config(command, arguments)), "experiment", "sweep"]
+        known = [*dotted_keys(_plain_config(command, arguments)), "experiment", "sweep", "launcher"]
         return unknown_key(refused[1], known, command)
     if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", text):
         return f"'{ambiguous[1]}' has several values. Write a list like horizons=[3,8], or add -m to sweep over them."
@@ -57,7 +61,11 @@ def _explain(error: Exception, command: str, arguments: list[str]) -> str:
 
 def launch(command: str, run: Callable[[DictConfig], Any], arguments: list[str]) -> None:
     """Compose ``conf/<command>.yaml`` with the overrides, and call ``run`` once or for each trial of a sweep."""
-    sweeping = bool({"-m", "--multirun"} & set(arguments)) or any(a.startswith("sweep=") for a in arguments)
+    sweeping = bool({"-m", "--multirun"} & set(arguments)) or any(
+        a.startswith(("sweep=", "launcher=")) for a in arguments
+    )
+    if command in SAVED_MODEL_COMMANDS:  # Hydra would take model= for the group of that name
+        arguments = [re.sub("^model=", "model_file=", argument) for argument in arguments]
     quoted = [quote_text(argument, sweeping) for argument in arguments]
     try:
         with _hydra_process(quoted):

@@ -10,7 +10,7 @@ from typing import Any
 # Keys whose values are paths or headers, which may hold anything that Hydra's grammar reserves.
 _TEXT_KEY = re.compile(
     r"(data|extra\.\w+)\.(path|images|station|winds|labels|ceilometer|calibration|horizon_mask|sky_labels|mask_labels"
-    r"|time_pattern|(image_)?timezone|columns\.\w+)|camera\.mask_from|run_dir|cache_dir|output|runs|table|init"
+    r"|time_pattern|(image_)?timezone|columns\.\w+)|camera\.mask_from|run_dir|cache_dir|output|runs|table|model_file|init|start|end"
 )
 
 
@@ -32,7 +32,12 @@ def _quoted(text: str) -> str:
 def quote_text(argument: str, sweeping: bool) -> str:
     """Quote a path or header, so that spaces, commas, brackets and accents need no second quoting."""
     key, equals, value = argument.partition("=")
-    if not (equals and _TEXT_KEY.fullmatch(key)) or value in ("null", "") or value[0] in "'\"" or "${" in value:
+    if (
+        not (equals and _TEXT_KEY.fullmatch(key.lstrip("+")))
+        or value in ("null", "")
+        or value[0] in "'\""
+        or "${" in value
+    ):
         return argument
     if value[0] == "[" and value[-1] == "]" and not Path(value).exists():
         if (sweeping and "],[" in value) or "'" in value[:2] or '"' in value[:2]:

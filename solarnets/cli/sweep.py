@@ -15,19 +15,37 @@ from solarnets.errors import InputError, user_error
 from solarnets.files import write_text
 
 
+def _finished(folder: Path, overrides: list[str]) -> list[float]:
+    """The objective, if this very trial is done."""
+    if not (folder / "metrics.json").is_file():
+        return []
+    metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+    objective = metrics["validation"].get("objective")
+    return [math.inf if objective is None else objective] if metrics["overrides"] == overrides else []
+
+
 def trial(train: Callable[[DictConfig, Sequence[str]], float | None], config: DictConfig, hydra: Any) -> float:
     """Train into the trial's own folder. A failure is recorded there, and counts as the worst score."""
     from solarnets.runs.compare import FAILURE_FILE
 
     folder, overrides = Path(hydra.sweep.dir).expanduser() / str(hydra.job.num), list(hydra.overrides.task)
     say(f"Trial {hydra.job.num}: {' '.join(overrides)}")
+    own: dict[str, Any] = {"run_dir": str(folder)}
+    if config.logger and "group" in config.logger:
+        own["logger"] = {
+            "group": config.logger.group or folder.parent.name,
+            "name": config.logger.name or " ".join(overrides),
+        }
+    if (earlier := _finished(folder, overrides)) and not config.overwrite:  # a sweep that is run again goes on
+        return earlier[0]
     (folder / FAILURE_FILE).unlink(missing_ok=True)
     try:
-        value = train(OmegaConf.merge(config, {"run_dir": str(folder)}), overrides)  # type: ignore[arg-type]
+        value = train(OmegaConf.merge(config, own), overrides)  # type: ignore[arg-type]
     except Exception as error:
         cause = user_error(error)
         say(f"Trial {hydra.job.num} failed: {cause or repr(error)}")
-        write_text(folder / FAILURE_FILE, f"{json.dumps(overrides)}\n{cause or traceback.format_exc()}\n")
+        if not (folder / "metrics.json").exists():  # another's finished run stays as it is
+            write_text(folder / FAILURE_FILE, f"{json.dumps(overrides)}\n{cause or traceback.format_exc()}\n")
         return math.inf
     return math.inf if value is None else value
 

@@ -13,6 +13,8 @@ def _train(config: DictConfig, overrides: Sequence[str]) -> float | None:
     from solarnets.runs.train import train
 
     folder, metrics = train(config, overrides)
+    if not metrics:
+        return None
     show(*headline_tables(metrics), f"The run is in {folder}; open {folder / 'report.html'}")
     return metrics["validation"].get("objective")
 

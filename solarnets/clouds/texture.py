@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from solarnets.clouds.masks import masked_mean
+from solarnets.clouds.masks import blue_ratio, masked_mean
 
 IMAGE_FEATURES = (
     "mean red", "mean blue", "blue deviation", "blue skewness", "red - green", "red - blue", "blue - green",
@@ -34,3 +34,17 @@ def image_features(image: Tensor, valid: Tensor, cloud: Tensor) -> Tensor:
     skewness = masked_mean(centred**3, valid) / (deviation**3 + 1e-9)
     spectral = torch.stack([red, blue, deviation, skewness, red - green, red - blue, blue - green], 1)
     return torch.cat([spectral, texture(image[:, 2], valid), masked_mean((cloud > 0).float(), valid)[:, None]], 1)
+
+
+def relative_features(image: Tensor, valid: Tensor) -> Tensor:
+    """Four features that exposure does not change, ``(batch, 4)``; they are not in the thesis.
+
+    They are the mean and the deviation of the blue ratio, and the RMS change of log red over 2 and 8 pixels.
+    """
+    ratio, red = blue_ratio(image), (image[:, 0] + 1).log()
+    mean = masked_mean(ratio, valid)
+    features = [mean, masked_mean((ratio - mean[:, None, None]).square(), valid).sqrt()]
+    for step in (2, 8):
+        change = red[:, step:, step:] - red[:, :-step, :-step]
+        features.append(masked_mean(change.square(), valid[:, step:, step:] & valid[:, :-step, :-step]).sqrt())
+    return torch.stack(features, 1)

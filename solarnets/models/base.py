@@ -40,9 +40,12 @@ class Model(LightningModule):
         tested: After a test, its rows as columns.
         notes: What the user should know of the fit.
         description: What a checkpoint needs, beside the tensors, to build the model again.
+        operation: What a saved model needs to read new data as it read the old.
+        resumed: Whether this fit goes on from one that was interrupted.
     """
 
     predictor: nn.Module
+    resumed = False
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
@@ -51,6 +54,7 @@ class Model(LightningModule):
         self.tested: list[dict[str, Tensor]] = []
         self.notes: list[str] = []
         self.description: dict[str, Any] = {}
+        self.operation: dict[str, Any] = {}
 
     @property
     def source(self) -> Source:
@@ -83,7 +87,7 @@ class Model(LightningModule):
             self.tested.append(self.test_rows(batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.description)
+        checkpoint["solarnets"] = {**self.description, "operation": self.operation}
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         # The sizes of fitted tensors depend on the data, so they replace the blank ones instead of filling them.

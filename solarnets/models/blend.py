@@ -24,6 +24,7 @@ class _Rows(NamedTuple):
     """The first fields are :class:`BlendInputs`, and ``local`` is each group's measurement."""
 
     features: Tensor
+    centre: Tensor
     clear_sky: Tensor
     disagreement: Tensor
     local: Tensor
@@ -57,7 +58,7 @@ class BlendForecaster(Forecaster, ClosedForm):
         context: bool = True,
         costs: Sequence[float] = (0.25, 0.5, 1.0, 2.0, 4.0),
         epsilons: Sequence[float] = (0.05, 0.2),
-        lengthscale: float = 1.5,
+        lengthscale: float = 3.0,
         rank: int = 128,
     ) -> None:
         super().__init__(layout)
@@ -91,8 +92,8 @@ class BlendForecaster(Forecaster, ClosedForm):
         return {f"_member:{name}": values for name, values in zip(self.details["names"], members, strict=True)}
 
     def _problem(self, rows: _Rows, number: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The inputs, the index and the clear sky of one SVR's rows."""
-        parts = self.predictor.standardise(rows.features), rows.local / rows.clear_sky, rows.clear_sky
+        """The inputs, the change to the mean index and the clear sky of one SVR's rows."""
+        parts = self.predictor.standardise(rows.features), rows.local / rows.clear_sky - rows.centre, rows.clear_sky
         if self.predictor.per_horizon:
             inputs, index, clear = (part.flatten(1, 2)[:, number] for part in parts)
         else:
@@ -108,7 +109,7 @@ class BlendForecaster(Forecaster, ClosedForm):
             )
         kernel = Kernel(self.spec, inputs.new_tensor([self.lengthscale * inputs.shape[1] ** 0.5]))
         weight = clear.square() / clear.square().mean()
-        found = low_rank_svr(kernel, inputs, index, costs, epsilons, self.rank, weight)
+        found = low_rank_svr(kernel, inputs, index, costs, epsilons, self.rank, weight, 2e-3, 200)
         guess = found.mean(inputs)
         centre, level = weight @ guess / len(index), weight @ index / len(index)
         slope = (weight * (index - level)) @ (guess - centre) / (weight @ (guess - centre).square() + 1e-9)
@@ -128,7 +129,7 @@ class BlendForecaster(Forecaster, ClosedForm):
                 found.kernel, found.centres, found.weights[:, best, None], found.bias[best, None]
             )
             chosen.append(list(product(*self.grid))[best])
-        index, clear = predictor.index(BlendInputs(*held[:3])), held.clear_sky.mean(1)
+        index, clear = predictor.index(BlendInputs(*held[:4])), held.clear_sky.mean(1)
         predictor.quantiles.fit(held.observed / clear - index, held.disagreement)
         self.score_validation(index * clear, held.observed, held.reference)
         both = joined([train, held])

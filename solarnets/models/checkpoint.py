@@ -16,7 +16,10 @@ from solarnets.files import atomic_path
 from solarnets.kernels.covariance import KernelSpec
 from solarnets.kernels.learner import Learner
 from solarnets.models.base import Model, ModelConfig
+from solarnets.models.training import Iterative
 from solarnets.nets.multiview import Architecture
+from solarnets.predictors.base import Predictor
+from solarnets.predictors.conformal import Conformal
 
 FORMAT = "solarnets-checkpoint"
 VERSION = 1
@@ -26,9 +29,38 @@ _MODEL_FOLDERS = ("models", "predictors", "kernels", "clouds", "nets")
 
 def build_model(config: ModelConfig, layout: Layout) -> Model:
     """The unfitted model that a resolved ``model`` config describes. Its checkpoints can be loaded."""
-    model = hydra.utils.instantiate(config, _convert_="all", _partial_=True)(layout=layout)
-    model.description = {_KEY: {"format": FORMAT, "version": VERSION, "model": config, "layout": asdict(layout)}}
+    own = {key: value for key, value in config.items() if key != "conformal"}
+    try:
+        model = hydra.utils.instantiate(own, _convert_="all", _partial_=True)(layout=layout)
+    except TypeError as error:
+        raise InputError(
+            f"The model cannot be built ({error}). Check its settings, and that it suits experiment=."
+        ) from error
+    if conformal := config.get("conformal"):
+        if not isinstance(model.predictor, Predictor):
+            raise InputError("This model gives no quantiles to correct. Use conformal.enabled=false.")
+        skies = len(model.predictor.sky_names)
+        model.predictor.correction = Conformal(layout, skies, conformal["memory"], conformal["prior"])
+    model.description = {"format": FORMAT, "version": VERSION, "model": config, "layout": asdict(layout)}
     return model
+
+
+def checkpoint_path(name: Path | str) -> Path:
+    """The ``model.ckpt`` that a run folder, its ``model.pt`` or the file itself stands for."""
+    path = Path(name).expanduser()
+    return path / "model.ckpt" if path.is_dir() else path.with_suffix(".ckpt") if path.name == "model.pt" else path
+
+
+def start_from(model: Iterative, trained: Model) -> None:
+    """Take over the weights and scales of a trained model. The geometry of the cameras stays this site's own."""
+    own, weights = model.state_dict(), trained.state_dict()
+    shapes = [{name: value.shape for name, value in part.named_parameters()} for part in (model, trained)]
+    if type(model) is not type(trained) or shapes[0] != shapes[1] or model.layout.horizons != trained.layout.horizons:
+        raise InputError("init is another kind or size of model. Give it the same experiment, horizons and sources.")
+    model.load_state_dict(
+        {name: own[name] if ".cameras." in name or ".encoder." in name else weights[name] for name in own}
+    )
+    model.started = True
 
 
 def save_checkpoint(trainer: Trainer, path: Path, resumable: bool = False) -> None:
@@ -87,6 +119,10 @@ def load_checkpoint(path: Path | str, trusted: bool = False) -> Model:
         raise InputError(f"{path} has checkpoint format {version}, newer than {VERSION}. Upgrade solarnets.")
     if not trusted and (foreign := _foreign(description["model"])):
         raise InputError(f"{path} names '{foreign}', which is no part of solarnets. If it is yours, pass trusted=True.")
-    model = build_model(description["model"], Layout(**description["layout"]))
-    model.load_state_dict(tensors)
+    try:
+        model = build_model(description["model"], Layout(**description["layout"]))
+        model.load_state_dict(tensors)
+        model.operation = description["operation"]
+    except (RuntimeError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is damaged: its tensors do not fit its model. Restore it, or train again.") from error
     return model.eval()

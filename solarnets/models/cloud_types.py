@@ -24,10 +24,15 @@ class _TypeModel(Model):
             raise InputError("experiment=cloud_types learns from pictures with classes. Use data=labelled_images.")
         self.reading = self.reading._replace(size=64, frames=True)
 
-    def inputs(self, ceilometer: bool) -> tuple[list[int], bool, int]:
+    def inputs(self, ceilometer: bool, relative: bool) -> tuple[list[int], bool, bool, int]:
         """The first arguments of a classifier."""
         camera = self.layout.cameras["picture"]
-        return camera["shape"][:2], ceilometer and bool(camera["details"]["ceilometer"]), len(self.layout.classes)
+        return (
+            camera["shape"][:2],
+            ceilometer and bool(camera["details"]["ceilometer"]),
+            relative,
+            len(self.layout.classes),
+        )
 
     def baselines(self) -> dict[str, ModelConfig]:
         return {"without_ceilometer": {"ceilometer": False}} if self.predictor.ceilometer else {}
@@ -47,6 +52,7 @@ class TypeForest(_TypeModel, ClosedForm):
     Args:
         layout: The data.
         ceilometer: Whether its features are used, where the data has them.
+        relative: Whether four features that exposure does not change join the twelve.
         trees: How many; the search grows a third as many.
         mtry: The numbers of features per split to choose from.
     """
@@ -54,10 +60,15 @@ class TypeForest(_TypeModel, ClosedForm):
     predictor: ForestClassifier
 
     def __init__(
-        self, layout: Layout, ceilometer: bool = True, trees: int = 150, mtry: Sequence[int] = (2, 4, 8)
+        self,
+        layout: Layout,
+        ceilometer: bool = True,
+        relative: bool = True,
+        trees: int = 150,
+        mtry: Sequence[int] = (2, 4, 8),
     ) -> None:
         super().__init__(layout)
-        self.predictor, self.trees, self.mtry = ForestClassifier(*self.inputs(ceilometer)), trees, mtry
+        self.predictor, self.trees, self.mtry = ForestClassifier(*self.inputs(ceilometer, relative)), trees, mtry
         if not isinstance(mtry, Sequence) or not mtry or not all(m in range(1, self.predictor.count + 1) for m in mtry):
             raise InputError(
                 f"model.mtry={mtry} cannot be used. Give a list of numbers from 1 to {self.predictor.count}."
@@ -85,11 +96,16 @@ class TypeNetwork(_TypeModel, Iterative):
     predictor: NetworkClassifier
 
     def __init__(
-        self, layout: Layout, ceilometer: bool = True, widths: Sequence[int] = (16, 32, 48, 64), **training: Any
+        self,
+        layout: Layout,
+        ceilometer: bool = True,
+        relative: bool = True,
+        widths: Sequence[int] = (16, 32, 48, 64),
+        **training: Any,
     ) -> None:
         super().__init__(layout)
         self.optimise(**training)
-        self.predictor = NetworkClassifier(*self.inputs(ceilometer), widths)
+        self.predictor = NetworkClassifier(*self.inputs(ceilometer, relative), widths)
 
     def start(self) -> None:
         self.predictor.standardise.fit(

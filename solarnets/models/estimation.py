@@ -34,7 +34,7 @@ class _Estimation(Forecaster):
         self.reading = self.reading._replace(size=64, frames=True)
 
     def on_fit_start(self) -> None:
-        if not getattr(self, "started", False):
+        if not self.resumed:
             self.notes += self.predictor.channels.views.fit(self.source)
         super().on_fit_start()
 

@@ -98,7 +98,7 @@ class FeatureForecaster(Forecaster):
     predictor: FeaturePredictor
 
     def on_fit_start(self) -> None:
-        if not getattr(self, "started", False):
+        if not self.resumed:
             self.notes += fit_encoder(self.predictor.camera, self.source)
         self._seen = cached_features(self.predictor.camera, self.source, self.device)
         super().on_fit_start()

@@ -19,6 +19,7 @@ from solarnets.predictors.satellite_motion import SatelliteMotion
 
 BATCH_VALUES = 2**20  # of the forecast fields in a batch
 MIXING_ROWS = 600
+CALIBRATION_ROWS = 2500
 MIN_TRIPLETS = 20
 
 
@@ -70,17 +71,20 @@ class _FieldModel(Forecaster):
         self.predictor.link = torch.linalg.pinv(torch.stack([torch.ones_like(pixel), pixel], 1)[known]) @ sensor[known]
 
     def complete(self, held: Iterable[Batch], calibrate: bool = True) -> None:
-        """Score the validation rows, and take from them the quantiles of errors over their spread."""
+        """Score the validation rows, and take the quantiles of errors over their spread."""
 
         def rows(batch: Batch) -> tuple[Tensor, ...]:
             index, spread = self.predictor.site_moments(self.maps(batch))
             residual, mean = (observed_index(batch) - index) / spread, index * batch.inputs["clear_sky"]
             return residual, self.predictor.roughness(batch.inputs), mean, batch.observed, smart_persistence(batch)
 
-        residual, roughness, *scored = joined(map(rows, held))
+        found = joined(map(rows, held))
+        self.score_validation(*found[2:])
         if calibrate:
-            self.predictor.quantiles.fit(residual, roughness)
-        self.score_validation(*scored)
+            # Errors last for hours, so validation days alone miss the tails. These models barely fit their own noise.
+            size = self.reading.size
+            more = self.source.stream("field", "train", size, "Calibrating", 0, True, min(CALIBRATION_ROWS, 30 * size))
+            self.predictor.quantiles.fit(*joined([found, *map(rows, more)])[:2], rows_per_bin=600)
 
 
 class _Factors(NamedTuple):

@@ -158,7 +158,7 @@ class Iterative(Model):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.curve, self._best, self.notes = (checkpoint["progress"][name] for name in ("curve", "best", "notes"))
-        self.started = True
+        self.started = self.resumed = True
 
     def configure_optimizers(self) -> Any:
         learned = [parameter for parameter in self.parameters() if parameter.requires_grad]

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from solarnets.batch import Forecast, Layout
 from solarnets.clouds.sky_condition import StationSky
 from solarnets.errors import InputError
+from solarnets.geometry.fisheye import direction_of
 from solarnets.kernels.covariance import Kernel, KernelSpec
 from solarnets.kernels.regressor import Expansion
 from solarnets.predictors.base import Predictor, camera_of, in_unit
@@ -28,15 +29,16 @@ def member_indices(members: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class BlendInputs(NamedTuple):
-    """Features ``(batch, group, horizon, n)``, the groups' clear sky without that axis, and the members' spread."""
+    """Features ``(batch, group, horizon, n)``, the members' mean index and the clear sky, and the members' spread."""
 
     features: Tensor
+    centre: Tensor
     clear_sky: Tensor
     disagreement: Tensor
 
 
 class BlendPredictor(Predictor):
-    """One SVR for each group of stations, and for each horizon or for all.
+    """One SVR for each group of stations, and for each horizon or for all. It corrects the members' mean.
 
     A missing member takes the mean of the others, of which smart persistence is one.
 
@@ -45,7 +47,7 @@ class BlendPredictor(Predictor):
         kernel: Of the SVRs.
         per_horizon: Whether each horizon has its own.
         integrated: Whether one reads all stations. Otherwise each has its own, and their forecasts are averaged.
-        context: Whether the members' present errors, their neighbouring leads and the clear sky are features too.
+        context: Whether the members' present errors, their neighbouring leads, the history and the Sun are features.
     """
 
     leads: Tensor
@@ -57,7 +59,7 @@ class BlendPredictor(Predictor):
         if not set(layout.horizons) <= set(leads[1:]):
             raise InputError(f"The members have the horizons {leads[1:]}. Choose among them, or raise data.reach.")
         self.per_horizon, self.integrated, self.context = per_horizon, integrated, context
-        groups, count = 1 if integrated else stations, (4 * (columns - 2) + 4 if context else columns - 1)
+        groups, count = 1 if integrated else stations, (4 * (columns - 2) + 8 if context else columns - 1)
         self.standardise = Standardise(groups, 1, count * (stations // groups))
         blank = torch.zeros(0, 1), torch.zeros(0, 1), torch.zeros(1)
         self.models = nn.ModuleList(
@@ -81,8 +83,14 @@ class BlendPredictor(Predictor):
             parts.append((members[:, :, :1] - now).nan_to_num().expand_as(ahead))
             present = inputs["members"][:, :, :1, -2].expand_as(clear)
             parts.append(torch.stack([clear, present, self.leads.to(clear.dtype).expand_as(clear)], 3).sqrt())
-        features = torch.cat(parts, 3)
+            history = index_history(inputs)
+            site = torch.cat(
+                [(history.mean(1, keepdim=True) - history[:, :1]).nan_to_num(), direction_of(inputs["sun"])], 1
+            )
+            parts.append(site[:, None, None].expand(-1, own.shape[1], own.shape[2], -1))
+        features, centre = torch.cat(parts, 3), own[..., :-1].mean(3)
         if self.integrated:
+            centre = (centre * clear).sum(1, keepdim=True) / clear.sum(1, keepdim=True)
             features, clear = features.transpose(1, 2).flatten(2)[:, None], clear.mean(1, keepdim=True)
         return BlendInputs(
             features, clear, own.std(3).flatten(1).nanmean(1) + 0.5 * (1 - own.flatten(1).nanmean(1)).abs()
@@ -96,7 +104,9 @@ class BlendPredictor(Predictor):
             model.mean(rows[:, number].flatten(0, 1)).view(rows.shape[0], -1)
             for number, model in enumerate(self.models)
         ]
-        return torch.cat(found, 1).view_as(prepared.clear_sky).float().clamp(min=0.0) * prepared.clear_sky
+        return (prepared.centre + torch.cat(found, 1).view_as(prepared.centre).float()).clamp(
+            min=0.0
+        ) * prepared.clear_sky
 
     def index(self, prepared: BlendInputs) -> Tensor:
         """The clear-sky index of the site or region, ``(batch, horizon)``."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from solarnets.clouds.ceilometer import layer_features
 from solarnets.clouds.masks import Saturation
-from solarnets.clouds.texture import IMAGE_FEATURES, image_features
+from solarnets.clouds.texture import IMAGE_FEATURES, image_features, relative_features
 from solarnets.nets.forest import Forest
 from solarnets.nets.unet import convolution
 from solarnets.predictors.mask import Stateless, picture_and_valid
@@ -23,18 +23,21 @@ class Classifier(Stateless):
     Args:
         shape: Rows and columns at which pictures are looked at.
         ceilometer: Whether the features include the ceilometer's.
+        relative: Whether they include ``relative_features``.
     """
 
-    def __init__(self, shape: list[int], ceilometer: bool) -> None:
+    def __init__(self, shape: list[int], ceilometer: bool, relative: bool) -> None:
         super().__init__()
         self.shape, self.ceilometer, self.mask, self.dark = shape, ceilometer, Saturation(), DARK
-        self.count = len(IMAGE_FEATURES) + 7 * ceilometer
+        self.relative, self.count = relative, len(IMAGE_FEATURES) + 7 * ceilometer + 4 * relative
 
     def features(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """The pictures as floats, and their features ``(batch, 12 or 19)``."""
+        """The pictures as floats, and their features ``(batch, count)``."""
         image, valid = picture_and_valid(inputs, self.shape)
         valid = valid & (image.amax(1) > self.dark)
         features = image_features(image, valid, self.mask(image, valid, image[:, 0, 0, :2]))
+        if self.relative:
+            features = torch.cat([features, relative_features(image, valid)], 1)
         if self.ceilometer:
             features = torch.cat([features, layer_features(inputs["ceilometer"].float())], 1)
         return image, features
@@ -54,8 +57,8 @@ class Classifier(Stateless):
 class ForestClassifier(Classifier):
     """A random forest on the features."""
 
-    def __init__(self, shape: list[int], ceilometer: bool, classes: int) -> None:
-        super().__init__(shape, ceilometer)
+    def __init__(self, shape: list[int], ceilometer: bool, relative: bool, classes: int) -> None:
+        super().__init__(shape, ceilometer, relative)
         self.forest = Forest(classes)
 
     def probabilities(self, image: Tensor, features: Tensor) -> Tensor:
@@ -65,8 +68,8 @@ class ForestClassifier(Classifier):
 class NetworkClassifier(Classifier):
     """A CNN on the picture, whose last map is averaged and joined with the features."""
 
-    def __init__(self, shape: list[int], ceilometer: bool, classes: int, widths: Sequence[int]) -> None:
-        super().__init__(shape, ceilometer)
+    def __init__(self, shape: list[int], ceilometer: bool, relative: bool, classes: int, widths: Sequence[int]) -> None:
+        super().__init__(shape, ceilometer, relative)
         self.standardise = Standardise(self.count)
         self.trunk = nn.Sequential(*(convolution(a, b, 2) for a, b in pairwise([3, *widths])))
         self.head = nn.Sequential(

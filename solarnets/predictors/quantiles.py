@@ -35,9 +35,9 @@ class Quantiles(nn.Module):
         scale = torch.where(self.empirical, 1.0, variance.sqrt())
         return mean[..., None] + scale[..., None] * self.offsets[self._bin(variability)]
 
-    def fit(self, residuals: Tensor, variability: Tensor) -> None:
+    def fit(self, residuals: Tensor, variability: Tensor, rows_per_bin: int = ROWS_PER_BIN) -> None:
         """Take the quantiles from residuals ``(n, horizon)`` that the model was not fitted on. They may hold NaN."""
-        bins = min(max(len(residuals) // ROWS_PER_BIN, 1), MAX_BINS)
+        bins = min(max(len(residuals) // rows_per_bin, 1), MAX_BINS)
         ordered = variability.sort().values
         edges = ordered[torch.arange(1, bins, device=ordered.device) * len(ordered) // bins].unique()
         self.edges = edges[edges < ordered[-min(len(ordered), ROWS_PER_BIN // 2)]]  # ties must not starve the top bin

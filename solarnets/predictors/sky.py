@@ -58,6 +58,7 @@ class SkyEncoder(Encoder):
         mask: Finds the cloud.
         methods: Names from ``METHODS`` to choose from; the last is the default. Each gives one global vector,
             or a field if ``dense_`` comes before it. HMD and PIV match cloud maps, and Lucas-Kanade colour.
+        choose: Whether validation frames choose the method and the smoothing of each horizon.
         size: Pixels on a side of the cloud map, at most.
         max_zenith: Degrees from the zenith at which the map ends.
         memory: Pairs of frames over which motion is averaged.
@@ -76,6 +77,7 @@ class SkyEncoder(Encoder):
         layout: Layout,
         mask: CloudMask,
         methods: Sequence[str] = ("persistence", "hmd", "piv", "lucas_kanade", "dense_lucas_kanade"),
+        choose: bool = True,
         size: int = 128,
         max_zenith: float = 65.0,
         memory: int = 5,
@@ -103,7 +105,7 @@ class SkyEncoder(Encoder):
             gaussian_blur((size, size), size / 16),
             gaussian_blur((size, size), size / 16, (NODES, NODES)),
         )
-        self.nodes, self.validation_error = NODES, math.nan
+        self.choose, self.nodes, self.validation_error = choose, NODES, math.nan
         self.to_pixels = resize((NODES, NODES), (size, size))
         self.register_buffer("horizons", 60.0 * torch.tensor(layout.horizons), persistent=False)
         self.register_buffer("directions", plane_directions(size, max_zenith), persistent=False)
@@ -221,7 +223,7 @@ class SkyEncoder(Encoder):
             there = inputs["images"][:, 0].flatten(1).any(1).bool()
             image, sun = self.views(inputs["images"][there])[:, 0], camera.sun_pixel(inputs["sun"][there])
             notes += self.mask.fit(Examples(image, camera.sky[None], sun, -torch.ones_like(image[:, 0])))
-        return notes + self._choose(source)
+        return notes + (self._choose(source) if self.choose else [])
 
     @torch.no_grad()
     def _choose(self, source: Source) -> list[str]:

@@ -9,6 +9,7 @@ from omegaconf import DictConfig
 
 from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
 from solarnets.datamodules.prepare import prepare, simulated_site
+from solarnets.datamodules.readers.combined import CombinedReader
 from solarnets.datamodules.readers.simulated import SimulatedReader
 from solarnets.datamodules.splits import Fold, folds_of
 from solarnets.datamodules.windows import Windows
@@ -21,6 +22,12 @@ def reader_of(config: DictConfig) -> Any:
     return reader.resolve() if isinstance(reader, SimulatedReader) else reader
 
 
+def whole_reader(config: DictConfig) -> Any:
+    """That of ``data``, with those of ``extra``."""
+    reader, extra = reader_of(config.data), {str(name): reader_of(other) for name, other in config.extra.items()}
+    return CombinedReader(reader, extra) if extra else reader
+
+
 def site_of(config: DictConfig, file: Path | None = None) -> Site:
     """The user's site, completed by the simulator's if that wrote ``file``."""
     site = Site(**{field.name: config.site[field.name] for field in fields(Site)})
@@ -30,7 +37,7 @@ def site_of(config: DictConfig, file: Path | None = None) -> Site:
 def load_data(config: DictConfig) -> Any:
     """``Windows`` or ``Pictures``, from a store that is prepared unless the cache has it."""
     cache = Path(config.cache_dir).expanduser()
-    store = prepare(reader_of(config.data), site_of(config), cache, config.clear_sky, config.quality)
+    store = prepare(whole_reader(config), site_of(config), cache, config.clear_sky, config.quality, config.sun_check)
     if store.info.target in PICTURE_TARGETS:
         return Pictures(store)
     return Windows(store, config.horizons, **config.window)

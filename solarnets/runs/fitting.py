@@ -6,22 +6,23 @@ import warnings
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
-from hydra.utils import instantiate
 from lightning import Callback, LightningModule, Trainer, seed_everything
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from solarnets.console import track
 from solarnets.datamodules.module import FoldData
 from solarnets.datamodules.splits import Fold
 from solarnets.files import atomic_path
 from solarnets.models.base import Model, ModelConfig
-from solarnets.models.checkpoint import build_model, save_checkpoint
+from solarnets.models.checkpoint import build_model, save_checkpoint, start_from
 from solarnets.models.training import Iterative
+from solarnets.runs.processes import make_trainer, own_rank
 
 _LIGHTNING_TIPS = (
     "many workers",
@@ -32,6 +33,8 @@ _LIGHTNING_TIPS = (
     "Total length of",
     "no logger configured",
     "sync_dist=True",
+    "srun` command is available",
+    "GPU available but not used",
 )
 
 
@@ -98,11 +101,20 @@ class Fitter:
         config: The run's.
         data: ``Windows`` or ``Pictures``.
         progress: The folder for finished folds and for the checkpoint of the current one.
+        logger: Of the fit that is kept.
+        start: A trained model from which the run's own model starts.
     """
 
     config: DictConfig
     data: Any
     progress: Path
+    logger: Any = None
+    start: Model | None = None
+
+    @cached_property
+    def _finished(self) -> set[Path]:
+        """Listed once, at the start: a rank that lags must not skip a fold that the first has just saved."""
+        return set(self.progress.glob("*.pt"))
 
     def over_folds(self, name: str, model: ModelConfig, folds: list[Fold], keep: bool = False) -> Outcome:
         """Fit a fresh model to each fold, and test it on the rows that it never saw.
@@ -113,16 +125,16 @@ class Fitter:
             folds: One without test rows is the fit on all data.
             keep: Whether the last fit is wanted for itself.
         """
-        results, trainer = [], None
+        results, trainer, finished = [], None, self._finished
         folds = [fold for fold in folds if keep or len(fold.test)]
         for number, fold in enumerate(track(folds, f"Fitting {name.replace('_', ' ')}", len(folds))):
             done, kept = self.progress / f"{name}-{number}.pt", keep and number == len(folds) - 1
-            if done.exists():
+            if done in finished:
                 results.append(torch.load(done, weights_only=True))
                 continue
-            trainer, result = self._fit(model, fold, done.with_suffix(".ckpt"))
+            trainer, result = self._fit(model, fold, done.with_suffix(".ckpt"), keep, self.logger if kept else None)
             results.append(result)
-            if trainer.is_global_zero and not kept:
+            if not (own_rank() or kept):
                 with atomic_path(done) as scratch:
                     torch.save(result, scratch)
         tested = [result for result in results if result["columns"]]
@@ -130,29 +142,34 @@ class Fitter:
             for number, result in enumerate(tested):
                 result["columns"]["fold"] = torch.full((len(next(iter(result["columns"].values()))),), number)
         return Outcome(
-            _concatenated([result["columns"] for result in tested]),
+            concatenated([result["columns"] for result in tested]),
             pd.DataFrame([result["validation"] for result in tested]).mean().to_dict(),
             sum(result["seconds"] for result in results) / len(results),
             trainer,
         )
 
-    def _trainer(self, model: Model, checkpoint: Path) -> Trainer:
-        callbacks = [_Epochs(checkpoint)] if isinstance(model, Iterative) else []
-        return instantiate(self.config.trainer, _partial_=True)(callbacks=callbacks, logger=False)
-
-    def _fit(self, config: ModelConfig, fold: Fold, checkpoint: Path) -> tuple[Trainer, dict[str, Any]]:
+    def _fit(
+        self, config: ModelConfig, fold: Fold, checkpoint: Path, own: bool, logger: Any
+    ) -> tuple[Trainer, dict[str, Any]]:
         seed = self.config.seed + fold.repeat
         seed_everything(seed, verbose=False)
         model = build_model(config, self.data.layout)
-        trainer = self._trainer(model, checkpoint)
+        if isinstance(model, Iterative):
+            if own and self.start:
+                start_from(model, self.start)
+            trainer = make_trainer(self.config.trainer, [_Epochs(checkpoint)], logger or False)
+        else:  # it needs all its rows, once; as a baseline among several ranks, each fits it alike
+            settings = OmegaConf.merge(self.config.trainer, {"limit_train_batches": None, "gradient_clip_val": None})
+            trainer = make_trainer(settings, [], alone=True)  # type: ignore[arg-type]
         data = FoldData(self.data, fold, model.reading, seed, self.config.workers)
         start = time.perf_counter()
         trainer.fit(model, datamodule=data, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
         seconds = time.perf_counter() - start
         if len(fold.test):
             trainer.test(model, datamodule=data, verbose=False)
-        return trainer, {"columns": _concatenated(model.tested), "validation": model.validation, "seconds": seconds}
+        return trainer, {"columns": concatenated(model.tested), "validation": model.validation, "seconds": seconds}
 
 
-def _concatenated(parts: list[dict[str, torch.Tensor]]) -> dict[str, torch.Tensor]:
+def concatenated(parts: list[dict[str, torch.Tensor]]) -> dict[str, torch.Tensor]:
+    """Parts of a table as one, on the CPU."""
     return {name: torch.cat([part[name] for part in parts]).cpu() for name in (parts[0] if parts else ())}

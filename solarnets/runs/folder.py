@@ -18,9 +18,14 @@ PROGRESS = "unfinished"  # the folder inside a run from which it resumes
 _FREE_KEYS = ("run_dir", "overwrite", "workers", "logger")  # may differ when a run resumes
 
 
+def dated_folder(parent: Path) -> Path:
+    """The name under ``parent`` for this moment."""
+    return parent / datetime.now(UTC).strftime("%Y-%m-%d_%H-%M-%S")
+
+
 def new_folder(parent: Path) -> Path:
     """A folder under ``parent`` that is named for the time and did not exist."""
-    now = datetime.now(UTC).strftime("%Y-%m-%d_%H-%M-%S")
+    now = dated_folder(parent).name
     parent.mkdir(parents=True, exist_ok=True)
     for attempt in count():  # two jobs may get here in the same second
         folder = parent / (f"{now}_{attempt}" if attempt else now)

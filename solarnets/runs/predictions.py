@@ -1,13 +1,11 @@
 """``predictions.csv``: one row per test forecast."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from solarnets.files import write_csv
 from solarnets.solar.site import utc_index
 
 
@@ -21,8 +19,3 @@ def forecast_table(columns: dict[str, Tensor], sky_names: Sequence[str]) -> pd.D
     if "sky" in table:
         table["sky"] = np.array([*sky_names, "unlabelled"])[table["sky"]]
     return table
-
-
-def write_predictions(table: pd.DataFrame, path: Path) -> None:
-    """Write the table, without the columns that only scoring needs."""
-    write_csv(path, table[[name for name in table if not name.startswith("_")]])

@@ -1,0 +1,25 @@
+# @package _global_
+defaults:
+  - /encoder@model.infrared: infrared
+  - /encoder@model.sky: sky
+  - _self_
+
+model:
+  _target_: solarnets.models.nowcaster.NowcasterModel
+  sky:
+    methods: [dense_lucas_kanade]
+    choose: false
+  images: true  # false leaves every source but the measurements out
+  width: 128
+  depth: 3
+  dropout: 0.1
+  source_dropout: 0.15  # the chance that training hides a source
+  half_trust: 50  # hours of training data at which half of the network's change to the mean is taken
+  batch_size: 256
+  min_batches: 0  # in an epoch
+  learning_rate: 0.002
+  weight_decay: 0.1
+  patience: null  # epochs without gain after which to stop
+
+trainer:
+  max_epochs: 12

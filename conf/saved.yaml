@@ -1,0 +1,26 @@
+# What the commands that open a saved model share. The model reads data as it did in training, but for what is set here.
+defaults:
+  - command
+  - site: from_data
+  - data: null
+  - _self_
+
+model_file: null
+data:
+  path: null
+  images: null
+  station: null
+  winds: null
+  weather_model: null
+  labels: null
+  ceilometer: null
+  timezone: ${site.timezone}
+  image_timezone: null
+  date_order: null
+  label: null
+  target: null
+  columns: {time: null, date: null, ghi: null, dni: null, power: null, clear_sky: null}
+extra: {}  # likewise for the other sources of a nowcaster, as +extra.NAME.path=
+clear_sky: ineichen  # for evaluate table=; a model keeps its own
+output: null
+overwrite: false

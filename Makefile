@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STAGED := build/staged
 
-.PHONY: install demo test lint speed benchmark
+.PHONY: install demo test test-slurm lint speed benchmark
 
 install: .venv/installed
 
@@ -16,6 +16,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+test-slurm: install
+	$(BIN)/pytest -m slurm tests/runs/test_slurm.py
 
 # mypy and import-linter see conf/ and datamodules/ where the wheel has them: inside the package.
 lint: install

@@ -20,6 +20,7 @@ from solarnets.datamodules.readers.interface import Reader, Recording, listed, u
 from solarnets.datamodules.readers.members import MemberReader
 from solarnets.datamodules.readers.text import read_text
 from solarnets.datamodules.store import VERSION, Store, StoreInfo, write_store
+from solarnets.datamodules.sun_check import sun_doubt
 from solarnets.errors import InputError
 from solarnets.simulation.site import TRUTH_FILE
 from solarnets.solar.clear_sky import clear_sky
@@ -34,7 +35,7 @@ def simulated_site(file: Path) -> Site | None:
         (folder / TRUTH_FILE for folder in file.absolute().parents[:3] if (folder / TRUTH_FILE).is_file()), None
     )
     try:
-        return marker and Site(**json.loads(read_text(marker))["site"])
+        return Site(**json.loads(read_text(marker))["site"]) if marker else None
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{marker} is damaged ({error}). Simulate the site again, or move that file away.") from error
 
@@ -46,7 +47,7 @@ def read_recording(reader: Reader, file: Path) -> Recording:
         return reader.read()
     if isinstance(reader, MemberReader | FieldReader):  # they need the site while they read
         known = {"site": asdict(site)} if isinstance(reader, MemberReader) else {"altitude": site.altitude}
-        reader = replace(reader, **known)  # type: ignore[arg-type]
+        reader = replace(reader, **known)
     return replace(reader.read(), site=site, simulated=True)
 
 
@@ -93,6 +94,7 @@ def prepare(
         cache: The folder for stores.
         clear_sky_model: Used unless the table has its own clear-sky column.
         quality: The BSRN limits to apply: ``possible``, ``rare`` or ``None``.
+        check: Whether data that disagrees with the Sun is refused.
     """
     digest = hashlib.sha256(repr((__version__, VERSION, reader, site, clear_sky_model, quality)).encode())
     sources = reader.sources()
@@ -105,7 +107,10 @@ def prepare(
         if not path.exists():
             recording, source_name = read_recording(reader, sources[0]), name_of(reader)
             _build(path, recording, *derive(recording, source_name, site, clear_sky_model, quality))
-    return Store(path)
+    store = Store(path)
+    if check and (doubt := sun_doubt(store)):
+        raise InputError(doubt)
+    return store
 
 
 def derive(
@@ -136,6 +141,7 @@ def derive(
     else:
         series["clear_sky"] = clear_sky(time, site, recording.target if sensed else "ghi", model, interval)
     series["clear_sky"] = usable_clear_sky(torch.tensor(series["clear_sky"]), torch.tensor(elevation)).numpy()
+    series["measured"] = series["observed"].copy()
     daylight = elevation >= MIN_ELEVATION
     if sensed and (missing := int((np.isnan(series["observed"]) & daylight).sum())):
         notes.append(f"{missing} daytime rows have no {recording.target} value.")

@@ -4,7 +4,8 @@ Layout of format 1::
 
     attrs           format, version, info (JSON of StoreInfo)
     series/time     int64 UTC nanoseconds; a mean is stamped at its end
-    series/<name>   float32: observed, clear_sky, elevation, azimuth, and any weather and labels
+    series/<name>   float32: measured (as read), observed (after quality control),
+                    clear_sky, elevation, azimuth, and any weather and labels
     cameras/<name>/time, frames
     grids/<name>    arrays without a time axis
 """

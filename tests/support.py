@@ -16,6 +16,23 @@ from solarnets.solar.site import Site
 ROOT = Path(__file__).parent.parent
 STATION = Site(48.0, 11.0, 500.0)
 AT_STATION = ["site.latitude=48", "site.longitude=11", "site.altitude=500"]
+SMALL = ["data.days=4", "data.hours=0.5", "horizons=[3,5]"]
+SHORT = ["trainer.max_epochs=2", "model.min_batches=6"]
+CAMERAS = ["data.days=4", "data.hours=0.75"]
+SATELLITE = ["data.days=6", "data.hours=6", "horizons=[15,30]"]
+CASES = {
+    "infrared": ["experiment=infrared", *SMALL],
+    "station": ["experiment=station", *SMALL, "model.strategy=chain", "kernel=matern32"],
+    "variational": ["experiment=station", *SMALL, "model=variational_gp", "kernel=rbf", *SHORT],
+    "sky_intervals": ["experiment=sky_intervals", *CAMERAS, "horizons=[1,2]", "camera.size=48"],
+    "cloud_mask": ["experiment=cloud_mask", "data.days=6", "trainer.max_epochs=1", "model.min_batches=20"],
+    "multiview_cnn": ["experiment=multiview_cnn", *CAMERAS, *SHORT, "model.batch_size=8"],
+    "cloud_types": ["experiment=cloud_types", "data.days=5", "split=days", "model.trees=30"],
+    "satellite_gp": ["experiment=satellite_gp", *SATELLITE, "model.factors=3", "model.steps=5"],
+    "satellite_motion": ["experiment=satellite_motion", *SATELLITE, "trainer.max_epochs=1"],
+    "blend": ["experiment=blend", *SATELLITE, "split=days"],
+    "nowcaster": ["experiment=nowcaster", *SMALL, *SHORT],
+}
 
 
 def station_table(days=4, start="2024-06-03", hours=(9, 13), minutes=1):

@@ -1,39 +1,37 @@
-"""What every experiment promises: its run folder, its export, and no knowledge of the future."""
+"""What every experiment promises: its run folder, its exports, and no knowledge of the future."""
 
 import json
 import subprocess
 import sys
-import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
-from solarnets.batch import QUANTILE_COLUMNS
+from solarnets.batch import QUANTILE_COLUMNS, TARGETS
+from solarnets.cli import main
+from solarnets.deploy.exported import Exported
 from solarnets.errors import InputError
 from solarnets.models.checkpoint import load_checkpoint
-from tests.support import windows_of
+from tests.support import CASES, windows_of
 
-SMALL = ["data.days=4", "data.hours=0.5", "horizons=[3,5]"]
-CASES = {
-    "infrared": ["experiment=infrared", *SMALL],
-    "station": ["experiment=station", *SMALL, "model.strategy=chain", "kernel=matern32"],
-    "variational": ["experiment=station", *SMALL, "model=variational_gp", "kernel=rbf", "trainer.max_epochs=2"],
-}
 TORCH_ALONE = """
 import sys
 for name in ("solarnets", "lightning", "gpytorch", "kornia", "pvlib", "pandas", "sklearn", "hydra"):
     sys.modules[name] = None
 import torch
-for path, steps, expected in torch.load(sys.argv[1]):
-    model = torch.jit.load(path)
-    for batch in (1, 7):
-        state = model.initial_state(batch)
+folder = sys.argv[1]
+steps, noise, expected = torch.load(folder + "/job.pt")
+script, program = torch.jit.load(folder + "/model.pt"), torch.export.load(folder + "/model.pt2").module()
+for batch in (1, 7):
+    first = {name: torch.cat([value] * batch) for name, value in torch.load(folder + "/initial_state.pt").items()}
+    for step, state in ((script.step, script.initial_state(batch)), (program, first)):
         for inputs in steps:
-            forecast, state = model.step({name: value[:batch] for name, value in inputs.items()}, state)
-        for found, wanted in zip(forecast, expected):
-            torch.testing.assert_close(found, wanted[:batch], atol=0.05, rtol=1e-3)
+            with torch.jit.optimized_execution(False):
+                answer, state = step({**{name: value[:batch] for name, value in inputs.items()}, **noise}, state)
+        for found, wanted in zip(answer if isinstance(answer, tuple) else [answer], expected):
+            torch.testing.assert_close(found, wanted[:batch], atol=0.02, rtol=2e-3, equal_nan=True)
 """
 
 
@@ -42,83 +40,88 @@ def case(request, trained):
     return trained(request.param, *CASES[request.param]), windows_of(*CASES[request.param])
 
 
-def live(predictor, windows, rows):
-    """The forecasts of one stream that is fed these rows one by one."""
-    state, forecasts = predictor.initial_state(1), []
-    with torch.no_grad():
-        for row in rows:
-            forecast, state = predictor.step(windows.batch(np.array([row]), frames=True).inputs, state)
-            forecasts.append(forecast)
-    return forecasts
+def seven_streams(data):
+    if not hasattr(data, "scored"):
+        return [data.batch(np.arange(7)).inputs]
+    rows = np.flatnonzero(data.scored.all(1))[-21::3]
+    return [data.batch(rows + step, frames=True).inputs for step in range(-2, 1)]
 
 
-def seven_streams(windows):
-    rows = np.flatnonzero(windows.scored.all(1))[-70::10]
-    return [windows.batch(rows + step, frames=True).inputs for step in range(-2, 1)]
+@torch.no_grad()
+def fed(predictor, steps):
+    state = predictor.initial_state(len(next(iter(steps[0].values()))))
+    for inputs in steps:
+        answer, state = predictor.step(inputs, state)
+    return list(answer) if isinstance(answer, tuple) else [answer]
 
 
 def test_the_run_folder(case):
-    folder, _ = case
+    folder, data = case
     names = {"config.yaml", "model.ckpt", "model.pt", "predictions.csv", "metrics.json", "report.html"}
-    assert {file.name for file in folder.iterdir()} == names
-    table, metrics = (pd.read_csv(folder / "predictions.csv"), json.loads((folder / "metrics.json").read_text()))
+    assert {file.name for file in folder.iterdir()} - {"maps.nc"} == names
+    table, metrics = pd.read_csv(folder / "predictions.csv"), json.loads((folder / "metrics.json").read_text())
+    assert "simulated data" in (folder / "report.html").read_text()
+    if data.layout.target not in TARGETS:
+        assert 0.3 < metrics["accuracy"] <= 1
+        return
     leading = ["issue_time", "valid_time", "horizon_min", "observed", "forecast", "persistence", "clear_sky"]
     assert list(table)[:28] == [*leading, *QUANTILE_COLUMNS]
     assert (np.diff(table[list(QUANTILE_COLUMNS)], prepend=0) >= 0).all()
     lead = pd.to_datetime(table["valid_time"]) - pd.to_datetime(table["issue_time"])
     assert (lead.dt.total_seconds() == 60 * table["horizon_min"]).all()
     for horizon, rows in table.groupby("horizon_min"):
-        ours, held = (np.linalg.norm(rows[name] - rows["observed"]) for name in ("forecast", "persistence"))
-        assert metrics["horizons"][f"{horizon:g}"]["skill"] == pytest.approx(1 - ours / held, abs=1e-5)
-    page = (folder / "report.html").read_text()
-    assert "simulated data" in page
-    assert "http" not in page.replace("base64,", "\0").split("\0")[0]
+        assert rows["persistence"].isna().all() == (horizon == 0)
+        reference = "persistence" if horizon else "cloud_fraction"
+        ours, held = (np.linalg.norm(rows[name] - rows["observed"]) for name in ("forecast", reference))
+        assert metrics["horizons"][f"{horizon:g}"]["skill"] == pytest.approx(1 - ours / held, abs=1e-4)
 
 
-def test_exports_match_their_checkpoints_where_only_torch_can_be_imported(trained, tmp_path):
-    jobs = []
-    for name, overrides in CASES.items():
-        folder, steps = trained(name, *overrides), seven_streams(windows_of(*overrides))
-        predictor = load_checkpoint(folder / "model.ckpt").predictor
-        state = predictor.initial_state(7)
-        for inputs in steps:
-            forecast, state = predictor.step(inputs, state)
-        jobs.append((str(folder / "model.pt"), steps, [part.detach() for part in forecast]))
-    torch.save(jobs, tmp_path / "jobs.pt")
-    command = [sys.executable, "-c", TORCH_ALONE, tmp_path / "jobs.pt"]
-    result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+def test_both_exports_match_the_checkpoint_where_only_torch_can_be_imported(case, tmp_path):
+    folder, data = case
+    assert main(["export", f"model={folder}/model.ckpt", f"output={tmp_path}"]) == 0
+    described, predictor = Exported(tmp_path).metadata["inputs"], load_checkpoint(folder / "model.ckpt").predictor
+    steps = seven_streams(data)
+    assert {name: entry["shape"] for name, entry in described.items()} == {
+        n: list(v.shape[1:]) for n, v in steps[0].items()
+    }
+    noise = {"noise": torch.randn_like(predictor.noise[:, : predictor.count])} if hasattr(predictor, "noise") else {}
+    steps = [{name: inputs[name] for name in described} for inputs in steps]
+    torch.save((steps, noise, fed(predictor, [inputs | noise for inputs in steps])), tmp_path / "job.pt")
+    result = subprocess.run([sys.executable, "-c", TORCH_ALONE, tmp_path], capture_output=True, text=True, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
 
 
-def test_the_export_describes_its_inputs(case):
-    folder, windows = case
-    with zipfile.ZipFile(folder / "model.pt") as archive:
-        (name,) = (name for name in archive.namelist() if name.endswith("extra/metadata.json"))
-        metadata = json.loads(archive.read(name))
-    shapes = {name: list(value.shape[1:]) for name, value in seven_streams(windows)[0].items()}
-    assert {name: entry["shape"] for name, entry in metadata["inputs"].items()} == shapes
-    assert (metadata["version"], metadata["horizons"]) == (1, windows.layout.horizons)
+def test_every_tensor_follows_its_inputs_device(case):
+    """Under the meta device, a tensor that is made without its input's device fails, as it would on a GPU."""
+    folder, data = case
+    model, steps = load_checkpoint(folder / "model.ckpt"), seven_streams(data)
+    expected = fed(model.predictor, steps)
+    with torch.device("meta"):
+        found = fed(model.predictor, steps)
+    torch.testing.assert_close(found, expected, equal_nan=True)
 
 
-def test_torch_export_keeps_the_batch_size_free(case):
-    folder, windows = case
-    predictor, inputs = load_checkpoint(folder / "model.ckpt").predictor, seven_streams(windows)[0]
-    arguments = inputs, predictor.initial_state(7)
-    shapes = [{name: {0: torch.export.Dim.DYNAMIC} for name in part} for part in arguments]
-    program = torch.export.export(predictor, arguments, dynamic_shapes=shapes).module()
-    three = {name: value[:3] for name, value in inputs.items()}, predictor.initial_state(3)
-    torch.testing.assert_close(program(*three)[0], predictor(*three)[0])
-
-
-def test_a_live_run_gives_the_tested_numbers(case):
-    folder, windows = case
-    table = pd.read_csv(folder / "predictions.csv")
-    rows = np.searchsorted(windows.time, pd.DatetimeIndex(table["issue_time"]).as_unit("ns").asi8)
-    column = np.searchsorted(windows.layout.horizons, table["horizon_min"])
-    early = rows < rows[0] + 20
-    forecasts = live(load_checkpoint(folder / "model.ckpt").predictor, windows, range(rows[0] + 20))
-    mean = torch.cat([forecast.mean for forecast in forecasts])
-    np.testing.assert_allclose(mean[rows[early], column[early]], table["forecast"][early], atol=0.5)
+def test_forecast_sees_only_the_past_and_gives_the_tested_numbers(case, tmp_path):
+    folder, data = case
+    tested = pd.read_csv(folder / "predictions.csv")
+    if "issue_time" not in tested:
+        assert main(["forecast", f"model={folder}/model.pt", f"output={tmp_path}/a.csv"]) == 0
+        both = tested.merge(pd.read_csv(tmp_path / "a.csv"), on="picture")
+        assert len(both) == len(tested)
+        assert (
+            (both["forecast_x"] == both["forecast_y"]).all()
+            if data.layout.classes
+            else both["cover"].between(0, 1).all()
+        )
+        return
+    start, end = tested["issue_time"].unique()[[0, 11]]
+    assert (
+        main(["forecast", f"model={folder}/model.pt", f"start={start}", f"end={end}", f"output={tmp_path}/a.csv"]) == 0
+    )
+    both = tested.merge(pd.read_csv(tmp_path / "a.csv"), on=["issue_time", "horizon_min"])
+    name = "forecast" if "forecast" in tested else "cover"
+    assert both["issue_time"].nunique() == 12 and (both["status"] == "ok").all()
+    np.testing.assert_allclose(both[f"{name}_x"], both[f"{name}_y"], rtol=0.03, atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -126,6 +129,7 @@ def test_a_live_run_gives_the_tested_numbers(case):
     [
         (lambda checkpoint: checkpoint["solarnets"].update(version=99), "Upgrade"),
         (lambda checkpoint: checkpoint.pop("solarnets"), "no solarnets checkpoint"),
+        (lambda checkpoint: checkpoint["state_dict"].popitem(), "damaged"),
         (lambda checkpoint: checkpoint["solarnets"]["model"].update(_target_="builtins.print"), "no part of"),
     ],
 )

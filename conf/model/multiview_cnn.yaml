@@ -3,18 +3,18 @@ model:
   _target_: solarnets.models.estimation.MultiViewForecaster
   architecture:
     _target_: solarnets.nets.multiview.Architecture
-    size: 48  # pixels on a side of the input
+    size: 32  # pixels on a side of the input
     filters: 12  # of the first, dilated layer
     kernel: 3
     dilation: 2
-    widths: [16, 32, 48, 64]
+    widths: [16, 32, 48]
     shared: 2  # for max and mean, how many of these come before the fusion
-    fused_widths: [48, 64]
+    fused_widths: [48]
     hidden: 96
     dropout: 0.1
     small: true  # pads, normalises batches and averages the last map
   fusion: max  # single, average, max or mean
-  max_zenith: null  # degrees up to which frames are flattened; null keeps the whole dome
+  projection: sun  # centred on the sun; or with north up, the whole dome or the cloud plane
   mask_channel: true
   sun_channel: true
   augment: true  # turns and flips
@@ -28,4 +28,4 @@ model:
   patience: null  # epochs without gain after which to stop
 
 trainer:
-  max_epochs: 16
+  max_epochs: 12

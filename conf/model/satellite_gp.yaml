@@ -5,5 +5,5 @@ covariance: exponential  # exponential, rbf, matern32 or matern52
 exact_rows: 300  # with more triplets, the GP uses inducing points
 inducing: 32
 steps: 30  # of Adam on the marginal likelihood
-paths: 16  # drawn for each forecast
+paths: 24  # drawn for each forecast
 adjust: true  # mix in the present field, and calibrate the site's quantiles; false is the paper's model

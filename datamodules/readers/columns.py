@@ -70,7 +70,7 @@ class Sheet:
     def lacks(self, what: str, role: str) -> InputError:
         """The error for a missing column."""
         have = ", ".join(name for name in self.header if name)
-        mend = f"Name one with data.columns.{role}=NAME" if role in self.names else f"Call it {role}."
+        mend = f"Name one with data.columns.{role}=NAME" if role not in ("file", "label") else f"Call it {role}."
         return InputError(f"{self.path} has no column {what}. It has: {have}. {mend}")
 
     def numbers(self, column: int) -> np.ndarray:
@@ -96,7 +96,7 @@ class Sheet:
         """Those of one column, whose dates may be in another."""
         cells = self.cells[column]
         if date not in (None, column) and re.match(r"\d{1,2}:\d\d", cells.iloc[0]):
-            cells = self.cells[date] + " " + cells
+            cells = self.cells[date].str.removesuffix(" 00:00:00") + " " + cells
         stated = re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?:\s*([+-])\s*([\d:]+))?", self.header[column].lower())
         if stated:
             zone = f"UTC{stated[1] or ''}{stated[2] or ''}"

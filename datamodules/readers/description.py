@@ -46,7 +46,11 @@ def reader_for(saved: Settings, given: Settings, extra: dict[str, Settings] | No
         extra: Likewise for the other readers.
         last: Settings for every reader that has them.
     """
-    settings, given = dict(saved), {key: value for key, value in given.items() if value is not None}
+    given = {
+        key: {k: v for k, v in own.items() if v is not None} if isinstance(own, dict) else own
+        for key, own in given.items()
+    }
+    settings, given = dict(saved), {key: value for key, value in given.items() if value not in (None, {})}
     others = settings.pop("extra", {})
     kind = _reader_class(given.get("_target_") or settings["_target_"], trusted="_target_" in given)
     defaults = vars(kind())
@@ -58,7 +62,7 @@ def reader_for(saved: Settings, given: Settings, extra: dict[str, Settings] | No
         settings = {key: value for key, value in settings.items() if key not in LOCATIONS}
     for key in ("columns", "site"):
         if key in given:
-            given[key] = {**settings.get(key, {}), **{k: v for k, v in given[key].items() if v is not None}}
+            given[key] = {**settings.get(key, {}), **given[key]}
     reader = replace(kind(), **{key: value for key, value in {**settings, **given, **last}.items() if key in defaults})
     others = {name: reader_for(other, (extra or {}).get(name, {}), **last) for name, other in others.items()}
     return CombinedReader(reader, others) if others else reader

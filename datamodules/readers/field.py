@@ -177,7 +177,7 @@ class FieldReader(TableReader):
 
     def _table(self, time: np.ndarray, index: np.ndarray, site: Site, quantity: str, span: int) -> Recording:
         if self.station:
-            return TableReader.read(replace(self, path=self.station))
+            return replace(self, path=self.station).read_table()
         target = self.target or "ghi"
         check_choice("without data.station, data.target", target, ("ghi", "dni"))
         index = ground_index(torch.tensor(index), quantity == "cloud_index", target == "dni").numpy()

@@ -20,7 +20,7 @@ from solarnets.datamodules.readers.interface import (
     usual_step,
 )
 from solarnets.datamodules.readers.member_tables import member_rows, merged
-from solarnets.datamodules.readers.table import TableReader, find_tables, target_column, unit_of
+from solarnets.datamodules.readers.table import TableReader, find_tables, on_grid, target_column, unit_of
 from solarnets.errors import InputError, check_choice
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION
@@ -63,6 +63,7 @@ class MemberReader(TableReader):
     def _rows(self) -> tuple[pd.DataFrame, str, str]:
         tables, target = [], self.target
         for _, sheet, time in self.sheets(self._tables()):
+            time = on_grid(time, [])
             target = target or self.default_target(sheet)
             check_choice("data.target", target, TARGETS)
             measured = target_column(sheet, target)
@@ -147,7 +148,7 @@ class MemberReader(TableReader):
         cameras: dict[str, FrameFiles | FrameArrays] = {"members": FrameArrays(issue + shift, frames.__getitem__)}
         if len(stations) > 1:
             cameras["station_observed"] = FrameArrays(issue + shift, later.__getitem__)
-        centre = np.mean([[site.latitude, site.longitude, site.altitude] for site in sites], 0).tolist()
+        centre = np.array([[site.latitude, site.longitude, site.altitude] for site in sites], float).mean(0).tolist()
         details = {"names": names, "stations": stations, "leads": (leads[:-1] / MINUTE).tolist(), "horizons": horizons}
         notes = [f"The members are {', '.join(names)}, and smart persistence."]
         site = replace(sites[0], latitude=centre[0], longitude=centre[1], altitude=centre[2])

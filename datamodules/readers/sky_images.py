@@ -92,7 +92,7 @@ class SkyImageReader(TableReader):
             except (OSError, ValueError) as error:
                 raise InputError(f"{name} cannot be read ({error}). Save data.horizon_mask as PNG.") from error
         if self.path:
-            table = super().read()
+            table = self.read_table()
         else:
             table = Recording(
                 pd.DataFrame({"observed": np.nan}, index=np.unique(np.concatenate([t for t, _ in timed]))),

@@ -12,11 +12,12 @@ import pandas as pd
 
 from solarnets.batch import TARGETS
 from solarnets.datamodules.readers.columns import Sheet, read_sheet
-from solarnets.datamodules.readers.interface import DAY, LABELS, WEATHER, Live, Recording, listed, stamp
+from solarnets.datamodules.readers.interface import DAY, LABELS, SECOND, WEATHER, Live, Recording, listed, stamp
 from solarnets.errors import InputError, NoRowsError, check_choice
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx")
 TAIL_BYTES = 2**16
+JITTER = 2 * SECOND
 
 
 def find_tables(path: str | None, key: str = "data.path", suffixes: tuple[str, ...] = SUFFIXES) -> list[Path]:
@@ -28,7 +29,7 @@ def find_tables(path: str | None, key: str = "data.path", suffixes: tuple[str, .
         files = [
             file
             for file in given.iterdir()
-            if file.name.lower().removesuffix(".gz").endswith(suffixes) and not file.name.startswith(".")
+            if file.name.lower().removesuffix(".gz").endswith(suffixes) and not file.name.startswith((".", "~$"))
         ]
         if not files:
             raise InputError(f"{given} holds no {', '.join(suffixes)} file. Point {key} at the files.")
@@ -37,6 +38,23 @@ def find_tables(path: str | None, key: str = "data.path", suffixes: tuple[str, .
         if not files:
             raise InputError(f"{given} does not exist. Check {key}; it is relative to {Path.cwd()}.")
     return sorted(files)
+
+
+def on_grid(time: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Stamps that a logger wrote up to two seconds off its regular step, moved onto it."""
+    steps = np.diff(np.unique(time))
+    steps = steps[steps > 2 * JITTER]
+    if not len(steps) or np.median(np.diff(np.unique(time))) < 5 * JITTER:
+        return time
+    step = round(np.median(steps) / (5 * SECOND)) * 5 * SECOND
+    offset = (time + step // 2) % step - step // 2
+    near = (offset != 0) & (np.abs(offset) <= JITTER)
+    if (np.abs(offset) <= JITTER).mean() < 0.9 or not near.any():
+        return time
+    notes.append(
+        f"{near.sum()} stamps were up to {JITTER // SECOND} s off the {step // SECOND} s grid, and were moved onto it."
+    )
+    return time - offset * near
 
 
 def in_time_order(table: pd.DataFrame, source: object, notes: list[str]) -> pd.DataFrame:
@@ -102,6 +120,10 @@ class TableReader:
         return find_tables(self.path)
 
     def read(self) -> Recording:
+        return self.read_table()
+
+    def read_table(self) -> Recording:
+        """The table alone, for readers that add to it."""
         check_choice("data.label", self.label, LABELS)
         tables, target, units = [], self.target, {}
         for path, sheet, time in self.sheets(find_tables(self.path)):
@@ -124,8 +146,10 @@ class TableReader:
             clash = " but ".join(f"{path} is in {unit}" for unit, path in units.items())
             raise InputError(f"{clash}. Convert them to one unit.")
         notes: list[str] = []
-        table = in_time_order(pd.concat(tables), self.path, notes)
-        details = {}
+        table = pd.concat(tables)
+        table = in_time_order(table.set_axis(on_grid(table.index.to_numpy(), notes)), self.path, notes)
+        clock = [sheet.header[column] for role in ("date", "time") if (column := sheet.find(role)) is not None]
+        details: dict[str, Any] = {"columns": f"time from {clock}, {target} from {[sheet.header[c] for c in columns]}"}
         if "sky_type" in table:
             table["sky_type"], types = pd.factorize(table["sky_type"], sort=True)
             details["sky_types"] = types.tolist()

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from solarnets.datamodules.readers.workbooks import binary_cells
 from solarnets.errors import InputError, NoRowsError
 
 DELIMITERS = ";\t|,"  # the comma comes last, since it may be the decimal mark
@@ -72,14 +73,7 @@ def _delimiter(lines: list[str]) -> tuple[str, int]:
     return ",", 1
 
 
-def read_cells(path: Path, tail: int | None = None, growing: bool = False) -> pd.DataFrame:
-    """Every row that is not empty, as trimmed text, indexed by line number.
-
-    Args:
-        path: The file.
-        tail: See :func:`read_text`. ``attrs["cut"]`` is the line of the cut, or 0.
-        growing: Whether a last line without its end is still being written, and must wait.
-    """
+def _text_cells(path: Path, tail: int | None, growing: bool) -> tuple[pd.DataFrame, str, int]:
     text = read_text(path, tail)
     text = text[: text.rfind("\n") + 1] if growing else text
     text = text or "\n,"
@@ -91,12 +85,25 @@ def read_cells(path: Path, tail: int | None = None, growing: bool = False) -> pd
         )  # fmt: skip
     except (pd.errors.ParserError, csv.Error) as error:
         raise InputError(f"{path} is not a regular table ({str(error).strip()}). Mend that line.") from error
+    return cells, delimiter, text.count("\n", 0, text.find(CUT) + 1)
+
+
+def read_cells(path: Path, tail: int | None = None, growing: bool = False) -> pd.DataFrame:
+    """Every row that is not empty, as trimmed text, indexed by line number.
+
+    Args:
+        path: The file.
+        tail: See :func:`read_text`. ``attrs["cut"]`` is the line of the cut, or 0.
+        growing: Whether a last line without its end is still being written, and must wait.
+    """
+    cells = binary_cells(path)
+    cells, delimiter, cut = _text_cells(path, tail, growing) if cells is None else (cells, ",", 0)
     cells = cells.fillna("").apply(lambda column: column.str.strip())
     cells.index += 1
     cells = cells[(cells != "").any(axis=1) & ~cells[0].str.startswith("#")]
     if cells.empty:
         raise NoRowsError(f"{path} is empty. Restore the file, or move it away.")
-    cells.attrs.update(delimiter=delimiter, cut=text.count("\n", 0, text.find(CUT) + 1))
+    cells.attrs.update(delimiter=delimiter, cut=cut)
     return cells
 
 

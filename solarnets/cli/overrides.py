@@ -10,7 +10,7 @@ from typing import Any
 # Keys whose values are paths or headers, which may hold anything that Hydra's grammar reserves.
 _TEXT_KEY = re.compile(
     r"(data|extra\.\w+)\.(path|images|station|winds|labels|ceilometer|calibration|horizon_mask|sky_labels|mask_labels"
-    r"|time_pattern|(image_)?timezone|columns\.\w+)|camera\.mask_from|run_dir|cache_dir|output|runs|table|model_file|init|start|end"
+    r"|weather_model|column|time_pattern|(image_)?timezone|columns\.\w+)|camera\.mask_from|run_dir|cache_dir|output|runs|table|model_file|init|start|end"
 )
 
 

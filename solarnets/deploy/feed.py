@@ -63,7 +63,8 @@ class Feed:
         )
         rows = self.series["time"]
         check_fits(replace(info, step=usual_step(rows)) if len(rows) > MIN_ROWS else info, layout)
-        self.info, self.cameras = replace(info, target=layout.target, interval=round(layout.interval * SECOND)), {}
+        self.info = replace(info, target=layout.target, interval=round(layout.interval * SECOND))
+        self.cameras: dict[str, list[int]] = {}
         for name, camera in layout.cameras.items():
             views = [f"images.{view}" for view in range(camera["shape"][0])] if name == "images" else [name]
             if not set(views) & set(recording.cameras) and not layout.held:
@@ -109,7 +110,7 @@ class Feed:
         for time, frame in zip(frames.time[index], found, strict=True):
             if not isinstance(frame, str) and list(frame.shape) != shape and isinstance(frames, FrameArrays):
                 raise InputError(
-                    f"{self.info.source} gives {name} of {list(frame.shape)}, and the model takes {shape}. Give the same kind."
+                    f"{self.info.source} gives {name} of {list(frame.shape)}, not {shape}. Give the same kind."
                 )
             if isinstance(frame, str) or list(frame.shape) != shape:
                 if time > max(after, settled):

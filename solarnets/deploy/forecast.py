@@ -45,7 +45,7 @@ def _pictures(model: Exported, reader: Any) -> Iterator[pd.DataFrame]:
         say(note)
     for number, path in enumerate(paths):
         try:
-            inputs = {"picture": torch.tensor(decode_picture(path, tuple(camera["shape"][1::-1])))[None]}  # type: ignore[arg-type]
+            inputs = {"picture": torch.tensor(decode_picture(path, tuple(camera["shape"][1::-1])))[None]}
             if samples is not None and np.isnan(samples[number]).all():
                 raise ValueError("the ceilometer has no sample in the 5 minutes before it")
         except (OSError, ValueError, SyntaxError) as error:

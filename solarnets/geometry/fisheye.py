@@ -137,6 +137,20 @@ def dome_directions(size: int) -> Tensor:
     return direction_of(torch.stack([90 - torch.hypot(east, north), torch.rad2deg(torch.atan2(east, north))], 2))
 
 
+def sun_directions(sun: Tensor, size: int) -> Tensor:
+    """Maps ``(batch, size, size, 3)`` with the Sun in the middle and the zenith above it.
+
+    They reach 90 degrees from the Sun. The angle grows as the radius to the power 1.5, which enlarges the middle.
+    """
+    aim, across = direction_of(sun), torch.linspace(-1, 1, size, device=sun.device)
+    side = direction_of(torch.stack([torch.zeros_like(sun[:, 0]), sun[:, 1] + 90], 1))
+    right, up = across[None, :, None], -across[:, None, None]
+    radius = (right * right + up * up).sqrt() + 1e-6
+    away = (right * side[:, None, None] + up * torch.cross(side, aim, 1)[:, None, None]) / radius
+    angle = 0.5 * math.pi * radius**1.5
+    return angle.cos() * aim[:, None, None] + angle.sin() * away
+
+
 class Fisheye(nn.Module):
     """One camera at its working size, with the pixels that see the sky.
 

@@ -20,7 +20,7 @@ BASELINE_SIZE = 128  # pixels at most on a side of the baselines' map
 
 class _Rows(NamedTuple):
     features: Tensor
-    index: Tensor
+    truth: Tensor
     clear_sky: Tensor
 
 
@@ -40,8 +40,8 @@ class _Estimation(Forecaster):
 
     def complete(self, estimate: Tensor, held: _Rows) -> None:
         """Score the validation rows, and take the quantiles from them, binned by the estimate."""
-        self.predictor.quantiles.fit(held.index - estimate[:, None], estimate)
-        observed = held.index * held.clear_sky
+        self.predictor.quantiles.fit(held.truth - estimate[:, None], estimate)
+        observed = held.truth * held.clear_sky
         self.score_validation(estimate[:, None].clamp(min=0.0) * held.clear_sky, observed, observed * torch.nan)
         self.validation["objective"] = self.validation["rmae"]
 
@@ -51,24 +51,25 @@ class EstimationBaseline(_Estimation, ClosedForm):
 
     predictor: CloudFraction | ForestEstimator
 
-    def __init__(self, layout: Layout, size: int, max_zenith: float | None, views: int = 0, trees: int = 100) -> None:
+    def __init__(self, layout: Layout, size: int, projection: str, views: int = 0, trees: int = 100) -> None:
         super().__init__(layout)
-        channels, self.trees = SkyChannels(layout, size, max_zenith), trees
+        channels, self.trees = SkyChannels(layout, size, projection), trees
         self.predictor = ForestEstimator(channels, views) if views else CloudFraction(channels)
 
     def gather(self, batch: Batch) -> _Rows:
         inputs = batch.inputs
-        features = self.predictor.features(*self.predictor.channels(inputs["images"], inputs["sun"]), inputs["sun"])
+        maps, valid = self.predictor.channels(inputs["images"], inputs["sun"])
+        features = self.predictor.features(maps, valid, inputs["sun"])
         return _Rows(features, observed_index(batch), inputs["clear_sky"])
 
     def _fit(self, rows: _Rows, new: Tensor) -> Tensor:
         """Fit, with errors weighted as in the target's unit, and estimate the rows ``new``."""
         weight = rows.clear_sky / rows.clear_sky.mean()
         if isinstance(self.predictor, CloudFraction):
-            self.predictor.line = (torch.linalg.pinv(rows.features * weight) @ (rows.index * weight))[:, 0]
+            self.predictor.line = (torch.linalg.pinv(rows.features * weight) @ (rows.truth * weight))[:, 0]
             return new @ self.predictor.line
         forest = RandomForestRegressor(self.trees, max_features=1 / 3, min_samples_leaf=3, n_jobs=-1)
-        forest.fit(*(part.cpu().numpy() for part in (rows.features, rows.index[:, 0], weight[:, 0] ** 2)))
+        forest.fit(*(part.cpu().numpy() for part in (rows.features, rows.truth[:, 0], weight[:, 0] ** 2)))
         self.predictor.forest.take(forest)
         return self.predictor.forest(new)[:, 0]
 
@@ -84,7 +85,7 @@ class MultiViewForecaster(_Estimation, Iterative):
         layout: The data.
         architecture: The network's sizes.
         fusion: See :class:`solarnets.nets.multiview.MultiViewNetwork`.
-        max_zenith: See :class:`solarnets.predictors.estimation.SkyChannels`.
+        projection: See :class:`solarnets.predictors.estimation.SkyChannels`.
         mask_channel: Whether the network gets the HYTA mask.
         sun_channel: Whether it gets the distance from the Sun.
         augment: Whether training maps are turned and flipped, with all their channels.
@@ -101,7 +102,7 @@ class MultiViewForecaster(_Estimation, Iterative):
         layout: Layout,
         architecture: Architecture,
         fusion: str = "max",
-        max_zenith: float | None = None,
+        projection: str = "sun",
         mask_channel: bool = True,
         sun_channel: bool = True,
         augment: bool = True,
@@ -113,7 +114,7 @@ class MultiViewForecaster(_Estimation, Iterative):
         super().__init__(layout)
         self.optimise(**training)
         channels, used = (
-            SkyChannels(layout, architecture.size, max_zenith),
+            SkyChannels(layout, architecture.size, projection),
             [0, 1, 2] + [3] * mask_channel + [4] * sun_channel,
         )
         self.views, self.augment, self.view_dropout = len(channels.views.cameras), augment, view_dropout
@@ -121,7 +122,8 @@ class MultiViewForecaster(_Estimation, Iterative):
         self.format = torch.channels_last if channels_last else torch.contiguous_format
         self.predictor = NetworkEstimator(channels, network.to(memory_format=self.format), used)  # type: ignore[call-overload]
         self._step = torch.compile(network.forward) if compile else network.forward
-        self._map = {"size": min(architecture.size, BASELINE_SIZE), "max_zenith": max_zenith}
+        side = min(BASELINE_SIZE, *channels.views.shape)
+        self._map = {"size": side, "projection": "plane" if projection == "plane" else "dome"}
 
     def baselines(self) -> dict[str, ModelConfig]:
         views = {"cloud_fraction": 0, "forest": self.views, **({"forest_one_camera": 1} if self.views > 1 else {})}
@@ -136,9 +138,8 @@ class MultiViewForecaster(_Estimation, Iterative):
     def loss(self, batch: Batch) -> Tensor:
         inputs = batch.inputs
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            maps, present, extras = self.predictor.arguments(
-                *self.predictor.channels(inputs["images"], inputs["sun"]), inputs["sun"]
-            )
+            maps, valid = self.predictor.channels(inputs["images"], inputs["sun"])
+            maps, present, extras = self.predictor.arguments(maps, valid, inputs["sun"])
             maps = self._augmented(maps) if self.augment else maps
             maps = maps.flatten(0, 1).contiguous(memory_format=self.format).unflatten(0, present.shape)
             kept = present & (torch.rand_like(present, dtype=maps.dtype) >= self.view_dropout)

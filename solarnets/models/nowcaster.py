@@ -141,7 +141,7 @@ class NowcasterModel(Forecaster, Iterative):
                 inputs, seen, present = self._arguments(batch)
                 parts = predictor.parts(inputs, seen, present & bool(case))
                 rest = (
-                    observed_index(batch) - parts.index[:, :1] - predictor.trust * parts.further
+                    observed_index(batch) - parts.history[:, :1] - predictor.trust * parts.further
                 ) / predictor.usual_change
                 weight = (
                     inputs["clear_sky"]
@@ -160,7 +160,7 @@ class NowcasterModel(Forecaster, Iterative):
         if self.training:
             present = present & (torch.rand_like(present, dtype=torch.float32) >= self.source_dropout)
         parts, known = self.predictor.parts(inputs, seen, present), batch.observed.isfinite()
-        change = (observed_index(batch) - parts.index[:, :1]).nan_to_num()
+        change = (observed_index(batch) - parts.history[:, :1]).nan_to_num()
         clear, levels = torch.where(known, inputs["clear_sky"], 0.0), change.new_tensor(QUANTILE_LEVELS)
         miss = change[..., None] - parts.quantiles
         pinball = 2 * torch.maximum(levels * miss, (levels - 1) * miss).mean(2) * clear / self._reference[1]

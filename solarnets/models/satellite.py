@@ -84,7 +84,8 @@ class _FieldModel(Forecaster):
             # Errors last for hours, so validation days alone miss the tails. These models barely fit their own noise.
             size = self.reading.size
             more = self.source.stream("field", "train", size, "Calibrating", 0, True, min(CALIBRATION_ROWS, 30 * size))
-            self.predictor.quantiles.fit(*joined([found, *map(rows, more)])[:2], rows_per_bin=600)
+            residual, roughness, *_ = joined([found, *map(rows, more)])
+            self.predictor.quantiles.fit(residual, roughness, rows_per_bin=600)
 
 
 class _Factors(NamedTuple):
@@ -121,7 +122,7 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm):
         exact_rows: int = 300,
         inducing: int = 32,
         steps: int = 30,
-        paths: int = 16,
+        paths: int = 24,
         adjust: bool = True,
         ground: bool = False,
     ) -> None:

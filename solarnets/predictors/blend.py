@@ -1,6 +1,6 @@
 """Blending other forecasts (Huertas Tato 2019, chapter 4)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -62,7 +62,7 @@ class BlendPredictor(Predictor):
         groups, count = 1 if integrated else stations, (4 * (columns - 2) + 8 if context else columns - 1)
         self.standardise = Standardise(groups, 1, count * (stations // groups))
         blank = torch.zeros(0, 1), torch.zeros(0, 1), torch.zeros(1)
-        self.models = nn.ModuleList(
+        self.models: Any = nn.ModuleList(
             Expansion(Kernel(kernel), *blank) for _ in range(groups * (horizons if per_horizon else 1))
         )
         self.sky, self.quantiles = StationSky(), Quantiles(horizons)
@@ -93,7 +93,7 @@ class BlendPredictor(Predictor):
             centre = (centre * clear).sum(1, keepdim=True) / clear.sum(1, keepdim=True)
             features, clear = features.transpose(1, 2).flatten(2)[:, None], clear.mean(1, keepdim=True)
         return BlendInputs(
-            features, clear, own.std(3).flatten(1).nanmean(1) + 0.5 * (1 - own.flatten(1).nanmean(1)).abs()
+            features, centre, clear, own.std(3).flatten(1).nanmean(1) + 0.5 * (1 - own.flatten(1).nanmean(1)).abs()
         )
 
     def local(self, prepared: BlendInputs) -> Tensor:

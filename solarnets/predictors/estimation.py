@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from solarnets.batch import Forecast, Layout
 from solarnets.clouds.masks import Hyta, masked_mean
 from solarnets.clouds.texture import IMAGE_FEATURES, image_features
-from solarnets.errors import InputError
-from solarnets.geometry.fisheye import direction_of, dome_directions, plane_directions
+from solarnets.errors import InputError, check_choice
+from solarnets.geometry.fisheye import direction_of, dome_directions, plane_directions, sun_directions
 from solarnets.nets.forest import Forest
 from solarnets.nets.multiview import MultiViewNetwork
 from solarnets.predictors.base import Predictor, in_unit
@@ -18,43 +18,48 @@ from solarnets.predictors.sky_views import SkyViews
 
 SUN_DISC = 2.0  # degrees of radius, with its glare
 SUN_SCALE = 20.0  # degrees over which the Sun channel rises
+PROJECTIONS = ("sun", "dome", "plane")
+PLANE_ZENITH = 65.0  # degrees; the thesis's
 
 
 class SkyChannels(nn.Module):
-    """Each camera's frame on one map with north up: red, green, blue, the HYTA mask, and the distance from the Sun.
+    """Each camera's frame on one map: red, green, blue, the HYTA mask, and the distance from the Sun.
 
     All run from 0 to 1. The last is ``1 - exp(-angle / SUN_SCALE)`` of the angle from the Sun's disc.
 
     Args:
         layout: The data.
         size: Pixels on a side of the map.
-        max_zenith: Degrees up to which it is the cloud plane; ``None`` for the whole dome in equidistant projection.
+        projection: Centred on the ``sun``; or with north up, the whole ``dome`` or the cloud ``plane``.
     """
 
     directions: Tensor
 
-    def __init__(self, layout: Layout, size: int, max_zenith: float | None) -> None:
+    def __init__(self, layout: Layout, size: int, projection: str) -> None:
         super().__init__()
+        check_choice("model.projection", projection, PROJECTIONS)
         if layout.horizons != [0]:
             raise InputError("This model estimates the present. Use horizons=[0], or experiment=nowcaster to forecast.")
         self.views, self.mask, self.disc, self.scale = SkyViews(layout), Hyta(), SUN_DISC, SUN_SCALE
-        self.lowest = math.cos(math.radians(max_zenith or 90.0))
-        directions = plane_directions(size, max_zenith) if max_zenith else dome_directions(size)
-        self.register_buffer("directions", directions, persistent=False)
+        self.centred, flat = projection == "sun", projection == "plane"
+        self.lowest = math.cos(math.radians(PLANE_ZENITH)) if flat else 0.0
+        directions = plane_directions(size, PLANE_ZENITH) if flat else dome_directions(size)
+        self.register_buffer("directions", directions[None], persistent=False)
 
     def forward(self, images: Tensor, sun: Tensor) -> tuple[Tensor, Tensor]:
         """Maps ``(batch, view, 5, size, size)``, and their valid pixels ``(batch, view, size, size)``."""
-        frames, inside = self.views(images), self.directions[..., 2] >= self.lowest
-        angle = torch.rad2deg((self.directions @ direction_of(sun).T).permute(2, 0, 1).clamp(-1.0, 1.0).acos())
+        directions = sun_directions(sun, self.directions.shape[1]) if self.centred else self.directions
+        frames, inside = self.views(images), directions[..., 2] >= self.lowest
+        angle = torch.rad2deg((directions * direction_of(sun)[:, None, None]).sum(3).clamp(-1.0, 1.0).acos())
         distance = 1 - (-(angle - self.disc).clamp(min=0.0) / self.scale).exp()
         maps, valids = [], []
         for view, camera in enumerate(self.views.cameras):
-            flat, there = camera(frames[:, view], self.directions), frames[:, view].flatten(1).amax(1) > 0
-            valid = (
-                (camera(camera.sky[None, None].float(), self.directions)[:, 0] > 0.5) & inside & there[:, None, None]
-            )
-            cloud = (self.mask(flat, valid, sun) > 0) & valid
-            maps.append(torch.cat([flat / 255 * inside, cloud[:, None].float(), distance[:, None]], 1))
+            frame = frames[:, view]
+            sky = camera.sky * (frame.flatten(1).amax(1) > 0)[:, None, None, None]
+            flat = camera(torch.cat([frame, sky.float()], 1), directions) * inside[:, None]
+            valid = flat[:, 3] > 0.5
+            cloud = (self.mask(flat[:, :3], valid, sun) > 0) & valid
+            maps.append(torch.cat([flat[:, :3] / 255, cloud[:, None].float(), distance[:, None]], 1))
             valids.append(valid)
         return torch.stack(maps, 1), torch.stack(valids, 1)
 

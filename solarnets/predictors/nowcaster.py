@@ -22,14 +22,14 @@ class Parts(NamedTuple):
     """A forecast of the change of the clear-sky index, before it is put together.
 
     Attributes:
-        index: The history, newest first.
+        history: The clear-sky index, newest first.
         terms: Of the linear part, ``(batch, horizon, n)``.
         linear: That part, ``(batch, horizon)``.
         further: What the network adds to the mean.
         quantiles: ``(batch, horizon, level)``.
     """
 
-    index: Tensor
+    history: Tensor
     terms: Tensor
     linear: Tensor
     further: Tensor
@@ -55,16 +55,15 @@ class Nowcaster(Predictor):
     def __init__(self, layout: Layout, encoders: list[Encoder], width: int, depth: int, dropout: float) -> None:
         super().__init__()
         horizons, self.weather, self.sky = len(layout.horizons), layout.weather, StationSky()
-        self.sources: Any = nn.ModuleList(HeldSource(encoder, layout) for encoder in encoders)
+        held = [HeldSource(encoder, layout) for encoder in encoders]
+        self.sources: Any = nn.ModuleList(held)
         self.lags, self.windows = min(LAGS, layout.history), sorted({min(size, layout.history) for size in WINDOWS})
         self.linear_windows = [min(size, layout.history) for size in LINEAR_WINDOWS]
         own = self.lags + 5 * len(self.windows) + 4 + 3 * self.weather
-        strips = sum(len(source.upwind) for source in self.sources)
+        strips = sum(len(source.upwind) for source in held)
         self.standardise, self.standardise_linear = Standardise(own), Standardise(1 + len(LINEAR_WINDOWS))
         self.linear = nn.Parameter(torch.zeros(2, horizons, 2 + len(LINEAR_WINDOWS) + strips))
-        layers: list[nn.Module] = [
-            nn.Linear(own + horizons * strips + sum(len(s.others) + 2 for s in self.sources), width)
-        ]
+        layers: list[nn.Module] = [nn.Linear(own + horizons * strips + sum(len(s.others) + 2 for s in held), width)]
         for _ in range(depth - 1):
             layers += [nn.SiLU(), nn.Dropout(dropout), nn.Linear(width, width)]
         last = nn.Linear(width, horizons * (3 + len(QUANTILE_LEVELS)))
@@ -125,10 +124,10 @@ class Nowcaster(Predictor):
     def forecast(self, inputs: dict[str, Tensor], seen: list[Tensor], present: Tensor) -> Forecast:
         """Likewise."""
         parts = self.parts(inputs, seen, present)
-        now, median = parts.index[:, :1], parts.quantiles[..., self.gaps.shape[0] // 2, None]
+        now, median = parts.history[:, :1], parts.quantiles[..., self.gaps.shape[0] // 2, None]
         widening = torch.where(present[..., None], 1.0, self.widening).prod(1)[..., None]
         quantiles = now[..., None] + median + widening * (parts.quantiles - median)
-        sky = self.sky(now[:, 0], variability(parts.index), now)
+        sky = self.sky(now[:, 0], variability(parts.history), now)
         return in_unit(now + parts.linear + self.trust * parts.further, quantiles, inputs["clear_sky"], sky)
 
     def own_state(self, batch: int) -> dict[str, Tensor]:

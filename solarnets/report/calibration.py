@@ -39,7 +39,9 @@ def plot_track(frame: np.ndarray, fit: TrackFit, sun: np.ndarray, seen: np.ndarr
     for letter, pixel in zip(
         "NESW", sun_pixels(calibration, np.c_[np.full(4, 15), np.arange(0, 360, 90)]), strict=True
     ):
-        axes.text(*pixel, letter, color="gold", fontsize=16, ha="center", va="center", backgroundcolor="#0008")
+        axes.text(
+            pixel[0], pixel[1], letter, color="gold", fontsize=16, ha="center", va="center", backgroundcolor="#0008"
+        )
     axes.plot(*seen[fit.trusted].T, "o", color=ORANGE, fillstyle="none", label="Sun found")
     axes.plot(*seen[~fit.trusted].T, "x", color="red", label="not trusted")
     axes.plot(*fitted.T, "+", color="black", label="Sun fitted")

@@ -67,7 +67,7 @@ def write_report(
     """Write the report of one run, with the figures ``shown`` after the usual ones. Returns all its figures."""
     figures = [*(forecast_figures(metrics, predictions, layout) if "horizons" in metrics else []), *shown]
     figures += [plot_members(metrics)] if "members" in metrics else []
-    parts = [*headline_tables(metrics), *figures, *detail_tables(metrics)]
+    parts: list[Table | Figure] = [*headline_tables(metrics), *figures, *detail_tables(metrics)]
     title = titled(f"solarnets: {metrics['experiment']}", layout.simulated)
     write_page(path, title, _lead(metrics, predictions), parts, metrics["notes"], config)
     return figures

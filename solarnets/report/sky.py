@@ -1,6 +1,7 @@
 """Pictures of the all-sky chain."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -11,11 +12,11 @@ _MAP = ListedColormap(["#4a86c5", "white"]).with_extremes(bad="#222")
 _ERRORS = {"sky": "#4a86c5", "missed cloud": "#2a9d4a", "false cloud": "#8e44ad", "cloud": "white"}
 
 
-def _show_errors(axes: object, forecast: np.ndarray, actual: np.ndarray, valid: np.ndarray) -> None:
+def _show_errors(axes: Axes, forecast: np.ndarray, actual: np.ndarray, valid: np.ndarray) -> None:
     colours = ListedColormap(list(_ERRORS.values())).with_extremes(bad="#222")
     axes.imshow(
         np.ma.masked_array(2 * forecast + actual, ~valid), cmap=colours, vmin=0, vmax=3, interpolation="nearest"
-    )  # type: ignore[attr-defined]
+    )
 
 
 def _with_key(figure: Figure) -> Figure:

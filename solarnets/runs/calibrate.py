@@ -94,7 +94,7 @@ def from_sun(config: DictConfig) -> Result:
             f"{fit.span:.0f} degrees of the Sun's track, about {fit.span / 15:.1f} hours, are too little to fix the "
             "lens and the tilt. They stay near a level camera's, so north may be some degrees off. Give a whole day."
         )
-    if np.hypot(*fit.calibration.tilt) > 10 or np.median(fit.errors) > 0.03 * start.focal:
+    if np.linalg.norm(fit.calibration.tilt) > 10 or np.median(fit.errors) > 0.03 * start.focal:
         notes.append("The fit is poor or strongly tilted. Check data.timezone and the site.")
     frame = stack[np.flatnonzero(found)[fit.errors.argmin()]]
     return Result(fit.calibration, quality, plot_track(frame, fit, sun, seen), notes)

@@ -12,6 +12,7 @@ from solarnets.datamodules.prepare import prepare, simulated_site
 from solarnets.datamodules.readers.combined import CombinedReader
 from solarnets.datamodules.readers.simulated import SimulatedReader
 from solarnets.datamodules.splits import Fold, folds_of
+from solarnets.datamodules.store import Store
 from solarnets.datamodules.windows import Windows
 from solarnets.solar.site import Site
 
@@ -34,10 +35,15 @@ def site_of(config: DictConfig, file: Path | None = None) -> Site:
     return site.filled_from((file and simulated_site(file)) or Site())
 
 
-def load_data(config: DictConfig) -> Any:
-    """``Windows`` or ``Pictures``, from a store that is prepared unless the cache has it."""
+def load_store(config: DictConfig, check: bool) -> Store:
+    """The store, which is prepared unless the cache has it."""
     cache = Path(config.cache_dir).expanduser()
-    store = prepare(whole_reader(config), site_of(config), cache, config.clear_sky, config.quality, config.sun_check)
+    return prepare(whole_reader(config), site_of(config), cache, config.clear_sky, config.quality, check)
+
+
+def load_data(config: DictConfig) -> Any:
+    """``Windows`` or ``Pictures``."""
+    store = load_store(config, config.sun_check)
     if store.info.target in PICTURE_TARGETS:
         return Pictures(store)
     return Windows(store, config.horizons, **config.window)

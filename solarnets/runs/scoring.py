@@ -49,6 +49,6 @@ def scores_of(table: pd.DataFrame, layout: Layout) -> dict[str, Any]:
     if layout.target == "mask":
         scores["accuracy"] = float(table["accuracy"].mean())
     if layout.target == "class":
-        answers = (torch.tensor(table[name].cat.codes.to_numpy("int64")) for name in ("forecast", "observed"))
-        scores |= class_scores(*answers, layout.classes)
+        answer, truth = (torch.tensor(table[name].cat.codes.to_numpy("int64")) for name in ("forecast", "observed"))
+        scores |= class_scores(answer, truth, layout.classes)
     return scores

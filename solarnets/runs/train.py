@@ -78,7 +78,7 @@ def _operation(config: DictConfig, data: Any, fold: Fold) -> dict[str, Any]:
 def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], data: Any = None) -> dict[str, Any]:
     """Fit the baselines and the model, and fill the run folder. Every rank does this, and the first writes."""
     data = load_data(config) if data is None else data
-    folds, baselines, reference = folds_for(config, data), {}, {}
+    folds, baselines, reference = folds_for(config, data), {}, dict[str, pd.Series]()
     start = load_checkpoint(checkpoint_path(config.init)) if config.init else None
     with quiet_lightning(), run_logger(config, folder, not own_rank()) as logger:
         fitter = Fitter(config, data, folder / PROGRESS, logger, start)

@@ -14,7 +14,7 @@ MAX_DAYS = 40
 LEAST_SHIFT = 45 * MINUTE
 EXCESS = 0.01  # of the energy, that must lie clearly above the clear sky
 FRAME_RUNS, FRAME_RUN = 6, 100
-LEAST_CORRELATION = 0.4
+LEAST_EVIDENCE = 5.0  # standard errors by which changes in the frames must follow those of the sensor
 
 
 def _unit_doubt(record: Record, ratio: float, values: np.ndarray) -> str | None:
@@ -65,12 +65,15 @@ def _series_doubt(record: Record) -> str | None:
     return f"its daylight comes about {abs(hours):g} h {'before' if hours > 0 else 'after'} the Sun's. {zone}"
 
 
-def _signals(frames: np.ndarray) -> np.ndarray:
-    """What follows the sunshine in each frame: its brightest spot, its bright area, and its level."""
-    values = (frames[:, 0].min(3) if frames.ndim == 5 else frames).reshape(len(frames), -1)
-    spot, area, level = np.quantile(values[:, :: 1 + values.shape[1] // 20_000], [0.9995, 0.99, 0.5], axis=1)
-    saturated = (values >= 254).mean(1) if frames.ndim == 5 else 0 * spot
-    return np.stack([spot - level, spot - area, np.sqrt(saturated)], 1)
+def _sunshine(frames: np.ndarray) -> np.ndarray:
+    """For a few consecutive frames, three signs of sunshine: the Sun's glare, its contrast, and blue sky around it."""
+    values = (frames[:, 0].min(3) if frames.ndim == 5 else frames).astype("float32")
+    row, column = np.unravel_index((np.quantile(values, 0.75, 0) + 0.1 * values.mean(0)).argmax(), values.shape[1:])
+    reach = max(2, values.shape[1] // 32)
+    near = ..., slice(max(0, row - reach), row + reach + 1), slice(max(0, column - reach), column + reach + 1)
+    spot = values[:, row, column]
+    blue = (frames[:, 0, ..., 2] - values)[near].mean((1, 2)) if frames.ndim == 5 else spot
+    return np.stack([spot, values[near].max((1, 2)) - values[near].mean((1, 2)), blue], 1)
 
 
 def _camera_doubt(record: Record, name: str) -> str | None:
@@ -83,21 +86,22 @@ def _camera_doubt(record: Record, name: str) -> str | None:
     starts = np.linspace(0, max(0, len(camera.time) - FRAME_RUN), FRAME_RUNS).astype(int)
     rows = np.unique((starts[:, None] + np.arange(FRAME_RUN)).clip(max=len(camera.time) - 1))
     time, paired = camera.time[rows], np.diff(camera.time[rows]) <= camera.max_gap
-    parts = np.array_split(rows, -(-len(rows) // 32))
-    change = np.diff(np.concatenate([_signals(camera.load(part)) for part in parts]), axis=0)
+    parts = np.array_split(rows, -(-len(rows) // 12))
+    change = np.concatenate([np.diff(_sunshine(camera.load(part)), axis=0, append=np.nan) for part in parts])[:-1]
+    paired &= np.isfinite(change[:, 0])
     reach = 30 * MINUTE // info.step
     lags = np.union1d(np.arange(-reach, reach + 1, -(-reach // 240) or 1) * info.step, np.arange(-24, 25) * 30 * MINUTE)
     index = np.append(record.series["observed"] / record.series["clear_sky"], np.nan)
     found = np.diff(index[nearest_within(record.series["time"], time + lags[:, None], info.step)])
     known = np.isfinite(found) & paired
     ours, theirs = np.where(known[..., None], change, 0.0), np.where(known, found, 0.0)[..., None]
-    products = ours * theirs
-    correlation = (products.sum(1) / np.sqrt((ours**2).sum(1) * (theirs**2).sum(1) + 1e-12)).max(1)
-    # A few large changes that happen to coincide prove nothing.
-    support = (np.abs(products).sum(1) ** 2 / ((products**2).sum(1) + 1e-30)).max(1)
-    near = np.abs(lags) <= max(90 * SECOND, info.step)
-    best = np.where((support >= 12) & ~near, correlation, 0.0).argmax()
-    if support[best] < 12 or near[best] or correlation[best] < max(LEAST_CORRELATION, correlation[near].max() + 0.25):
+    # Roots keep a few large changes that happen to coincide from deciding.
+    products = np.sign(ours * theirs) * np.sqrt(np.abs(ours * theirs))
+    evidence = (products.sum(1) / np.sqrt((products**2).sum(1) + 1e-12)).max(1)
+    best = evidence.argmax()
+    if evidence[best] < max(
+        LEAST_EVIDENCE, 1.7 * evidence[np.abs(lags) <= max(90 * SECOND, info.step, 1.5 * camera.step)].max()
+    ):
         return None
     mend = (
         "Mend the frames' names"

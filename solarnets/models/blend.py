@@ -5,7 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from solarnets.batch import Batch, Layout
 from solarnets.errors import InputError, check_choice
@@ -18,6 +18,7 @@ from solarnets.predictors.blend import BlendInputs, BlendPredictor
 
 REGIONAL = ("mean", "integrated")
 MIN_ROWS = 10
+RIDGE = 100.0  # on the standardised features of the last, linear step
 
 
 class _Rows(NamedTuple):
@@ -33,7 +34,7 @@ class _Rows(NamedTuple):
 
 
 class BlendForecaster(Forecaster, ClosedForm):
-    """Rows count by their clear sky, and a fitted line turns each SVR's median-like answer into a mean.
+    """Rows count by their clear sky. An SVR aims near the median, so a last least-squares step turns it into a mean.
 
     Args:
         layout: The data.
@@ -101,7 +102,10 @@ class BlendForecaster(Forecaster, ClosedForm):
         known = index.isfinite()
         return inputs[known].double(), index[known].double(), clear[known].double()
 
-    def _solved(self, rows: _Rows, number: int, costs: Sequence[float], epsilons: Sequence[float]) -> Expansion:
+    def _solved(
+        self, rows: _Rows, number: int, costs: Sequence[float], epsilons: Sequence[float]
+    ) -> tuple[Expansion, Tensor]:
+        """The SVRs as the tasks of one expansion, and the linear weights beside each, ``(feature, task)``."""
         inputs, index, clear = self._problem(rows, number)
         if len(index) < MIN_ROWS:
             raise InputError(
@@ -110,10 +114,12 @@ class BlendForecaster(Forecaster, ClosedForm):
         kernel = Kernel(self.spec, inputs.new_tensor([self.lengthscale * inputs.shape[1] ** 0.5]))
         weight = clear.square() / clear.square().mean()
         found = low_rank_svr(kernel, inputs, index, costs, epsilons, self.rank, weight, 2e-3, 200)
-        guess = found.mean(inputs)
-        centre, level = weight @ guess / len(index), weight @ index / len(index)
-        slope = (weight * (index - level)) @ (guess - centre) / (weight @ (guess - centre).square() + 1e-9)
-        return Expansion(kernel, found.centres, slope * found.weights, level + slope * (found.bias - centre))
+        ridge, lines = nn.functional.pad(torch.full_like(inputs[0], RIDGE), [2, 0], value=1e-6).diag(), []
+        for guess in found.mean(inputs).T:
+            terms = torch.cat([torch.stack([torch.ones_like(guess), guess], 1), inputs], 1)
+            lines.append(torch.linalg.solve((terms.T * weight) @ terms + ridge, (terms.T * weight) @ index))
+        line = torch.stack(lines, 1)
+        return Expansion(kernel, found.centres, line[1] * found.weights, line[0] + line[1] * found.bias), line[2:]
 
     def fit_rows(self, train: _Rows, held: _Rows) -> None:
         predictor, chosen = self.predictor, []
@@ -123,16 +129,20 @@ class BlendForecaster(Forecaster, ClosedForm):
             .flatten(0, 1)[:, :, None]
         )
         for number in range(len(predictor.models)):
-            found, (inputs, index, clear) = self._solved(train, number, *self.grid), self._problem(held, number)
-            best = int((clear.square() @ (found.mean(inputs) - index[:, None]).square()).argmin())
+            (found, linear), (inputs, index, clear) = (
+                self._solved(train, number, *self.grid),
+                self._problem(held, number),
+            )
+            best = int((clear.square() @ (found.mean(inputs) + inputs @ linear - index[:, None]).square()).argmin())
             predictor.models[number] = Expansion(
                 found.kernel, found.centres, found.weights[:, best, None], found.bias[best, None]
             )
+            predictor.linear[number] = linear[:, best, None]
             chosen.append(list(product(*self.grid))[best])
         index, clear = predictor.index(BlendInputs(*held[:4])), held.clear_sky.mean(1)
         predictor.quantiles.fit(held.observed / clear - index, held.disagreement)
         self.score_validation(index * clear, held.observed, held.reference)
         both = joined([train, held])
         for number, (cost, epsilon) in enumerate(chosen):
-            predictor.models[number] = self._solved(both, number, [cost], [epsilon])
+            predictor.models[number], predictor.linear[number] = self._solved(both, number, [cost], [epsilon])
         self.notes.append(f"C and epsilon: {'; '.join(f'{cost:g}, {epsilon:g}' for cost, epsilon in chosen)}.")

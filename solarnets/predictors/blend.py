@@ -51,6 +51,7 @@ class BlendPredictor(Predictor):
     """
 
     leads: Tensor
+    linear: Tensor
 
     def __init__(self, layout: Layout, kernel: KernelSpec, per_horizon: bool, integrated: bool, context: bool) -> None:
         super().__init__()
@@ -65,6 +66,7 @@ class BlendPredictor(Predictor):
         self.models: Any = nn.ModuleList(
             Expansion(Kernel(kernel), *blank) for _ in range(groups * (horizons if per_horizon else 1))
         )
+        self.register_buffer("linear", torch.zeros(len(self.models), self.standardise.centre.shape[2], 1).double())
         self.sky, self.quantiles = StationSky(), Quantiles(horizons)
         self.register_buffer(
             "leads", torch.tensor([leads.index(minutes) for minutes in layout.horizons]), persistent=False
@@ -100,10 +102,10 @@ class BlendPredictor(Predictor):
         """Each group's forecast in the target's unit, ``(batch, group, horizon)``."""
         features = self.standardise(prepared.features).double()
         rows = features.flatten(1, 2)[:, :, None] if self.per_horizon else features
-        found = [
-            model.mean(rows[:, number].flatten(0, 1)).view(rows.shape[0], -1)
-            for number, model in enumerate(self.models)
-        ]
+        found: list[Tensor] = []
+        for number, model in enumerate(self.models):
+            own = rows[:, number].flatten(0, 1)
+            found.append((model.mean(own) + own @ self.linear[number]).view(rows.shape[0], -1))
         return (prepared.centre + torch.cat(found, 1).view_as(prepared.centre).float()).clamp(
             min=0.0
         ) * prepared.clear_sky

@@ -57,7 +57,7 @@ class Scenario:
 
     def clock(self, day: int, step: int) -> tuple[np.ndarray, Tensor, Tensor]:
         """A day's int64 UTC nanoseconds every ``step`` seconds, the sky's own seconds, and the Sun's angles."""
-        half = round(30 * self.hours) * 60
+        half = round(120 * self.hours) * 15
         seconds = np.arange(step, 2 * half + 1, step)
         time = (FIRST_NOON + 86400 * day - half + seconds) * 10**9
         return time, torch.tensor(seconds).float(), torch.tensor(sun_angles(time, self.place)).float()

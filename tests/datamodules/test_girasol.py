@@ -23,7 +23,7 @@ def test_fast_samples_are_averaged_over_the_interval_before_each_frame(tmp_path)
     table = GirasolReader(str(tmp_path)).read().table
     np.testing.assert_allclose(table["observed"], 15 * np.arange(1, 61) - 7.5, atol=0.2)
     # Interpolated weather is known only 10 minutes later, and its pressure is at sea level.
-    assert table.iloc[-1][["temp_air", "sea_level_pressure"]].tolist() == pytest.approx([300, 833], abs=1)
+    assert table.iloc[-1][["temp_air", "sea_level_pressure"]].tolist() == pytest.approx([300, 1013], abs=1)
 
 
 @pytest.fixture

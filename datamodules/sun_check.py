@@ -13,8 +13,8 @@ from solarnets.solar.site import Site, sun_angles
 MAX_DAYS = 40
 LEAST_SHIFT = 45 * MINUTE
 EXCESS = 0.01  # of the energy, that must lie clearly above the clear sky
-FRAME_RUNS, FRAME_RUN = 6, 100
-LEAST_EVIDENCE = 5.0  # standard errors by which changes in the frames must follow those of the sensor
+FRAME_RUNS, FRAME_RUN = 15, 100
+LEAST_EVIDENCE = 4.5  # standard errors by which changes in the frames must follow those of the sensor
 
 
 def _unit_doubt(record: Record, ratio: float, values: np.ndarray) -> str | None:
@@ -73,7 +73,7 @@ def _sunshine(frames: np.ndarray) -> np.ndarray:
     near = ..., slice(max(0, row - reach), row + reach + 1), slice(max(0, column - reach), column + reach + 1)
     spot = values[:, row, column]
     blue = (frames[:, 0, ..., 2] - values)[near].mean((1, 2)) if frames.ndim == 5 else spot
-    return np.stack([spot, values[near].max((1, 2)) - values[near].mean((1, 2)), blue], 1)
+    return np.stack([spot, values.max((1, 2)) - np.median(values, (1, 2)), blue], 1)
 
 
 def _camera_doubt(record: Record, name: str) -> str | None:

@@ -59,7 +59,7 @@ def test_sixteen_bit_colour_is_scaled(tmp_path):
 
 @pytest.fixture
 def camera(once, tmp_path):
-    site = once("cameras", SimulatedSite(days=4, hours=2, instrument="cameras").write)
+    site = once("cameras", SimulatedSite(days=6, hours=3, instrument="cameras").write)
     copy = shutil.copytree(site, tmp_path / "Müller's [roof], 2024")
     return copy, [
         "experiment=sky_intervals",
@@ -85,7 +85,7 @@ def test_bad_frames_are_skipped_and_counted(camera, capsys):
     assert main(["prepare", *overrides]) == 0
     said = capsys.readouterr().out
     assert all(
-        part in said for part in ("Skipped 5 of 480", "dark", "overexposed", "no colour", "Thumbs.db", "475 images")
+        part in said for part in ("Skipped 5 of 1080", "dark", "overexposed", "no colour", "Thumbs.db", "1075 images")
     )
 
 

@@ -111,6 +111,7 @@ class Windows:
         if not sensed and self.cameras:
             later, high = self._later_frames(np.arange(len(self))), self.sun[:, 0] > min_elevation
             self.scored = high[:, None] & (later > np.arange(len(self))[:, None]) & high[later]
+        weather = camera == "all" and bool(set(WEATHER) & set(store.series))
         self.layout = Layout(
             target=info.target,
             unit=info.unit,
@@ -122,9 +123,7 @@ class Windows:
             clear_sky=info.clear_sky,
             cameras={name: frames.describe() for name, frames in self.cameras.items()},
             held=camera == "all",
-            weather=trained.weather
-            if trained
-            else "infrared" in self.cameras or (camera == "all" and bool(set(WEATHER) & set(store.series))),
+            weather=trained.weather if trained else "infrared" in self.cameras or weather,
             classes=info.details.get("sky_types", []) if self._estimates else [],
             simulated=info.simulated,
         )

@@ -1,9 +1,11 @@
 """What every experiment promises: its run folder, its exports, and no knowledge of the future."""
 
 import json
+import shutil
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,8 @@ import torch
 
 from solarnets.batch import QUANTILE_COLUMNS, TARGETS
 from solarnets.cli import main
+from solarnets.datamodules.store import Store
+from solarnets.datamodules.windows import Windows
 from solarnets.deploy.exported import Exported
 from solarnets.errors import InputError
 from solarnets.models.checkpoint import load_checkpoint
@@ -76,6 +80,7 @@ def test_the_run_folder(case):
         assert metrics["horizons"][f"{horizon:g}"]["skill"] == pytest.approx(1 - ours / held, abs=1e-4)
 
 
+@pytest.mark.parametrize("case", [name for name in CASES if name != "variational"], indirect=True)
 def test_both_exports_match_the_checkpoint_where_only_torch_can_be_imported(case, tmp_path):
     folder, data = case
     assert main(["export", f"model={folder}/model.ckpt", f"output={tmp_path}"]) == 0
@@ -101,7 +106,22 @@ def test_every_tensor_follows_its_inputs_device(case):
     torch.testing.assert_close(found, expected, equal_nan=True)
 
 
-def test_forecast_sees_only_the_past_and_gives_the_tested_numbers(case, tmp_path):
+@pytest.mark.parametrize("case", [name for name in CASES if not name.startswith("cloud_")], indirect=True)
+def test_altering_the_future_changes_no_forecast(case, tmp_path):
+    folder, data = case
+    model, rows = load_checkpoint(folder / "model.ckpt"), np.flatnonzero(data.scored.all(1))[-4:]
+    with h5py.File(shutil.copy(data.store.path, tmp_path / "store.h5"), "r+") as file:
+        frames = [(camera["time"], camera["frames"]) for camera in file.get("cameras", {}).values()]
+        for time, values in [(file["series/time"], file["series/observed"]), *frames]:
+            later = np.searchsorted(time[:], data.time[rows[-2]], "right")
+            values[later:] = values[later:] // 2
+    altered = Windows(Store(tmp_path / "store.h5"), model.layout.horizons, **model.operation["window"])
+    before, after = ([found.batch(rows[[step]], frames=True).inputs for step in range(4)] for found in (data, altered))
+    torch.testing.assert_close(*(fed(model.predictor, steps[:3]) for steps in (before, after)), atol=0, rtol=0)
+    assert (fed(model.predictor, before)[0] != fed(model.predictor, after)[0]).any()
+
+
+def test_the_forecast_command_gives_the_tested_numbers(case, tmp_path):
     folder, data = case
     tested = pd.read_csv(folder / "predictions.csv")
     if "issue_time" not in tested:

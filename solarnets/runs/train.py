@@ -92,7 +92,8 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
         model = cast(Model, outcome.trainer.lightning_module)
         model.operation = _operation(config, data, folds[-1])
         if not own_rank():  # the scores go first and come back last, so a folder that has them is whole
-            (folder / "metrics.json").unlink(missing_ok=True)
+            for name in ("metrics.json", "maps.nc"):
+                (folder / name).unlink(missing_ok=True)
         save_checkpoint(outcome.trainer, folder / "model.ckpt")
         if own_rank():
             return {}

@@ -39,5 +39,11 @@ def test_the_installed_command_trains(tmp_path, source):
 
     outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(target)}}
     assert str(target) in run(sys.executable, "-c", "import solarnets.conf as c; print(c.__file__)", **outside)
+    if source == "git":  # the same files as the wheel's, so here each experiment need only compose
+        for name in ("nowcaster", "cloud_types", "blend"):
+            assert f"name: {name}" in run(
+                target / "bin" / "solarnets", "train", f"experiment={name}", "--help", **outside
+            )
+        return
     run(target / "bin" / "solarnets", "train", "data.days=4", "data.hours=0.5", "horizons=[3]", **outside)
     assert len(list(tmp_path.glob("checkpoints/infrared/*/report.html"))) == 1

@@ -66,3 +66,13 @@ def reader_for(saved: Settings, given: Settings, extra: dict[str, Settings] | No
     reader = replace(kind(), **{key: value for key, value in {**settings, **given, **last}.items() if key in defaults})
     others = {name: reader_for(other, (extra or {}).get(name, {}), **last) for name, other in others.items()}
     return CombinedReader(reader, others) if others else reader
+
+
+def model_settings(site: dict[str, float | None], cameras: dict[str, Any]) -> Settings:
+    """What readers must be told of a saved model's site and members, for :func:`reader_for`."""
+    members = cameras.get("members", {}).get("details", {}).get("names")
+    return {
+        "site": site,
+        "trained": members,
+        **{name: site.get(name) for name in ("latitude", "longitude", "altitude")},
+    }

@@ -43,6 +43,7 @@ class MemberReader(TableReader):
         sites: With several stations, each one's latitude, longitude and altitude by name.
         site: Otherwise the fields of the one.
         clear_sky: The model's name, for tables that have no clear sky.
+        trained: The members that a saved model takes. One that the files lack is missing.
     """
 
     members: Any = None
@@ -51,6 +52,7 @@ class MemberReader(TableReader):
     sites: dict[str, list[float]] | None = None
     site: dict[str, Any] = field(default_factory=dict)
     clear_sky: str = "ineichen"
+    trained: list[str] | None = None
 
     def _tables(self) -> list[Path]:
         names = [Path(str(name)).expanduser() for name in listed(self.path)]
@@ -106,8 +108,17 @@ class MemberReader(TableReader):
     def read(self) -> Recording:
         check_choice("data.label", self.label, LABELS)
         rows, target, unit = self._rows()
-        columns, stations = list(rows.filter(like="member:")), sorted(set(rows["station"]))
-        names = [column.removeprefix("member:") for column in columns] + [GRID_MEMBER] * bool(self.weather_model)
+        columns, stations = sorted(rows.filter(like="member:")), sorted(set(rows["station"]))
+        if self.trained is not None:
+            wanted = [f"member:{name}" for name in self.trained if name != GRID_MEMBER]
+            if wanted and not set(wanted) & set(columns):
+                raise InputError(
+                    f"{self.path} has none of the members {', '.join(self.trained)}. Name them as in training."
+                )
+            rows, columns = rows.assign(**{name: np.nan for name in wanted if name not in rows}), wanted
+        names = [column.removeprefix("member:") for column in columns] + [GRID_MEMBER] * bool(
+            self.weather_model or GRID_MEMBER in (self.trained or ())
+        )
         if not names or set(listed(self.members)) - set(names):
             raise InputError(
                 f"{self.path} lacks forecasts that are recognised or named. Add data.members=[HEADER,HEADER]"
@@ -139,7 +150,7 @@ class MemberReader(TableReader):
             if self.weather_model:
                 frame[..., len(columns)] = self._from_grids(site, target, issue, valid + shift - interval // 2)
             series.append(table)
-        if np.isnan(frames[:, :, 1:, :-2]).all((0, 1, 2)).any():
+        if self.trained is None and np.isnan(frames[:, :, 1:, :-2]).all((0, 1, 2)).any():
             raise InputError(
                 f"{self.path}: a member of {', '.join(names)} has no forecast at a measured time. Check its times."
             )

@@ -95,13 +95,16 @@ class MidcReader(_NetworkReader):
 
     def _file(self, path: Path, notes: list[str]) -> tuple[pd.Series, Site]:
         cells = read_cells(path, growing=bool(self.live and self.live.growing))
-        header, rows = cells.iloc[0].tolist(), cells.iloc[1:]
+        line = int(cells[0].str.match("DATE|Year|Unnamed", case=False).argmax())  # a title may come before it
+        header, rows = cells.iloc[line].tolist(), cells.iloc[line + 1 :]
         pattern = (
             r"Global(?!.*(South|North|East|West|Normal|Tilt|UV|PAR|Extra))"
             if self.target == "ghi"
             else "Direct(?!.*Extra)"
         )
-        names = [n for n in header if n == self.column or (not self.column and re.match(pattern, n) and "W/m" in n)]
+        names = [
+            n for n in header if n == self.column or (not self.column and re.match(f"{pattern}.*W/m", n, re.IGNORECASE))
+        ]
         if len(names) != 1:
             raise InputError(
                 f"{path}: choose the {self.target} sensor with data.column=NAME from {'; '.join(names or header)}"
@@ -110,4 +113,7 @@ class MidcReader(_NetworkReader):
             index=False, header=header[: 4 if "DOY" in header else 2]
         )
         time = pvlib.iotools.read_midc(io.StringIO(clock), raw_data="DOY" in header).index
+        if not len(time) or time.hasnans:
+            where = f", line {rows.index[time.isna()][0]}," if len(time) else ""
+            raise InputError(f"{path}{where} has no date and time. Delete that line, or restore the export.")
         return pd.Series(to_numbers(rows[header.index(names[0])], path, names[0]), time), Site()

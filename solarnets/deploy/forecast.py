@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from solarnets.console import say
 from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.readers.ceilometer import read_ceilometer, samples_before
-from solarnets.datamodules.readers.description import reader_for
+from solarnets.datamodules.readers.description import model_settings, reader_for
 from solarnets.datamodules.readers.frame_times import frame_times
 from solarnets.datamodules.readers.images import decode_picture, find_images
 from solarnets.datamodules.readers.interface import MINUTE, Live, stamp
@@ -110,7 +110,7 @@ def forecast(settings: dict[str, Any]) -> None:
     start, end = (0 if settings[key] == "first" else parse_instant(settings[key], key) for key in ("start", "end"))
 
     def reader(live: Live | None) -> Any:
-        own = {"site": layout.site, **{name: layout.site.get(name) for name in ("latitude", "longitude", "altitude")}}
+        own = model_settings(layout.site, layout.cameras)
         return reader_for(model.metadata["operation"]["data"], settings["data"], settings["extra"], live=live, **own)
 
     if layout.target in PICTURE_TARGETS:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from solarnets.report.plots import BLUE, new_figure, per_horizon
+from solarnets.report.plots import new_figure, per_horizon
 
 
 def plot_fields(
@@ -51,7 +51,7 @@ def plot_members(metrics: dict[str, Any]) -> Figure:
         markersize=10,
         label="best member",
     )
-    axes.plot(horizons, 100 * blend, "s-", color=BLUE, linewidth=3, label="blend")
+    axes.plot(horizons, 100 * blend, "s-", color="black", linewidth=3, label="blend")
     axes.set(xlabel="Horizon, minutes", ylabel="rRMSE, %")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)

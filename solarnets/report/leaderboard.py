@@ -2,6 +2,7 @@
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from solarnets.report.plots import BLUE, GREY, ORANGE, new_figure
 from solarnets.report.tables import Table, number, percent, titled
@@ -43,6 +44,9 @@ def plot_leaderboard(board: pd.DataFrame, simulated: bool) -> list[Figure]:
     left.set(xlabel=_SCORES[score][0].removeprefix("Test ").capitalize(), ylim=(len(board) - 0.4, -0.6))
     right.plot(board["fit_seconds"], position, "o", color=GREY)
     right.set(xlabel="Seconds per fit", xscale="log")
+    right.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    right.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    right.tick_params(which="minor", labelbottom=False)
     for axes in (left, right):
         axes.grid(alpha=0.3)
     figure.legend(loc="outside lower right", ncols=2, frameon=False)

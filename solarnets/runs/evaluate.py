@@ -15,7 +15,7 @@ from solarnets.datamodules.module import FoldData
 from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
 from solarnets.datamodules.prepare import check_fits, prepare, simulated_site
 from solarnets.datamodules.readers.columns import read_sheet
-from solarnets.datamodules.readers.description import describe_reader, reader_for
+from solarnets.datamodules.readers.description import describe_reader, model_settings, reader_for
 from solarnets.datamodules.readers.interface import MINUTE
 from solarnets.datamodules.readers.table import TableReader, find_tables
 from solarnets.datamodules.readers.text import plain_name
@@ -38,7 +38,7 @@ def _plain(config: Any) -> Any:
 
 def _data_for(config: DictConfig, layout: Layout, operation: dict[str, Any]) -> Any:
     site = site_of(config).filled_from(Site(**layout.site))
-    own = {"site": asdict(site), **{name: getattr(site, name) for name in ("latitude", "longitude", "altitude")}}
+    own = model_settings(asdict(site), layout.cameras)
     reader = reader_for(operation["data"], _plain(config.data), _plain(config.extra), **own)
     model = "ineichen" if layout.clear_sky in ("", "column") else layout.clear_sky
     store = prepare(reader, site, Path(config.cache_dir).expanduser(), model, operation["quality"], config.sun_check)

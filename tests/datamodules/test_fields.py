@@ -72,6 +72,12 @@ def test_the_thesis_table(tmp_path):
     np.testing.assert_array_equal(second[:3, [0, 1, 3]], [[16, 17, 7], [16, 17, np.nan], [np.nan] * 3])
 
 
+def test_a_saved_model_gets_its_members_in_its_own_order_even_if_one_is_absent(tmp_path):
+    pd.DataFrame({"time_utc": TIME, "ghi": 500.0, "wrf": 3.0, "gfs": 1.0}).to_csv(tmp_path / "a.csv", index=False)
+    recording = MemberReader(str(tmp_path), site=SITE, trained=["gfs", "icon", "wrf"]).read()
+    np.testing.assert_array_equal(recording.cameras["members"].read(np.arange(1))[0, 0, 1, :3], [1, np.nan, 3])
+
+
 def test_a_weather_model_is_not_known_before_its_run_and_sensors_are_no_members(tmp_path):
     pd.DataFrame({"time_utc": TIME, "ghi": 500.0, "dni": 1.0, "ghi_2": 501.0}).to_csv(tmp_path / "a.csv", index=False)
     for start, value in ((0, 100.0), (3, 200.0)):

@@ -20,6 +20,12 @@ def check_choice(key: str, value: object, choices: Sequence[str]) -> None:
         raise InputError(f"{key}={value} is not known. Choose from {', '.join(choices)}.")
 
 
+def check_number(key: str, value: object, unit: str) -> None:
+    """Stop unless the config value is a plain number."""
+    if not isinstance(value, int | float):
+        raise InputError(f"{key}={value} cannot be used. Give a plain number of {unit}.")
+
+
 def user_error(error: BaseException | None) -> InputError | None:
     """The :class:`InputError` that caused ``error``, if one did. Hydra wraps those that a constructor raises."""
     while error is not None and not isinstance(error, InputError):

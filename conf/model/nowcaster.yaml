@@ -22,4 +22,4 @@ model:
   patience: null  # epochs without gain after which to stop
 
 trainer:
-  max_epochs: 12
+  max_epochs: 8

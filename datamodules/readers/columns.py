@@ -131,5 +131,5 @@ def read_sheet(
     if start is None:
         raise NoRowsError(f"{path} has a header but no rows with times. Restore the file, or move it away.")
     units = [" ".join(row[i] for row in top[line + 1 : start]) for i in range(len(top[line]))]
-    rows = cells.iloc[start:].loc[cells.attrs["cut"] :]
+    rows = cells.iloc[start:].loc[cells.attrs["cut"] + 1 :]
     return Sheet(path, top[line], units, rows[rows[column] != top[line][column]], names)

@@ -54,11 +54,12 @@ def reader_for(saved: Settings, given: Settings, extra: dict[str, Settings] | No
     others = settings.pop("extra", {})
     kind = _reader_class(given.get("_target_") or settings["_target_"], trusted="_target_" in given)
     defaults = vars(kind())
-    if given.pop("_target_", None):  # a whole group was chosen, and its defaults must not undo what was saved
-        given = {key: value for key, value in given.items() if value != defaults.get(key)}
+    given.pop("_target_", None)
     if unknown := set(given) - set(defaults):
         raise InputError(f"This data has no setting data.{unknown.pop()}. Leave it out, or choose another data=")
     if set(given) & set(LOCATIONS):
+        if lost := [key for key in ("station", "winds", "weather_model") if settings.get(key) and key not in given]:
+            raise InputError(f"The model was trained with data.{lost[0]}. Name that too.")
         settings = {key: value for key, value in settings.items() if key not in LOCATIONS}
     for key in ("columns", "site"):
         if key in given:

@@ -18,7 +18,9 @@ _DATE = r"(?<!\d)((?:19|20)\d\d)[-_./]?(0[1-9]|1[0-2])[-_./]?(0[1-9]|[12]\d|3[01
 _CLOCK = r"(2[0-3]|[01]\d)[-_.:h]?([0-5]\d)(?:[-_.:m]?([0-5]\d))?(?:\d{3})?(?!\d)"
 _STAMP = re.compile(rf"{_DATE}[-_ T/]{{0,3}}{_CLOCK}")
 _UNIX = re.compile(r"(?<!\d)(1\d{9})(\d{3})?(?!\d)")
-_ZONE = re.compile(r"s?[-_ ]?(?:(Z)(?![a-z])|(?:UTC|GMT)(?:([-+pm])(\d\d?)(?::?(\d\d))?)?)", re.IGNORECASE)
+_ZONE = re.compile(
+    r"s?(?:[-_.]\d{3}(?!\d))?[-_ ]?(?:(Z)(?![a-z])|(?:UTC|GMT|(?=\+\d\d:?\d\d))(?:([-+pm])(\d\d?)(?::?(\d\d))?)?)", re.I
+)
 _EXIF, _TAKEN, _OFFSET, _CHANGED = 0x8769, 0x9003, 0x9011, 0x0132
 
 
@@ -30,6 +32,8 @@ def _by_pattern(name: str, pattern: str) -> str | None:
         return datetime.strptime(found[0], pattern).isoformat() if found else None
     except ValueError:
         return None
+    except re.error as error:
+        raise InputError(f"data.time_pattern={pattern} cannot be used. Give each code once.") from error
 
 
 def stamp_in_name(path: Any, pattern: str | None = None) -> str | None:

@@ -120,6 +120,13 @@ class LabelledImageReader:
         if self.labels:
             return self._from_table(paths, notes)
         inside = [path for path in paths if path.parent != root]
+        if parts := {path.relative_to(root).parts[0].lower() for path in inside} & {
+            "train",
+            "test",
+            "val",
+            "validation",
+        }:
+            raise InputError(f"{root} holds '{parts.pop()}', which is no class. Point data.path at the class folders.")
         if len(inside) < len(paths):
             notes.append(f"{len(paths) - len(inside)} pictures lie outside the class folders and were ignored.")
         return pd.DataFrame({"path": inside, "label": [path.relative_to(root).parts[0] for path in inside]})

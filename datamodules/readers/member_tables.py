@@ -10,7 +10,7 @@ import pandas as pd
 
 from solarnets.datamodules.readers.columns import KNOWN_NAMES, Sheet
 from solarnets.datamodules.readers.interface import MINUTE
-from solarnets.datamodules.readers.table import unit_of
+from solarnets.datamodules.readers.table import WATTS, unit_of
 from solarnets.datamodules.readers.text import plain_name
 from solarnets.errors import InputError
 
@@ -18,15 +18,16 @@ KEYS = ["station", "valid", "lead"]  # the lead is -1 in a table by valid time, 
 _NO_MEMBER = "|".join(
     [*KNOWN_NAMES.values(), r"fold|persistence|q[\d_]+|cloud_fraction|zenith|elevation|dhi|.*_clear|"]
 )
+_MODEL_NAMES = r"(?<![a-z])(forecasts?|fcst|nwp|model|wrf|ecmwf|gfs|ifs|hrrr|icon|arome|ukmo)(?![a-z])"
 
 
-def _members(sheet: Sheet, target: str, named: Sequence[str], taken: set[int | None], long: bool) -> dict[str, int]:
+def _members(sheet: Sheet, named: Sequence[str], taken: set[int | None], long: bool) -> dict[str, int]:
     if named:
         return {name: sheet.header.index(name) for name in named if name in sheet.header}
     if "forecast" in sheet.header and "persistence" in sheet.header:  # the predictions.csv of a run
         return {sheet.path.absolute().parent.name: sheet.header.index("forecast")}
     # Beside measurements there may be other measurements, which must never pass for forecasts.
-    hint = "" if long else f"forecast|nwp|model|wrf|ecmwf|gfs|ifs|hrrr|icon|arome|ukmo|_{target}$"
+    hint = "" if long else _MODEL_NAMES
     return {
         name: number
         for number, name in enumerate(sheet.header)
@@ -54,7 +55,7 @@ def member_rows(
     sheet: Sheet, measured: int, target: str, time: np.ndarray, named: Sequence[str], stations: Sequence[str]
 ) -> pd.DataFrame:
     """``KEYS``, ``observed``, perhaps ``clear_sky``, and one column for each member, its name after ``member:``."""
-    horizon, clear, scale = sheet.find("horizon"), sheet.find("clear_sky"), unit_of(sheet, measured, target)[0]
+    horizon, clear = sheet.find("horizon"), sheet.find("clear_sky")
     names = [plain_name(name) for name in sheet.header]
     clear = names.index(f"{target}_clear") if clear is None and f"{target}_clear" in names else clear
     lead = np.full(len(time), -1)
@@ -64,10 +65,18 @@ def member_rows(
             raise InputError(f"{sheet.path}: '{sheet.header[horizon]}' must be minutes above 0 in every row. Mend it.")
         lead = (minutes * MINUTE).round().astype("int64")
         time = time + lead * ("valid" not in names[sheet.find("time") or 0])
+    elif {"issue_time", "valid_time"} <= set(names):
+        raise InputError(f"{sheet.path} has issue and valid times, but no horizon. Add the column horizon_min.")
     columns = {"observed": measured, **({} if clear is None else {"clear_sky": clear})}
-    found = _members(sheet, target, named, {measured, clear, horizon, sheet.find("time")}, horizon is not None)
+    found = _members(sheet, named, {measured, clear, horizon, sheet.find("time")}, horizon is not None)
     columns |= {f"member:{name}": number for name, number in found.items()}
-    values = {name: scale * sheet.numbers(number) for name, number in columns.items()}
+    (scale, unit), values = unit_of(sheet, measured, target), {}
+    for name, number in columns.items():  # a column without a unit has the measurement's
+        stated = re.search(WATTS, f"{sheet.header[number]} {sheet.units[number]}".lower())
+        own_scale, own_unit = unit_of(sheet, number, target) if stated else (scale, unit)
+        if own_unit != unit:
+            raise InputError(f"{sheet.path}: '{sheet.header[number]}' is in {own_unit}, not {unit}. Convert it.")
+        values[name] = own_scale * sheet.numbers(number)
     return pd.DataFrame({"station": _station(sheet, stations), "valid": time, "lead": lead, **values})
 
 

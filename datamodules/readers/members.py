@@ -21,7 +21,7 @@ from solarnets.datamodules.readers.interface import (
 )
 from solarnets.datamodules.readers.member_tables import member_rows, merged
 from solarnets.datamodules.readers.table import TableReader, find_tables, on_grid, target_column, unit_of
-from solarnets.errors import InputError, check_choice
+from solarnets.errors import InputError, check_choice, check_number
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.site import Site, sun_angles
@@ -107,6 +107,7 @@ class MemberReader(TableReader):
 
     def read(self) -> Recording:
         check_choice("data.label", self.label, LABELS)
+        check_number("data.reach", self.reach, "minutes")
         rows, target, unit = self._rows()
         columns, stations = sorted(rows.filter(like="member:")), sorted(set(rows["station"]))
         if self.trained is not None:

@@ -13,7 +13,7 @@ from solarnets.datamodules.readers.frame_times import frame_times
 from solarnets.datamodules.readers.images import decode_mask, decode_sky, find_images, sampled_sizes, working_size
 from solarnets.datamodules.readers.interface import SECOND, FrameArrays, FrameFiles, Recording, listed
 from solarnets.datamodules.readers.table import TableReader
-from solarnets.errors import InputError
+from solarnets.errors import InputError, check_number
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class SkyImageReader(TableReader):
 
     def timed_frames(self, notes: list[str]) -> list[tuple[np.ndarray, list[Any]]]:
         """Each camera's times and files."""
+        check_number("data.clock_offset", self.clock_offset, "seconds")
         zone, offset = self.image_timezone or self.timezone, round(self.clock_offset * SECOND)
         found = [frame_times(paths, self.clock, self.time_pattern, zone, notes) for paths in self.frame_paths(notes)]
         return [(time + offset, paths) for time, paths in found]

@@ -3,6 +3,7 @@
 import glob
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,11 @@ import pandas as pd
 
 from solarnets.batch import TARGETS
 from solarnets.datamodules.readers.columns import Sheet, read_sheet
-from solarnets.datamodules.readers.interface import DAY, LABELS, SECOND, WEATHER, Live, Recording, listed, stamp
+from solarnets.datamodules.readers.interface import LABELS, SECOND, WEATHER, Live, Recording, listed, stamp
 from solarnets.errors import InputError, NoRowsError, check_choice
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx")
+WATTS = r"(?<![a-z])([km]?)w(?![a-ln-z])"  # as a unit, in lower case
 TAIL_BYTES = 2**16
 JITTER = 2 * SECOND
 
@@ -111,9 +113,12 @@ class TableReader:
         tail, growing = TAIL_BYTES if self.live and self.live.since else None, bool(self.live and self.live.growing)
         while True:
             sheet = read_sheet(path, self.columns, tail=tail, growing=growing)
-            time = sheet.times(self.timezone, self.date_order)
-            if not (self.live and tail and sheet.cells.attrs["cut"] and time.min() > self.live.since - DAY // 12):
-                return sheet, time
+            if not (self.live and tail and sheet.cells.attrs["cut"]):
+                return sheet, sheet.times(self.timezone, self.date_order)
+            with suppress(InputError):  # it may take more rows to show the order of day and month
+                time = sheet.times(self.timezone, self.date_order)
+                if time.min() <= self.live.since:
+                    return sheet, time
             tail *= 8
 
     def sources(self) -> list[Path]:
@@ -173,7 +178,7 @@ def target_column(sheet: Sheet, target: str) -> int:
 def unit_of(sheet: Sheet, column: int, target: str) -> tuple[float, str]:
     """The factor for a column's values, and their unit after it."""
     written = f"{sheet.header[column]} {sheet.units[column]}".lower()
-    watts = re.search(r"(?<![a-z])([km]?)w(?![a-ln-z])", written)
+    watts = re.search(WATTS, written)
     if target == "power":
         return 1.0, {"": "W", "k": "kW", "m": "MW"}[watts[1]] if watts else "unit of capacity"
     return 1000.0 if watts and watts[1] == "k" else 1.0, "W/m2"

@@ -4,6 +4,8 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from solarnets.cli.saved import drop_group_defaults
+
 
 def run(config: DictConfig) -> None:
     """Compare run folders, score a saved model on new data, or score a table of forecasts."""
@@ -23,5 +25,6 @@ def run(config: DictConfig) -> None:
         return
     from solarnets.runs.evaluate import evaluate_model, evaluate_table
 
+    drop_group_defaults(config)
     if metrics := (evaluate_table if config.model_file is None else evaluate_model)(config, output):
         show(*metrics["notes"], *headline_tables(metrics), f"Open {output / 'report.html'}")

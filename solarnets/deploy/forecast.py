@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,9 @@ from solarnets.deploy.feed import Feed
 from solarnets.deploy.follow import Follower
 from solarnets.deploy.maps import forecast_maps, write_maps
 from solarnets.deploy.stream import Stream
-from solarnets.errors import InputError
+from solarnets.errors import InputError, check_number
 from solarnets.files import JSON_SUFFIXES, atomic_path, table_text
+from solarnets.solar.site import Site
 
 
 @torch.no_grad()
@@ -101,6 +103,10 @@ def forecast(settings: dict[str, Any]) -> None:
     if settings["model_file"] is None:
         raise InputError("No model is named. Add model=RUN/model.pt")
     model, output = Exported(settings["model_file"]), settings["output"] and Path(settings["output"]).expanduser()
+    for key in ("poll", "wait", "stop_after"):
+        check_number(key, settings[key] or 0, "seconds")
+    site = Site(**{name: settings["site"][name] for name in asdict(Site())}).filled_from(Site(**model.layout.site))
+    model.layout = replace(model.layout, site=asdict(site))
     layout, follow = model.layout, settings["follow"]
     allowed = [".csv", *JSON_SUFFIXES] + [".nc"] * (hasattr(model.module, "maps") and not follow)
     if (output and output.suffix not in allowed) or (follow and not output):

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_LEVELS, Forecast, Layout
 from solarnets.clouds.sky_condition import StationSky
-from solarnets.geometry.fisheye import direction_of
 from solarnets.predictors.base import Encoder, Predictor, in_unit
 from solarnets.predictors.history import index_history, variability
 from solarnets.predictors.scaling import Standardise
@@ -59,7 +58,7 @@ class Nowcaster(Predictor):
         self.sources: Any = nn.ModuleList(held)
         self.lags, self.windows = min(LAGS, layout.history), sorted({min(size, layout.history) for size in WINDOWS})
         self.linear_windows = [min(size, layout.history) for size in LINEAR_WINDOWS]
-        own = self.lags + 5 * len(self.windows) + 4 + 3 * self.weather
+        own = self.lags + 5 * len(self.windows) + 2 + 3 * self.weather
         strips = sum(len(source.upwind) for source in held)
         self.standardise, self.standardise_linear = Standardise(own), Standardise(1 + len(LINEAR_WINDOWS))
         self.linear = nn.Parameter(torch.zeros(2, horizons, 2 + len(LINEAR_WINDOWS) + strips))
@@ -76,7 +75,10 @@ class Nowcaster(Predictor):
         self.register_buffer("widening", torch.ones(len(encoders), horizons))
 
     def own_features(self, inputs: dict[str, Tensor], index: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the history, the Sun and the weather: for the network, and for the linear part."""
+        """Of the history, the Sun and the weather: for the network, and for the linear part.
+
+        The azimuth is left out: with the elevation it tells the date, which a network would learn by heart.
+        """
         now, steps = index[:, :1], nn.functional.pad(index.diff(dim=1), [0, 1])
         counts = torch.arange(1, index.shape[1] + 1, device=index.device)
         means, rows = index.cumsum(1) / counts, [size - 1 for size in self.windows]
@@ -89,7 +91,7 @@ class Nowcaster(Predictor):
             (steps.abs().cumsum(1) / counts + 2e-3).log(),
         ]
         parts = [now, (20 * steps[:, : self.lags - 1]).asinh()] + [values[:, rows] for values in rolling]
-        parts += [direction_of(inputs["sun"]), inputs["history_clear_sky"].isfinite().float().mean(1, keepdim=True)]
+        parts += [inputs["sun"][:, :1], inputs["history_clear_sky"].isfinite().float().mean(1, keepdim=True)]
         if self.weather:
             parts.append(inputs["weather"])
         return torch.cat(parts, 1), torch.cat([now, now - means[:, [size - 1 for size in self.linear_windows]]], 1)

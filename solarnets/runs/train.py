@@ -85,7 +85,7 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
         for name, (other, own_folds) in _comparisons(config, data, folds).items():
             outcome = fitter.over_folds(name, other, own_folds)
             table = table_of(outcome.columns, build_model(other, data.layout), data)
-            reference |= {REFERENCE: table["forecast"]} if name == REFERENCE else {}
+            reference |= {REFERENCE: table["forecast"], "sky": table["sky"]} if name == REFERENCE else {}
             baselines[name] = _scored(outcome, table.assign(**reference), data)
         outcome = fitter.over_folds("the model", _model_config(config), folds, keep=True)
         assert outcome.trainer is not None

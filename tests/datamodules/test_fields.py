@@ -79,7 +79,9 @@ def test_a_saved_model_gets_its_members_in_its_own_order_even_if_one_is_absent(t
 
 
 def test_a_weather_model_is_not_known_before_its_run_and_sensors_are_no_members(tmp_path):
-    pd.DataFrame({"time_utc": TIME, "ghi": 500.0, "dni": 1.0, "ghi_2": 501.0}).to_csv(tmp_path / "a.csv", index=False)
+    pd.DataFrame({"time_utc": TIME, "ghi": 500.0, "dni": 1.0, "backup_ghi": 501.0, "silicon": 499.0}).to_csv(
+        tmp_path / "a.csv", index=False
+    )
     for start, value in ((0, 100.0), (3, 200.0)):
         run = xr.full_like(field("SWDOWN"), value).isel(time=slice(start, None))
         run.to_netcdf(tmp_path / f"run{start}.nc")

@@ -11,6 +11,7 @@ import pytest
 
 from solarnets.cli import main
 from solarnets.datamodules.readers.girasol import GirasolReader
+from solarnets.datamodules.readers.interface import Live
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.deploy.exported import Exported
 from solarnets.deploy.follow import Follower
@@ -101,6 +102,15 @@ def test_memory_is_flat_over_a_week(station, tmp_path):
     tracemalloc.stop()
     assert used[-1][0] < used[1][0] + 200_000 and used[-1][1] < used[1][1] + 200
     assert len(pd.read_json(tmp_path / "live.jsonl", lines=True)) == 2 * len(table)
+
+
+def test_the_end_of_a_long_table_is_read_as_far_back_as_is_needed(tmp_path):
+    time = pd.date_range("2024-05-01", "2024-06-06", freq="min")
+    pd.DataFrame({"time": time.strftime("%d.%m.%Y %H:%M"), "ghi": 1.0}).to_csv(tmp_path / "a.csv", index=False)
+    for since in (time[-10_000], time[-10]):
+        found = TableReader(str(tmp_path / "a.csv"), "UTC", live=Live(since.value)).read().table.index
+        assert found[0] <= since.value and found[-1] == time[-1].value and len(set(np.diff(found))) == 1
+        assert len(found) < len(time)
 
 
 def test_a_silent_site_gets_a_flagged_fallback(station, tmp_path):

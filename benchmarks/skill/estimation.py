@@ -20,7 +20,13 @@ def cloud_types() -> list[Table]:
 
 def simulated_views() -> list[Table]:
     three, one = (
-        run(f"views_{f}", "experiment=multiview_cnn", f"model.fusion={f}", f"baselines={f == 'max'}")
+        run(
+            f"views_{f}",
+            "experiment=multiview_cnn",
+            "trainer.max_epochs=6",
+            f"model.fusion={f}",
+            f"baselines={f == 'max'}",
+        )
         for f in ("max", "single")
     )
     three["baselines"] = {"model_one_camera": one, **three["baselines"]}

@@ -18,7 +18,7 @@ from solarnets.predictors.satellite_gp import SatelliteGP
 from solarnets.predictors.satellite_motion import SatelliteMotion
 
 BATCH_VALUES = 2**20  # of the forecast fields in a batch
-MIXING_ROWS = 600
+MIXING_ROWS = 1200
 CALIBRATION_ROWS = 2500
 MIN_TRIPLETS = 20
 
@@ -192,9 +192,9 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm):
             products.append((both.mT @ both).sum(0))
         total = torch.stack(products).sum(0)
         ridge = (1e-3 * total[:, :1, :1] + 1e-9) * torch.ones_like(
-            total[0, 0, :3]
+            total[0, 0, :-1]
         ).diag()  # towards the paper's weights
-        predictor.mixing = torch.linalg.solve(total[:, :3, :3] + ridge, total[:, :3, 3] + ridge[:, 0]).float()
+        predictor.mixing = torch.linalg.solve(total[:, :-1, :-1] + ridge, total[:, :-1, -1] + ridge[:, 0]).float()
 
 
 class SatelliteMotionForecaster(_FieldModel, Iterative):

@@ -23,17 +23,19 @@ class Outlook(NamedTuple):
         paths: The factors, ``(batch, path, horizon, factor)``.
         now: The present factors, ``(batch, factor)``.
         rest: What they leave of the present field, ``(batch, pixel)``.
+        back: The field before, less the present one.
     """
 
     paths: Tensor
     now: Tensor
     rest: Tensor
+    back: Tensor
 
 
 class SatelliteGP(FieldPredictor):
-    """A field ahead is its mean, plus the paths' factors, the present factors and the present rest, each by a weight.
+    """A field ahead is its mean, plus the paths' factors and the other parts of an :class:`Outlook`, each by a weight.
 
-    In the paper these weights, ``mixing``, are 1, 0 and 0. The dynamics also see the solar time of day.
+    In the paper these weights, ``mixing``, are 1, 0, 0 and 0. The dynamics also see the solar time of day.
 
     Args:
         layout: The data.
@@ -68,7 +70,7 @@ class SatelliteGP(FieldPredictor):
             Dynamics(factors, 2 * factors + 2, covariance),
             float(layout.site["longitude"] or 0),
         )
-        self.register_buffer("mixing", torch.tensor([1.0, 0.0, 0.0]).repeat(len(steps), 1))
+        self.register_buffer("mixing", torch.tensor([1.0, 0.0, 0.0, 0.0]).repeat(len(steps), 1))
         self.register_buffer("steps", torch.tensor([round(step) - 1 for step in steps]), persistent=False)
         self.register_buffer("levels", torch.tensor(QUANTILE_LEVELS), persistent=False)
         draws = torch.randn(
@@ -110,19 +112,16 @@ class SatelliteGP(FieldPredictor):
             starts[0], starts[1], self.time_of_day(inputs["time"], self.last), noise[:, :, 2:, :count]
         )
         rest = (current - self.factors.mean - mean[1] @ self.factors.loadings.T).nan_to_num()
-        return Outlook(paths[:, :, self.steps], mean[1], rest)
+        return Outlook(paths[:, :, self.steps], mean[1], rest, (previous - current).nan_to_num())
 
     def _noise(self, inputs: dict[str, Tensor], count: int) -> Tensor:
         return inputs["noise"] if "noise" in inputs else self.noise[:, :count]
 
     def terms(self, outlook: Outlook) -> Tensor:
-        """What ``mixing`` weighs, ``(batch, horizon, pixel, 3)``."""
+        """What ``mixing`` weighs, ``(batch, horizon, pixel, 4)``."""
         ahead = outlook.paths.mean(1) @ self.factors.loadings.T
-        present = [
-            (outlook.now @ self.factors.loadings.T)[:, None].expand_as(ahead),
-            outlook.rest[:, None].expand_as(ahead),
-        ]
-        return torch.stack([ahead] + present, 3)
+        present = [outlook.now @ self.factors.loadings.T, outlook.rest, outlook.back]
+        return torch.stack([ahead] + [part[:, None].expand_as(ahead) for part in present], 3)
 
     @torch.jit.export
     def maps(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> Maps:
@@ -143,7 +142,10 @@ class SatelliteGP(FieldPredictor):
         noise, weights = self._noise(inputs, self.noise.shape[1]), weights.flatten() * self.factors.mean.isfinite()
         outlook, weights = self.outlook(inputs, state, noise), weights / weights.sum()
         paths, now = outlook.paths @ (weights @ self.factors.loadings), outlook.now @ (weights @ self.factors.loadings)
-        mean = self.mixing[:, 0] * paths.mean(1) + torch.stack([now, outlook.rest @ weights], 1) @ self.mixing[:, 1:].T
+        mean = (
+            self.mixing[:, 0] * paths.mean(1)
+            + torch.stack([now, outlook.rest @ weights, outlook.back @ weights], 1) @ self.mixing[:, 1:].T
+        )
         grain = (weights.square() @ self.factors.noise).sqrt() * noise[:, :, 2:, -1][:, :, self.steps]
         return weights @ self.factors.mean.nan_to_num() + (mean - paths.mean(1))[:, None] + paths + grain
 

@@ -47,7 +47,7 @@ def _pictures(model: Exported, reader: Any) -> Iterator[pd.DataFrame]:
         say(note)
     for number, path in enumerate(paths):
         try:
-            inputs = {"picture": torch.tensor(decode_picture(path, tuple(camera["shape"][1::-1])))[None]}
+            inputs = {"picture": torch.tensor(decode_picture(path, (camera["shape"][1], camera["shape"][0])))[None]}
             if samples is not None and np.isnan(samples[number]).all():
                 raise ValueError("the ceilometer has no sample in the 5 minutes before it")
         except (OSError, ValueError, SyntaxError) as error:
@@ -59,7 +59,7 @@ def _pictures(model: Exported, reader: Any) -> Iterator[pd.DataFrame]:
             row = {"cover": float((model.module.step(inputs, {})[0] > 0.5)[inputs["valid"]].float().mean())}
         else:
             probability, answer = model.module.step(inputs, {})[0][0].max(0)
-            row = {"forecast": layout.classes[answer], "probability": float(probability)}  # type: ignore[dict-item]
+            row = {"forecast": layout.classes[answer], "probability": float(probability)}
         yield pd.DataFrame([{"picture": str(path.relative_to(root)), **row}])
 
 

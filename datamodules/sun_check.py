@@ -106,10 +106,11 @@ def _camera_doubt(record: Record, name: str) -> str | None:
     mend = (
         "Mend the frames' names"
         if name == "infrared"
-        else f"Add {lags[best] / SECOND:g} to data.clock_offset, or check data.image_timezone"
+        else f"Add about {lags[best] / SECOND:g} to data.clock_offset, or check data.image_timezone"
     )
     side = "behind" if lags[best] > 0 else "ahead of"
-    return f"the camera's clock seems {abs(lags[best]) / MINUTE:g} minutes {side} the sensor's. {mend}"
+    # A cloud whitens the sky around the Sun before it shades the sensor, so the lag can be two minutes out.
+    return f"the camera's clock seems about {abs(lags[best]) / MINUTE:g} minutes {side} the sensor's. {mend}"
 
 
 def sun_doubt(record: Record) -> str | None:

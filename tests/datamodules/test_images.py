@@ -91,11 +91,15 @@ def test_bad_frames_are_skipped_and_counted(camera, capsys):
     )
 
 
-@pytest.mark.parametrize(
-    ("offset", "message"), [(600, "10 minutes ahead of"), (-180, "3 minutes behind"), (40 * 86400, "both clocks")]
-)
-def test_a_camera_clock_that_is_off_is_refused(camera, refused, offset, message):
-    assert message in refused("train", *camera[1], f"data.clock_offset={offset}")
+@pytest.mark.parametrize(("offset", "side"), [(600, "ahead of"), (-180, "behind")])
+def test_a_camera_clock_that_is_off_is_refused_with_the_lag_to_two_minutes(camera, refused, offset, side):
+    said = refused("train", *camera[1], f"data.clock_offset={offset}")
+    assert f"minutes {side} the sensor's" in said
+    assert abs(offset + int(said.split("Add about ")[1].split()[0])) <= 120
+
+
+def test_a_camera_that_shares_no_time_with_the_sensor_is_refused(camera, refused):
+    assert "both clocks" in refused("train", *camera[1], f"data.clock_offset={40 * 86400}")
 
 
 def test_the_two_real_cameras_go_through_the_multi_view_network(real_data):

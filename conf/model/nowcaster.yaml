@@ -16,7 +16,7 @@ model:
   source_dropout: 0.15  # the chance that training hides a source
   half_trust: 50  # hours of training data at which half of the network's change to the mean is taken
   batch_size: 256
-  min_batches: 20  # in an epoch
+  min_batches: 0  # in an epoch; repeating a short record makes the intervals too narrow
   learning_rate: 0.002
   weight_decay: 0.1
   patience: null  # epochs without gain after which to stop

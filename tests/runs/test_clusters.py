@@ -51,6 +51,7 @@ def test_a_run_that_dies_mid_epoch_resumes_and_ends_where_an_unbroken_one_does(t
         "experiment=nowcaster",
         "horizons=[3]",
         "trainer.max_epochs=4",
+        "model.min_batches=20",
     ]
     assert main([*command, f"run_dir={tmp_path}/whole"]) == 0
     step = NowcasterModel.training_step

@@ -34,7 +34,7 @@ class _Shuffled(Sampler[np.ndarray]):
     """Full batches in an order that the seed and the epoch decide. Each process takes its share of each batch."""
 
     def __init__(self, module: "FoldData", rank: int, processes: int) -> None:
-        self.module, self.rank, self.processes, self.epoch = module, rank, processes, 0
+        self.module, self.rank, self.processes, self.epoch = module, rank, processes, module.first_epoch
         rows, reading = len(module.fold.train), module.reading
         self.size = max(processes, min(reading.size, rows) // processes * processes)
         self.count = max(-(-rows // self.size), reading.min_batches)
@@ -77,6 +77,14 @@ class FoldData(LightningDataModule):
                 )
             fold = Fold(train, validation, fold.test)
         self.data, self.fold, self.reading, self.seed, self.workers = data, fold, reading, seed, workers
+        self.first_epoch = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        """For a checkpoint at the end of an epoch. Lightning draws a resumed epoch's order before ``set_epoch``."""
+        return {"first_epoch": self.trainer.current_epoch + 1} if self.trainer else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.first_epoch = state_dict["first_epoch"]
 
     def _loader(self, batches: Any) -> DataLoader[Batch]:
         workers = self.workers if self.reading.frames else 0

@@ -51,10 +51,16 @@ def test_a_run_that_dies_mid_epoch_resumes_and_ends_where_an_unbroken_one_does(t
         "experiment=nowcaster",
         "horizons=[3]",
         "trainer.max_epochs=4",
-        "model.min_batches=20",
     ]
+    step, seen = NowcasterModel.training_step, []
+
+    def watched(self, batch, batch_index):
+        seen.append(batch.row.tolist())
+        return step(self, batch, batch_index)
+
+    monkeypatch.setattr(NowcasterModel, "training_step", watched)
     assert main([*command, f"run_dir={tmp_path}/whole"]) == 0
-    step = NowcasterModel.training_step
+    whole = len(seen)
 
     def dying(self, batch, batch_index):
         if (self.current_epoch, batch_index) == (2, 1):
@@ -67,6 +73,7 @@ def test_a_run_that_dies_mid_epoch_resumes_and_ends_where_an_unbroken_one_does(t
     assert main([*command, "seed=1", f"run_dir={tmp_path}/broken"]) == 2
     assert main([*command, f"run_dir={tmp_path}/broken"]) == 0
     assert "Resuming" in capsys.readouterr().err
+    assert seen[whole:] == seen[whole // 2 : whole]  # equal weights prove nothing if an early epoch was the best
     torch.testing.assert_close(
         *(load_checkpoint(tmp_path / n / "model.ckpt").state_dict() for n in ("whole", "broken")), atol=0, rtol=0
     )

@@ -18,6 +18,7 @@ data:
   image_timezone: null
   date_order: null
   label: null
+  unit: null
   target: null
   columns: {time: null, date: null, ghi: null, dni: null, power: null, clear_sky: null}
 extra: {}  # likewise for the other sources of a nowcaster, as +extra.NAME.path=

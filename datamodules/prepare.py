@@ -18,7 +18,7 @@ from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.readers.field import FieldReader
 from solarnets.datamodules.readers.interface import Reader, Recording, listed, usual_step
 from solarnets.datamodules.readers.members import MemberReader
-from solarnets.datamodules.readers.text import read_text
+from solarnets.datamodules.readers.tabular.text import read_text
 from solarnets.datamodules.store import VERSION, Store, StoreInfo, write_store
 from solarnets.datamodules.sun_check import sun_doubt
 from solarnets.errors import InputError

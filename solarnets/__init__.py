@@ -2,7 +2,11 @@
 
 from pathlib import Path
 
-__version__ = "0.1.0"
+from solarnets import _moved
+
+__version__ = "0.2.0"
+
+_moved.install()
 
 # In a checkout, conf/ and datamodules/ lie beside this package. The wheel holds them inside it.
 _root = Path(__file__).resolve().parent.parent

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS, config_of, fehmarn, real, run, seconds, versus
-from solarnets.datamodules.readers.images import decode_picture
+from solarnets.datamodules.readers.pictures.images import decode_picture
 from solarnets.motion.hmd import HeuristicMotion
 from solarnets.motion.piv import Piv
 from solarnets.runs.data import load_data

@@ -15,11 +15,11 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.calibration import plain_calibration, read_calibration
 from solarnets.datamodules.readers.interface import FrameArrays, Recording, listed
 from solarnets.datamodules.readers.networks import MidcReader
+from solarnets.datamodules.readers.pictures.calibration import plain_calibration, read_calibration
 from solarnets.datamodules.readers.sky_images import SkyImageReader
-from solarnets.datamodules.readers.times import parse_times
+from solarnets.datamodules.readers.tabular.times import parse_times
 from solarnets.errors import InputError
 from solarnets.solar.site import Site
 

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from solarnets.clouds.ceilometer import WINDOW_SECONDS
-from solarnets.datamodules.readers import netcdf
-from solarnets.datamodules.readers.columns import read_sheet
+from solarnets.datamodules.readers.gridded import netcdf
 from solarnets.datamodules.readers.interface import SECOND, usual_step
-from solarnets.datamodules.readers.table import SUFFIXES, find_tables
-from solarnets.datamodules.readers.text import plain_name
+from solarnets.datamodules.readers.locate import SUFFIXES, find_tables
+from solarnets.datamodules.readers.tabular.header import read_sheet
+from solarnets.datamodules.readers.tabular.text import plain_name
 from solarnets.errors import InputError
 
 LAYERS = 3

@@ -8,10 +8,18 @@ import pandas as pd
 import torch
 from scipy.spatial import KDTree
 
-from solarnets.datamodules.readers import netcdf
-from solarnets.datamodules.readers.grids import Grid, find_variable, grid_files, open_grid, required, watts_per_unit
+from solarnets.datamodules.readers.gridded import netcdf
+from solarnets.datamodules.readers.gridded.grid import (
+    Grid,
+    find_variable,
+    grid_files,
+    open_grid,
+    required,
+    watts_per_unit,
+)
 from solarnets.datamodules.readers.interface import MINUTE, FrameArrays, FrameFiles, Recording, usual_step
-from solarnets.datamodules.readers.table import TableReader, find_tables
+from solarnets.datamodules.readers.locate import find_tables
+from solarnets.datamodules.readers.table import TableReader
 from solarnets.errors import InputError, check_choice
 from solarnets.solar.clear_sky import clear_sky, clear_sky_field
 from solarnets.solar.index import ground_index
@@ -120,7 +128,7 @@ class FieldReader(TableReader):
         if self.altitude is None:
             notes.append("site.altitude is not given, so the clear sky is that of sea level.")
         step = usual_step(stack.time) if len(stack.time) > 1 else 0
-        span = step * (self.label != "instant" and not self.station)  # with a station, the label is its table's
+        span = step * (self.label in ("start", "end") and not self.station)  # with a station, the label is its table's
         time = stack.time + span * (self.label == "start")
 
         def clear(index: np.ndarray) -> np.ndarray:

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from solarnets.batch import SKY_CONDITIONS
-from solarnets.datamodules.readers.columns import read_sheet
-from solarnets.datamodules.readers.images import decode_mask, decode_radiometric
 from solarnets.datamodules.readers.interface import (
     DAY,
     MINUTE,
@@ -22,9 +20,12 @@ from solarnets.datamodules.readers.interface import (
     Recording,
     usual_step,
 )
-from solarnets.datamodules.readers.table import find_tables, in_time_order
-from solarnets.datamodules.readers.text import read_cells, to_numbers
-from solarnets.datamodules.readers.times import from_unix
+from solarnets.datamodules.readers.locate import find_tables
+from solarnets.datamodules.readers.pictures.images import decode_mask, decode_radiometric
+from solarnets.datamodules.readers.table import in_time_order
+from solarnets.datamodules.readers.tabular.header import read_sheet
+from solarnets.datamodules.readers.tabular.text import read_cells, to_numbers
+from solarnets.datamodules.readers.tabular.times import from_unix
 from solarnets.errors import InputError
 from solarnets.solar.site import Site
 

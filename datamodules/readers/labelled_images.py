@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from solarnets.datamodules.readers.ceilometer import ceilometer_files, read_ceilometer, samples_before
-from solarnets.datamodules.readers.columns import read_sheet
-from solarnets.datamodules.readers.frame_times import stamp_in_name
-from solarnets.datamodules.readers.images import find_images
 from solarnets.datamodules.readers.interface import DAY, Recording
+from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.masks import picture_recording
-from solarnets.datamodules.readers.table import find_tables
-from solarnets.datamodules.readers.text import plain_name, read_cells
-from solarnets.datamodules.readers.times import parse_times
+from solarnets.datamodules.readers.pictures.frame_times import stamp_in_name
+from solarnets.datamodules.readers.pictures.images import find_images
+from solarnets.datamodules.readers.tabular.header import read_sheet
+from solarnets.datamodules.readers.tabular.text import plain_name, read_cells
+from solarnets.datamodules.readers.tabular.times import parse_times
 from solarnets.errors import InputError
 
 # Table 3.1 of Huertas Tato 2019: each of the ten types and multicloud, its short name, and its group among the seven.

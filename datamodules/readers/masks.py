@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.images import (
+from solarnets.datamodules.readers.interface import FrameFiles, Recording
+from solarnets.datamodules.readers.pictures.images import (
     SAMPLE,
     SUFFIXES,
     decode_grey,
@@ -19,7 +20,6 @@ from solarnets.datamodules.readers.images import (
     sampled_sizes,
     working_size,
 )
-from solarnets.datamodules.readers.interface import FrameFiles, Recording
 from solarnets.errors import InputError
 
 

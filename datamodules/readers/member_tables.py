@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.columns import KNOWN_NAMES, Sheet
 from solarnets.datamodules.readers.interface import MINUTE
 from solarnets.datamodules.readers.table import WATTS, unit_of
-from solarnets.datamodules.readers.text import plain_name
+from solarnets.datamodules.readers.tabular.header import KNOWN_NAMES, Sheet
+from solarnets.datamodules.readers.tabular.text import plain_name
 from solarnets.errors import InputError
 
 KEYS = ["station", "valid", "lead"]  # the lead is -1 in a table by valid time, whose forecasts serve every lead

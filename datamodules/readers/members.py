@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from solarnets.batch import TARGETS
-from solarnets.datamodules.readers import netcdf
-from solarnets.datamodules.readers.grids import grid_files, open_grid, required, watts_per_unit
+from solarnets.datamodules.readers.gridded import netcdf
+from solarnets.datamodules.readers.gridded.grid import grid_files, open_grid, required, watts_per_unit
 from solarnets.datamodules.readers.interface import (
     LABELS,
     MINUTE,
@@ -19,8 +19,9 @@ from solarnets.datamodules.readers.interface import (
     listed,
     usual_step,
 )
+from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.member_tables import member_rows, merged
-from solarnets.datamodules.readers.table import TableReader, find_tables, on_grid, target_column, unit_of
+from solarnets.datamodules.readers.table import TableReader, on_grid, target_column, unit_of
 from solarnets.errors import InputError, check_choice, check_number
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION
@@ -106,7 +107,7 @@ class MemberReader(TableReader):
         return values
 
     def read(self) -> Recording:
-        check_choice("data.label", self.label, LABELS)
+        check_choice("data.label", self.label or "instant", LABELS)
         check_number("data.reach", self.reach, "minutes")
         rows, target, unit = self._rows()
         columns, stations = sorted(rows.filter(like="member:")), sorted(set(rows["station"]))
@@ -128,7 +129,7 @@ class MemberReader(TableReader):
         if len(time) < 2:
             raise InputError(f"{self.path} has only one time. Give at least some weeks of data.")
         step = usual_step(time)
-        shift, interval = step * (self.label == "start"), step * (self.label != "instant")
+        shift, interval = step * (self.label == "start"), step * (self.label in ("start", "end"))
         leads = (
             np.unique(rows["lead"][long]) if long.any() else np.arange(step, max(self.reach * MINUTE, step) + 1, step)
         )

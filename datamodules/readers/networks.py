@@ -11,8 +11,9 @@ import pandas as pd
 import pvlib
 
 from solarnets.datamodules.readers.interface import Live, Recording
-from solarnets.datamodules.readers.table import find_tables, in_time_order
-from solarnets.datamodules.readers.text import read_cells, read_text, to_numbers
+from solarnets.datamodules.readers.locate import find_tables
+from solarnets.datamodules.readers.table import in_time_order
+from solarnets.datamodules.readers.tabular.text import read_cells, read_text, to_numbers
 from solarnets.errors import InputError, check_choice
 from solarnets.solar.site import Site
 

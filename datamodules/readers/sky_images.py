@@ -8,10 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.calibration import plain_calibration, read_calibration
-from solarnets.datamodules.readers.frame_times import frame_times
-from solarnets.datamodules.readers.images import decode_mask, decode_sky, find_images, sampled_sizes, working_size
 from solarnets.datamodules.readers.interface import SECOND, FrameArrays, FrameFiles, Recording, listed
+from solarnets.datamodules.readers.pictures.calibration import plain_calibration, read_calibration
+from solarnets.datamodules.readers.pictures.frame_times import frame_times
+from solarnets.datamodules.readers.pictures.images import (
+    decode_mask,
+    decode_sky,
+    find_images,
+    sampled_sizes,
+    working_size,
+)
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.errors import InputError, check_number
 

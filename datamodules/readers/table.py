@@ -1,6 +1,5 @@
 """``data=table``: a station's CSV files."""
 
-import glob
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,35 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from solarnets._moved import forward
 from solarnets.batch import TARGETS
-from solarnets.datamodules.readers.columns import Sheet, read_sheet
 from solarnets.datamodules.readers.interface import LABELS, SECOND, WEATHER, Live, Recording, listed, stamp
+from solarnets.datamodules.readers.locate import find_tables
+from solarnets.datamodules.readers.tabular.header import Sheet, read_sheet
 from solarnets.errors import InputError, NoRowsError, check_choice
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx")
+__getattr__ = forward(__name__)
+
 WATTS = r"(?<![a-z])([km]?)w(?![a-ln-z])"  # as a unit, in lower case
 TAIL_BYTES = 2**16
 JITTER = 2 * SECOND
-
-
-def find_tables(path: str | None, key: str = "data.path", suffixes: tuple[str, ...] = SUFFIXES) -> list[Path]:
-    """The files that a file name, a folder or a glob stands for."""
-    if path is None:
-        raise InputError("No data is named. Add data.path=FILE, a folder or a glob.")
-    given = Path(str(path)).expanduser()
-    if given.is_dir():
-        files = [
-            file
-            for file in given.iterdir()
-            if file.name.lower().removesuffix(".gz").endswith(suffixes) and not file.name.startswith((".", "~$"))
-        ]
-        if not files:
-            raise InputError(f"{given} holds no {', '.join(suffixes)} file. Point {key} at the files.")
-    else:
-        files = [given] if given.exists() else [Path(name) for name in glob.glob(str(given))]  # noqa: PTH207
-        if not files:
-            raise InputError(f"{given} does not exist. Check {key}; it is relative to {Path.cwd()}.")
-    return sorted(files)
 
 
 def on_grid(time: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -88,10 +70,11 @@ class TableReader:
     path: str | None = None
     timezone: str | None = None
     date_order: str | None = None
-    label: str = "instant"
+    label: str | None = None
     target: str | None = None
     columns: dict[str, Any] = field(default_factory=dict)
     live: Live | None = None
+    unit: str | None = field(default=None, kw_only=True)
 
     def recent(self, files: list[Path]) -> list[Path]:
         """Those that may hold what is needed."""
@@ -129,7 +112,8 @@ class TableReader:
 
     def read_table(self) -> Recording:
         """The table alone, for readers that add to it."""
-        check_choice("data.label", self.label, LABELS)
+        label = self.label or "instant"
+        check_choice("data.label", label, LABELS)
         tables, target, units = [], self.target, {}
         for path, sheet, time in self.sheets(find_tables(self.path)):
             target = target or self.default_target(sheet)
@@ -158,7 +142,7 @@ class TableReader:
         if "sky_type" in table:
             table["sky_type"], types = pd.factorize(table["sky_type"], sort=True)
             details["sky_types"] = types.tolist()
-        return Recording(table, str(target), unit, self.label, notes=notes, details=details)
+        return Recording(table, str(target), unit, label, notes=notes, details=details)
 
     def default_target(self, sheet: Sheet) -> str:
         named = (role for role in TARGETS if self.columns.get(role))

@@ -16,10 +16,10 @@ from solarnets.console import say
 from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.readers.ceilometer import read_ceilometer, samples_before
 from solarnets.datamodules.readers.description import model_settings, reader_for
-from solarnets.datamodules.readers.frame_times import frame_times
-from solarnets.datamodules.readers.images import decode_picture, find_images
 from solarnets.datamodules.readers.interface import MINUTE, Live, stamp
-from solarnets.datamodules.readers.times import parse_instant
+from solarnets.datamodules.readers.pictures.frame_times import frame_times
+from solarnets.datamodules.readers.pictures.images import decode_picture, find_images
+from solarnets.datamodules.readers.tabular.times import parse_instant
 from solarnets.deploy.exported import Exported
 from solarnets.deploy.feed import Feed
 from solarnets.deploy.follow import Follower

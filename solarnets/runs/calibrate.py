@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
 from solarnets.console import track
-from solarnets.datamodules.readers.calibration import read_calibration, write_calibration
-from solarnets.datamodules.readers.images import decode_picture, find_images, sampled_sizes, working_size
 from solarnets.datamodules.readers.interface import listed
+from solarnets.datamodules.readers.pictures.calibration import read_calibration, write_calibration
+from solarnets.datamodules.readers.pictures.images import decode_picture, find_images, sampled_sizes, working_size
 from solarnets.errors import InputError, check_choice
 from solarnets.files import atomic_path
 from solarnets.geometry.chessboard import find_corners, fit_boards

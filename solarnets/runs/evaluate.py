@@ -14,11 +14,12 @@ from solarnets.datamodules.frames import nearest_within
 from solarnets.datamodules.module import FoldData
 from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
 from solarnets.datamodules.prepare import check_fits, prepare, simulated_site
-from solarnets.datamodules.readers.columns import read_sheet
 from solarnets.datamodules.readers.description import describe_reader, model_settings, reader_for
 from solarnets.datamodules.readers.interface import MINUTE
-from solarnets.datamodules.readers.table import TableReader, find_tables
-from solarnets.datamodules.readers.text import plain_name
+from solarnets.datamodules.readers.locate import find_tables
+from solarnets.datamodules.readers.table import TableReader
+from solarnets.datamodules.readers.tabular.header import read_sheet
+from solarnets.datamodules.readers.tabular.text import plain_name
 from solarnets.datamodules.splits import Fold
 from solarnets.datamodules.windows import Windows
 from solarnets.errors import InputError

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from solarnets.datamodules.readers.frame_times import frame_times
-from solarnets.datamodules.readers.images import decode_picture
+from solarnets.datamodules.readers.pictures.frame_times import frame_times
+from solarnets.datamodules.readers.pictures.images import decode_picture
 from solarnets.errors import InputError
 from solarnets.simulation.site import SimulatedSite
 from tests.support import windows_of

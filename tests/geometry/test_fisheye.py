@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from solarnets.cli import main
-from solarnets.datamodules.readers.calibration import read_calibration
-from solarnets.datamodules.readers.frame_times import frame_times
+from solarnets.datamodules.readers.pictures.calibration import read_calibration
+from solarnets.datamodules.readers.pictures.frame_times import frame_times
 from solarnets.errors import InputError
 from solarnets.geometry.fisheye import LENSES, Calibration, direction_of, project, rays
 from solarnets.geometry.sun_track import fit_track, sun_pixels

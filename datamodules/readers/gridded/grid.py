@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from solarnets.datamodules.readers import netcdf
-from solarnets.datamodules.readers.table import find_tables
+from solarnets.datamodules.readers.gridded import netcdf
+from solarnets.datamodules.readers.locate import find_tables
 from solarnets.errors import InputError
 
 EARTH_RADIUS = 6.371e6  # metres

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.workbooks import binary_cells
+from solarnets.datamodules.readers.tabular.workbooks import binary_cells
 from solarnets.errors import InputError, NoRowsError
 
 DELIMITERS = ";\t|,"  # the comma comes last, since it may be the decimal mark

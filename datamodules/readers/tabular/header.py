@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.text import plain_name, read_cells, to_numbers
-from solarnets.datamodules.readers.times import parse_times
+from solarnets.datamodules.readers.tabular.text import plain_name, read_cells, to_numbers
+from solarnets.datamodules.readers.tabular.times import parse_times
 from solarnets.errors import InputError, NoRowsError
 
 # Names as plain_name gives them.

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from solarnets.datamodules.readers.text import read_text
+from solarnets.datamodules.readers.tabular.text import read_text
 from solarnets.errors import InputError
 from solarnets.files import write_text
 from solarnets.geometry.fisheye import Calibration

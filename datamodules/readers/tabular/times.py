@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from solarnets.datamodules.readers.interface import SECOND
-from solarnets.datamodules.readers.text import to_numbers
+from solarnets.datamodules.readers.tabular.text import to_numbers
 from solarnets.errors import InputError, check_choice
 
 UNIX_RANGE = (3e8, 4.2e9)  # seconds: 1979 to 2103

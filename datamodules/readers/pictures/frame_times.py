@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.images import open_image
-from solarnets.datamodules.readers.times import parse_times
+from solarnets.datamodules.readers.pictures.images import open_image
+from solarnets.datamodules.readers.tabular.times import parse_times
 from solarnets.errors import InputError, check_choice
 
 CLOCKS = ("auto", "name", "exif", "file")

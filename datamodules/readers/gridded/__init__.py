@@ -1,0 +1,1 @@
+"""Variables on a grid of latitudes and longitudes, as satellites and weather models write them."""

@@ -1,0 +1,1 @@
+"""Pictures on disk: finding and decoding them, their times, and their cameras' calibrations."""

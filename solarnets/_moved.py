@@ -18,14 +18,14 @@ GONE_MODULES = {
     f"{_READERS}.grids": [f"{_READERS}.gridded.grid"],
     f"{_READERS}.images": [f"{_READERS}.pictures.images"],
     f"{_READERS}.netcdf": [f"{_READERS}.gridded.netcdf"],
-    f"{_READERS}.text": [f"{_READERS}.tabular.text"],
+    f"{_READERS}.text": [f"{_READERS}.tabular.{stage}" for stage in ("text", "cells", "numbers", "vendors")],
     f"{_READERS}.times": [f"{_READERS}.tabular.times"],
     f"{_READERS}.workbooks": [f"{_READERS}.tabular.workbooks"],
 }
 
 # Each module that has given some names away, with the modules that took them. It sets ``__getattr__ = forward(...)``.
 SPLIT_MODULES = {
-    f"{_READERS}.table": [f"{_READERS}.locate"],
+    f"{_READERS}.table": [f"{_READERS}.locate", f"{_READERS}.tabular.quantity", f"{_READERS}.tabular.series"],
 }
 
 

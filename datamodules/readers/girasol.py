@@ -22,9 +22,10 @@ from solarnets.datamodules.readers.interface import (
 )
 from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.pictures.images import decode_mask, decode_radiometric
-from solarnets.datamodules.readers.table import in_time_order
+from solarnets.datamodules.readers.tabular.cells import read_cells
 from solarnets.datamodules.readers.tabular.header import read_sheet
-from solarnets.datamodules.readers.tabular.text import read_cells, to_numbers
+from solarnets.datamodules.readers.tabular.numbers import to_numbers
+from solarnets.datamodules.readers.tabular.series import in_time_order
 from solarnets.datamodules.readers.tabular.times import from_unix
 from solarnets.errors import InputError
 from solarnets.solar.site import Site

@@ -16,6 +16,8 @@ DAY = 1440 * MINUTE
 WEATHER = ("temp_air", "temp_dew", "pressure")  # Celsius, Celsius, hPa at the station
 LABELS = ("instant", "start", "end")
 
+_RAGGED_STEP = 0.03  # share by which the median of ragged steps may miss the step that was meant
+
 
 @dataclass(frozen=True)
 class FrameFiles:
@@ -107,9 +109,12 @@ def listed(value: Any) -> list[Any]:
 
 
 def usual_step(time: np.ndarray) -> int:
-    """The median step between ascending times."""
-    steps = np.sort(np.diff(time))
-    return int(steps[(len(steps) - 1) // 2])
+    """The median step between ascending times. If they are ragged around whole minutes, it is those minutes."""
+    steps = np.diff(time)
+    median = int(np.quantile(steps, 0.5, method="lower"))
+    whole_minutes = round(median / MINUTE) * MINUTE
+    is_ragged = np.mean(steps == median) < 0.5
+    return whole_minutes if is_ragged and abs(whole_minutes - median) <= _RAGGED_STEP * median else median
 
 
 def stamp(time: int) -> str:

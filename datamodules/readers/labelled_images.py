@@ -12,8 +12,9 @@ from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.masks import picture_recording
 from solarnets.datamodules.readers.pictures.frame_times import stamp_in_name
 from solarnets.datamodules.readers.pictures.images import find_images
+from solarnets.datamodules.readers.tabular.cells import read_cells
 from solarnets.datamodules.readers.tabular.header import read_sheet
-from solarnets.datamodules.readers.tabular.text import plain_name, read_cells
+from solarnets.datamodules.readers.tabular.text import plain_name
 from solarnets.datamodules.readers.tabular.times import parse_times
 from solarnets.errors import InputError
 

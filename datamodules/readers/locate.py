@@ -6,6 +6,7 @@ from pathlib import Path
 from solarnets.errors import InputError
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx")
+JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 HIDDEN = (".", "~$")  # how the names of hidden files and of Excel's lock files start
 
 
@@ -22,6 +23,8 @@ def find_tables(path: str | None, key: str = "data.path", suffixes: tuple[str, .
     given = Path(str(path)).expanduser()
     if given.is_dir():
         files = [file for file in given.iterdir() if _has_suffix(file, suffixes)]
+        if not files and suffixes == SUFFIXES:  # beside other tables, JSON is more likely to be settings or scores
+            files = [file for file in given.iterdir() if _has_suffix(file, JSON_SUFFIXES)]
         if not files:
             raise InputError(f"{given} holds no {', '.join(suffixes)} file. Point {key} at the files.")
         return sorted(files)

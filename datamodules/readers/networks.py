@@ -12,10 +12,13 @@ import pvlib
 
 from solarnets.datamodules.readers.interface import Live, Recording
 from solarnets.datamodules.readers.locate import find_tables
-from solarnets.datamodules.readers.table import in_time_order
-from solarnets.datamodules.readers.tabular.text import read_cells, read_text, to_numbers
+from solarnets.datamodules.readers.tabular.header import read_sheet
+from solarnets.datamodules.readers.tabular.series import in_time_order
+from solarnets.datamodules.readers.tabular.stamps import ClockSettings, read_stamps
+from solarnets.datamodules.readers.tabular.text import read_text
+from solarnets.datamodules.readers.tabular.vendors import MIDC_SENSORS
 from solarnets.errors import InputError, check_choice
-from solarnets.solar.site import Site
+from solarnets.solar.site import Site, utc_index
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,10 @@ class _NetworkReader:
                 f"{' and '.join(map(str, sites.values()))} are of different stations. Give one station's files."
             )
         table = in_time_order(pd.concat(parts), self.path, notes)
-        return Recording(table, self.target, "W/m2", self.label, site, notes=list(dict.fromkeys(notes)))
+        notes = list(dict.fromkeys(notes))
+        read_as = [f"Column, unit and zone: {self.target} in W/m2, as {self.network} defines its files."]
+        read_as.append(f"Label: {self.label}, because {self.network} writes its times so.")
+        return Recording(table, self.target, "W/m2", self.label, site, notes=notes, details={"read_as": read_as})
 
 
 class BsrnReader(_NetworkReader):
@@ -88,33 +94,22 @@ class SurfradReader(_NetworkReader):
 
 @dataclass(frozen=True)
 class MidcReader(_NetworkReader):
-    """Exports of NREL's MIDC, whose stamps end the minute. ``column`` names one of several sensors."""
+    """Exports of NREL's MIDC, whose stamps end the minute or hour. ``column`` names one of several sensors."""
 
     column: str | None = None
 
     network, label = "MIDC", "end"
 
     def _file(self, path: Path, notes: list[str]) -> tuple[pd.Series, Site]:
-        cells = read_cells(path, growing=bool(self.live and self.live.growing))
-        line = int(cells[0].str.match("DATE|Year|Unnamed", case=False).argmax())  # a title may come before it
-        header, rows = cells.iloc[line].tolist(), cells.iloc[line + 1 :]
-        pattern = (
-            r"Global(?!.*(South|North|East|West|Normal|Tilt|UV|PAR|Extra))"
-            if self.target == "ghi"
-            else "Direct(?!.*Extra)"
-        )
-        names = [
-            n for n in header if n == self.column or (not self.column and re.match(f"{pattern}.*W/m", n, re.IGNORECASE))
+        sheet = read_sheet(path, {}, growing=bool(self.live and self.live.growing))
+        sensors = [
+            number
+            for number, name in enumerate(sheet.header)
+            if (name == self.column if self.column else re.match(MIDC_SENSORS[self.target], name, re.IGNORECASE))
         ]
-        if len(names) != 1:
-            raise InputError(
-                f"{path}: choose the {self.target} sensor with data.column=NAME from {'; '.join(names or header)}"
-            )
-        clock = rows.iloc[:, : 4 if "DOY" in header else 2].to_csv(
-            index=False, header=header[: 4 if "DOY" in header else 2]
-        )
-        time = pvlib.iotools.read_midc(io.StringIO(clock), raw_data="DOY" in header).index
-        if not len(time) or time.hasnans:
-            where = f", line {rows.index[time.isna()][0]}," if len(time) else ""
-            raise InputError(f"{path}{where} has no date and time. Delete that line, or restore the export.")
-        return pd.Series(to_numbers(rows[header.index(names[0])], path, names[0]), time), Site()
+        if len(sensors) != 1:
+            names = "; ".join([sheet.header[number] for number in sensors] or sheet.header)
+            raise InputError(f"{path}: choose the {self.target} sensor with data.column=NAME from {names}")
+        stamps = read_stamps(sheet, ClockSettings(date_order="mdy"))
+        notes += sheet.notes
+        return pd.Series(sheet.numbers(sensors[0]), utc_index(stamps.time)), Site()

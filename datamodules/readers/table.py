@@ -1,6 +1,5 @@
-"""``data=table``: a station's CSV files."""
+"""``data=table``: the tables of a station, a plant or a weather service."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -12,59 +11,46 @@ import pandas as pd
 
 from solarnets._moved import forward
 from solarnets.batch import TARGETS
-from solarnets.datamodules.readers.interface import LABELS, SECOND, WEATHER, Live, Recording, listed, stamp
+from solarnets.datamodules.readers.interface import LABELS, Live, Recording, listed
 from solarnets.datamodules.readers.locate import find_tables
-from solarnets.datamodules.readers.tabular.header import Sheet, read_sheet
+from solarnets.datamodules.readers.tabular import measurements, quantity
+from solarnets.datamodules.readers.tabular.dates import UnclearDatesError
+from solarnets.datamodules.readers.tabular.header import read_sheet
+from solarnets.datamodules.readers.tabular.measurements import Measurements
+from solarnets.datamodules.readers.tabular.numbers import DECIMAL_MARKS
+from solarnets.datamodules.readers.tabular.series import combined
+from solarnets.datamodules.readers.tabular.services import service_sheet
+from solarnets.datamodules.readers.tabular.sheet import Sheet
+from solarnets.datamodules.readers.tabular.stamps import ClockSettings, Finding, Stamps, read_stamps
+from solarnets.datamodules.readers.units import stated_unit
 from solarnets.errors import InputError, NoRowsError, check_choice
 
 __getattr__ = forward(__name__)
 
-WATTS = r"(?<![a-z])([km]?)w(?![a-ln-z])"  # as a unit, in lower case
-TAIL_BYTES = 2**16
-JITTER = 2 * SECOND
-
-
-def on_grid(time: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Stamps that a logger wrote up to two seconds off its regular step, moved onto it."""
-    steps = np.diff(np.unique(time))
-    steps = steps[steps > 2 * JITTER]
-    if not len(steps) or np.median(np.diff(np.unique(time))) < 5 * JITTER:
-        return time
-    step = round(np.median(steps) / (5 * SECOND)) * 5 * SECOND
-    offset = (time + step // 2) % step - step // 2
-    near = (offset != 0) & (np.abs(offset) <= JITTER)
-    if (np.abs(offset) <= JITTER).mean() < 0.9 or not near.any():
-        return time
-    notes.append(
-        f"{near.sum()} stamps were up to {JITTER // SECOND} s off the {step // SECOND} s grid, and were moved onto it."
-    )
-    return time - offset * near
-
-
-def in_time_order(table: pd.DataFrame, source: object, notes: list[str]) -> pd.DataFrame:
-    """Sort the rows and drop exact repeats. Two values for one time are an error."""
-    table = table.sort_index(kind="stable")
-    distinct = table[~table.reset_index().duplicated().to_numpy()]
-    if len(distinct) < len(table):
-        notes.append(f"{len(table) - len(distinct)} repeated rows were dropped.")
-    if distinct.index.has_duplicates:
-        clash = stamp(distinct.index[distinct.index.duplicated()][0])
-        raise InputError(f"{source} has different values for {clash}. Delete the wrong row, or check data.timezone.")
-    return distinct
+TAIL_BYTES = 2**16  # of a growing file, that are read first
+_TAIL_GROWTH = 8
+_MOST_NOTES = 12  # a folder of daily files could have one for each
 
 
 @dataclass(frozen=True)
 class TableReader:
-    """Reads time, and GHI, DNI or PV power, from delimited text.
+    """Reads time, and GHI, DNI or PV power, from delimited text, JSON, Parquet or xlsx.
 
     Attributes:
         path: A file, a folder or a glob.
-        timezone: Of stamps that carry none, unless their header says UTC.
-        date_order: ``dmy`` or ``mdy``, where the dates do not show it.
-        label: What a stamp marks: ``instant``, or the ``start`` or ``end`` of a mean.
+        timezone: Of stamps that carry none, unless their header says UTC; by default what the file states.
+        date_order: ``dmy``, ``mdy`` or ``ymd``, where the dates do not show it.
+        label: What a stamp marks: ``instant``, or the ``start`` or ``end`` of a mean. By default it is what the
+            file states, or else ``instant``.
         target: ``ghi``, ``dni`` or ``power``; by default the first of these that the file has.
-        columns: Headers for the roles that are not recognised. The target may have several, whose mean is taken.
+        columns: Headers for the roles that are not recognised. The target may have several.
         live: Set in operation.
+        unit: Of the target's numbers, if the file does not state it.
+        counter: Whether an energy runs on from row to row, where its values do not show it.
+        devices: The inverters or sensors that are taken; by default every inverter.
+        combine: ``sum`` or ``mean`` of several devices. By default power is summed, and irradiance averaged.
+        decimal: ``point`` or ``comma``, where the numbers do not show it.
+        ignore_offsets: Whether the stamps' own offsets are wrong, so that ``timezone`` applies instead.
     """
 
     path: str | None = None
@@ -75,34 +61,11 @@ class TableReader:
     columns: dict[str, Any] = field(default_factory=dict)
     live: Live | None = None
     unit: str | None = field(default=None, kw_only=True)
-
-    def recent(self, files: list[Path]) -> list[Path]:
-        """Those that may hold what is needed."""
-        return self.live.recent(files) if self.live else files
-
-    def sheets(self, files: list[Path]) -> Iterator[tuple[Path, Sheet, np.ndarray]]:
-        """Each file with its rows' times. A growing file that has no row yet is passed over, unless all are such."""
-        files, empty = self.recent(files), 0
-        for path in files:
-            try:
-                yield path, *self._timed_sheet(path)
-            except NoRowsError:
-                empty += 1
-                if not self.live or empty == len(files):
-                    raise
-
-    def _timed_sheet(self, path: Path) -> tuple[Sheet, np.ndarray]:
-        """A file and its rows' times. In operation, only as much of its end is read as is needed."""
-        tail, growing = TAIL_BYTES if self.live and self.live.since else None, bool(self.live and self.live.growing)
-        while True:
-            sheet = read_sheet(path, self.columns, tail=tail, growing=growing)
-            if not (self.live and tail and sheet.cells.attrs["cut"]):
-                return sheet, sheet.times(self.timezone, self.date_order)
-            with suppress(InputError):  # it may take more rows to show the order of day and month
-                time = sheet.times(self.timezone, self.date_order)
-                if time.min() <= self.live.since:
-                    return sheet, time
-            tail *= 8
+    counter: bool | None = field(default=None, kw_only=True)
+    devices: list[str] | str | None = field(default=None, kw_only=True)
+    combine: str | None = field(default=None, kw_only=True)
+    decimal: str | None = field(default=None, kw_only=True)
+    ignore_offsets: bool = field(default=False, kw_only=True)
 
     def sources(self) -> list[Path]:
         return find_tables(self.path)
@@ -112,57 +75,145 @@ class TableReader:
 
     def read_table(self) -> Recording:
         """The table alone, for readers that add to it."""
-        label = self.label or "instant"
-        check_choice("data.label", label, LABELS)
-        tables, target, units = [], self.target, {}
-        for path, sheet, time in self.sheets(find_tables(self.path)):
-            target = target or self.default_target(sheet)
-            check_choice("data.target", target, TARGETS)
-            sensors = [
-                replace(sheet, names={**self.columns, target: name}) for name in listed(self.columns.get(target))
-            ] or [sheet]
-            columns = [target_column(sensor, target) for sensor in sensors]
-            scale, unit = unit_of(sheet, columns[0], target)
-            units[unit] = path
-            values = {"observed": sum(unit_of(sheet, c, target)[0] * sheet.numbers(c) for c in columns) / len(columns)}
-            if self.columns.get("clear_sky"):
-                values["clear_sky"] = scale * sheet.numbers(sheet.require("clear_sky"))
-            values |= {name: sheet.numbers(sheet.require(name)) for name in WEATHER if self.columns.get(name)}
-            if self.columns.get("sky"):
-                values["sky_type"] = sheet.cells[sheet.require("sky")].replace("", None).to_numpy()
-            tables.append(pd.DataFrame(values, index=time))
-        if len(units) > 1:
-            clash = " but ".join(f"{path} is in {unit}" for unit, path in units.items())
-            raise InputError(f"{clash}. Convert them to one unit.")
-        notes: list[str] = []
-        table = pd.concat(tables)
-        table = in_time_order(table.set_axis(on_grid(table.index.to_numpy(), notes)), self.path, notes)
-        clock = [sheet.header[column] for role in ("date", "time") if (column := sheet.find(role)) is not None]
-        details: dict[str, Any] = {"columns": f"time from {clock}, {target} from {[sheet.header[c] for c in columns]}"}
+        self._check_settings()
+        target, files = self._measurements()
+        first = files[0]
+        notes = list(dict.fromkeys(note for file in files for note in file.notes))[:_MOST_NOTES]
+        devices = measurements.rows_by_device(files, [str(name) for name in listed(self.devices)], self.path, notes)
+        devices, label, conversion = self._as_means(devices, files)
+        how = self.combine or ("sum" if target == "power" else "mean")
+        table = combined(devices, how, notes)
+
+        columns = first.columns
+        if len(devices) > 1:
+            columns = columns._replace(value=f"{columns.value}, as the {how} of {len(devices)} devices")
+        unit = first.quantity.written
+        findings = {
+            f"Column of {target}": columns,
+            "Unit": unit._replace(value=unit.value + conversion),
+            "Label": label,
+            "Zone": first.stamps.zone,
+        }
+        details: dict[str, Any] = {
+            "columns": f"time from {first.stamps.headers}, {target} from {columns.value}",
+            "read_as": [_time_line(first.stamps), *_lines(findings)],
+            "devices": list(devices) if len(devices) > 1 else [],
+        }
         if "sky_type" in table:
             table["sky_type"], types = pd.factorize(table["sky_type"], sort=True)
             details["sky_types"] = types.tolist()
-        return Recording(table, str(target), unit, label, notes=notes, details=details)
+        notes = list(dict.fromkeys(notes))
+        return Recording(table, target, first.quantity.unit, label.value, first.site, notes=notes, details=details)
 
     def default_target(self, sheet: Sheet) -> str:
-        named = (role for role in TARGETS if self.columns.get(role))
-        target = next(named, None) or next((role for role in TARGETS if sheet.find(role) is not None), None)
-        if target is None and sheet.find("observed") is not None:
-            raise InputError(f"{sheet.path} does not say what 'observed' is. Add data.target=ghi, dni or power.")
-        if target is None:
-            raise sheet.lacks("that is recognised as GHI, DNI or power", "ghi")
-        return target
+        """The target of a sheet, if ``target`` does not say."""
+        return quantity.default_target(replace(sheet, names=self.columns))
+
+    def recent(self, files: list[Path]) -> list[Path]:
+        """Those of the files that may hold what is needed."""
+        return self.live.recent(files) if self.live else files
+
+    def sheets(self, files: list[Path]) -> Iterator[tuple[Path, Sheet, np.ndarray]]:
+        """Each file with its rows' times. A growing file that has no row yet is passed over, unless all are such."""
+        for sheet, stamps in self._stamped_sheets(files):
+            yield sheet.path, sheet, stamps.time
+
+    def _check_settings(self) -> None:
+        for key, choices in (("label", LABELS), ("combine", ("sum", "mean")), ("decimal", tuple(DECIMAL_MARKS))):
+            if getattr(self, key) is not None:
+                check_choice(f"data.{key}", getattr(self, key), choices)
+        for key in ("counter", "ignore_offsets"):
+            if not isinstance(getattr(self, key), bool | None):
+                raise InputError(f"data.{key}={getattr(self, key)} cannot be used. Give true or false.")
+
+    def _measurements(self) -> tuple[str, list[Measurements]]:
+        """The target, and what each file holds of it."""
+        target = self.target
+        unit = stated_unit(self.unit)
+        files = []
+        for sheet, stamps in self._stamped_sheets(find_tables(self.path)):
+            target = target or self.default_target(sheet)
+            check_choice("data.target", target, TARGETS)
+            files.append(measurements.read_measurements(sheet, stamps, target, unit, self.label, bool(self.devices)))
+        measurements.check_alike(files)
+        return str(target), files
+
+    def _as_means(
+        self, devices: dict[str, pd.DataFrame], files: list[Measurements]
+    ) -> tuple[dict[str, pd.DataFrame], Finding, str]:
+        """The devices' rows as power or irradiance, their label, and words for how they were converted."""
+        found = files[0].quantity
+        label = next((file.label for file in files if file.label), None)
+        is_counter = measurements.shows_counter(devices, found, self.path) if self.counter is None else self.counter
+        if is_counter and not (found.is_energy or found.unit == quantity.UNSTATED_POWER):
+            raise InputError(f"{self.path}: a counter cannot be in {found.written.value}. Give data.unit=kWh or such.")
+        if is_counter:
+            means = {name: measurements.from_counter(rows, found) for name, rows in devices.items()}
+            label = Finding("end", "a counter's rise is known at the later reading")
+            return means, label, ", on a counter whose rise gives the mean power"
+        if not found.is_energy:
+            return devices, label or Finding("instant", "nothing says otherwise; data.label does"), ""
+        if label is None or label.value == "instant":
+            raise InputError(
+                f"{self.path} holds energies, and does not say whether a stamp starts or ends their interval. "
+                "Add data.label=start or data.label=end"
+            )
+        means = {name: measurements.from_energies(rows, self.path) for name, rows in devices.items()}
+        return means, label, ", per interval and turned into its mean power"
+
+    def _stamped_sheets(self, files: list[Path]) -> Iterator[tuple[Sheet, Stamps]]:
+        """Files whose dates do not show their order come last, and take it from the others."""
+        files = self.recent(files)
+        orders = set()
+        unclear = []
+        empty = 0
+        for path in files:
+            try:
+                sheet, stamps = self._stamped_sheet(path, self.date_order)
+            except UnclearDatesError:
+                unclear.append(path)
+                continue
+            except NoRowsError:
+                empty += 1
+                if not self.live or empty == len(files):
+                    raise
+                continue
+            orders.add(stamps.date_order)
+            yield sheet, stamps
+        orders.discard(None)
+        shown_order = orders.pop() if len(orders) == 1 else None
+        for path in unclear:
+            yield self._stamped_sheet(path, shown_order)
+
+    def _stamped_sheet(self, path: Path, date_order: str | None) -> tuple[Sheet, Stamps]:
+        """A file and its rows' times. In operation, only as much of its end is read as is needed."""
+        settings = ClockSettings(self.timezone, date_order, self.ignore_offsets)
+        since = self.live.since if self.live else 0
+        tail = TAIL_BYTES
+        while True:
+            sheet = self._sheet(path, tail if since else None)
+            if not sheet.cells.attrs["cut"]:
+                return sheet, read_stamps(sheet, settings)
+            with suppress(InputError):  # it may take more rows to show the order of day and month
+                stamps = read_stamps(sheet, settings)
+                if stamps.time.min() <= since:
+                    return sheet, stamps
+            tail *= _TAIL_GROWTH
+
+    def _sheet(self, path: Path, tail: int | None) -> Sheet:
+        growing = bool(self.live and self.live.growing)
+        sheet = None if growing else service_sheet(path, self.columns)
+        sheet = sheet or read_sheet(path, self.columns, tail=tail, growing=growing)
+        if self.decimal:
+            sheet.cells.attrs["decimal"] = DECIMAL_MARKS[self.decimal]
+        return sheet
 
 
-def target_column(sheet: Sheet, target: str) -> int:
-    column = sheet.find(target)
-    return sheet.require(target if sheet.find("observed") is None else "observed") if column is None else column
+def _time_line(stamps: Stamps) -> str:
+    headers = ", ".join(f"'{header}'" for header in stamps.headers if header) or "the one without a name"
+    order = f", with dates read as {stamps.date_order}" if stamps.date_order else ""
+    return f"Column of the time: {headers}{order}."
 
 
-def unit_of(sheet: Sheet, column: int, target: str) -> tuple[float, str]:
-    """The factor for a column's values, and their unit after it."""
-    written = f"{sheet.header[column]} {sheet.units[column]}".lower()
-    watts = re.search(WATTS, written)
-    if target == "power":
-        return 1.0, {"": "W", "k": "kW", "m": "MW"}[watts[1]] if watts else "unit of capacity"
-    return 1000.0 if watts and watts[1] == "k" else 1.0, "W/m2"
+def _lines(findings: dict[str, Finding]) -> list[str]:
+    return [f"{topic}: {finding.value}, because {finding.reason}." for topic, finding in findings.items()]

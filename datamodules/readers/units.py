@@ -66,6 +66,7 @@ def find_unit(text: str) -> Unit | None:
     for part in (*_BRACKETED.findall(text), text):
         words = re.finditer(r"(?<![^\W\d_])[^\W\d_]", part)
         matches = [match for word in words if (match := _UNIT.match(part, word.start()))]
+        matches = [match for match in matches if _from_match(match).name != "J"]  # a lone J or WS is a name
         if matches:
             return _from_match(max(matches, key=lambda match: (match.end(), -match.start())))
     return None

@@ -1,135 +1,258 @@
-"""Finding the header of a table, and what its columns hold."""
+"""Finding a table's header and its rows among titles, comments, totals and legends."""
 
 import re
-from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.tabular.text import plain_name, read_cells, to_numbers
-from solarnets.datamodules.readers.tabular.times import parse_times
+from solarnets.datamodules.readers.tabular.cells import Cells, all_cells
+from solarnets.datamodules.readers.tabular.dates import DATE
+from solarnets.datamodules.readers.tabular.numbers import shown_decimal_mark
+from solarnets.datamodules.readers.tabular.preamble import read_preamble
+from solarnets.datamodules.readers.tabular.sheet import Sheet, columns_named
+from solarnets.datamodules.readers.tabular.vendors import KNOWN_NAMES as KNOWN_NAMES
+from solarnets.datamodules.readers.tabular.vendors import MONTHS, TOTAL_WORDS
+from solarnets.datamodules.readers.units import parse_unit
 from solarnets.errors import InputError, NoRowsError
 
-# Names as plain_name gives them.
-KNOWN_NAMES = {
-    "time": r"(utc_|local_|issue_|valid_)?(time(_?stamp)?|date_?time|unix(_time)?|epoch)(_utc|_local)?|utc|hour",
-    "date": r"date(_utc|_local)?",
-    "ghi": r"(ghi|global|global_horizontal(_irradiance)?|irradiance)(_avg|_w_?m_?[2²])?",
-    "dni": r"(dni|direct_normal(_irradiance)?)(_avg|_w_?m_?[2²])?",
-    "power": r"(power|pv|pv_power|ac_power)(_[km]?w)?",
-    "observed": r"observed|measure(d|ment)?",
-    "horizon": r"(horizon|lead|lead_time)(_min|_minutes|_h|_hours)?",
-    "station": r"station|site",
-    "clear_sky": r"clear_?sky",
-    "sky": r"sky|sky_condition|label",
-    "file": r"file(_?name)?|image|picture|path",
-    "label": r"label|class|(cloud_)?type",
-}
-HEADER_LINES = 60  # how far down the header may be
+HEADER_LINES = 200  # how far down the header may be
+
+_MOST_UNIT_ROWS = 8  # between the names and the data
+_DATE_CELL = re.compile(rf"(?:\d\d?:\d\d\S* )?{DATE}(?:$|[T ,_:\d])")
+_TIME_NUMBER = re.compile(r"1\d{9}(\d{3})?([.,]\d+)?|[3-6]\d{4}([.,]\d+)?")  # unix time, or a spreadsheet's date
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_WEEKDAY_OR_MONTH = rf"(?:mon|tue|wed|thu|fri|sat|sun|{'|'.join(MONTHS)})[a-z]*\.?,? "
+_AFTER_FIRST_NUMBER = r"$|[-./:,T]|e\+|\s+\d|\s*[ap]m|\s*[^\d\s]+ \d|" + "\u5e74"  # but not as in "144 rows"
+_TIME_CELL = rf"'?(?:(?:{_WEEKDAY_OR_MONTH}){{1,2}}\d|\d+(?:{_AFTER_FIRST_NUMBER}))"
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """One file's header and data rows.
+class _Row(NamedTuple):
+    """A row near the top of the file. A comment's cells are without the ``#``."""
+
+    line: int
+    cells: list[str]
+    is_comment: bool
+
+    def is_data(self) -> bool:
+        """Whether it holds a date, or mostly numbers."""
+        filled = [cell for cell in self.cells if cell]
+        numbers = [cell for cell in filled if _NUMBER.fullmatch(cell)]
+        return any(map(_DATE_CELL.match, filled)) or 2 * len(numbers) > len(filled)
+
+
+class _Anchor(NamedTuple):
+    """Where a table starts, as positions among the top rows.
 
     Attributes:
-        path: The file.
-        header: Each column's name as written.
-        units: What the rows between the header and the data say of each column.
-        cells: Text, indexed by line number.
-        names: The user's names for roles, ``data.columns``.
+        heading: The row that names the time, or else the last row above the data.
+        start: The first row of data.
+        column: That of the time.
+        is_named: Whether the time was found by its name.
     """
 
-    path: Path
-    header: list[str]
-    units: list[str]
-    cells: pd.DataFrame
-    names: dict[str, str | None]
-
-    def find(self, role: str) -> int | None:
-        """The position of the column with this role, if there is one."""
-        found = _matches(self.header, role, self.names)
-        if role == "time" and len(found) > 1:
-            for hint in ("issue", "utc", "time"):
-                found = [i for i in found if hint in self.header[i].lower()] or found
-        if len(found) > 1:
-            rivals = " and ".join(f"'{self.header[i]}'" for i in found)
-            raise InputError(f"{self.path}: {rivals} may each be {role}. Choose with data.columns.{role}=NAME")
-        if not found and self.names.get(role):
-            raise self.lacks(f"'{self.names[role]}'", role)
-        return found[0] if found else None
-
-    def require(self, role: str) -> int:
-        """Like :meth:`find`, but the column must be there."""
-        column = self.find(role)
-        if column is None:
-            raise self.lacks(f"that is recognised as {role}", role)
-        return column
-
-    def lacks(self, what: str, role: str) -> InputError:
-        """The error for a missing column."""
-        have = ", ".join(name for name in self.header if name)
-        mend = f"Name one with data.columns.{role}=NAME" if role not in ("file", "label") else f"Call it {role}."
-        return InputError(f"{self.path} has no column {what}. It has: {have}. {mend}")
-
-    def numbers(self, column: int) -> np.ndarray:
-        """A column as float64."""
-        return to_numbers(self.cells[column], self.path, self.header[column])
-
-    def times(self, zone: str | None, date_order: str | None) -> np.ndarray:
-        """The rows' times as int64 UTC nanoseconds."""
-        date, column = self.find("date"), self.find("time")
-        if column is None:
-            column = self.require("time") if date is None else date
-        return self.column_times(column, zone, date_order, date)
-
-    def minutes(self, column: int) -> np.ndarray:
-        """A column of horizons, which are in minutes unless its header says hours."""
-        return self.numbers(column) * (
-            60 if re.search(r"(?<![a-z])(h|hours?)(?![a-z])", self.header[column].lower()) else 1
-        )
-
-    def column_times(
-        self, column: int, zone: str | None, date_order: str | None, date: int | None = None
-    ) -> np.ndarray:
-        """Those of one column, whose dates may be in another."""
-        cells = self.cells[column]
-        if date not in (None, column) and re.match(r"\d{1,2}:\d\d", cells.iloc[0]):
-            cells = self.cells[date].str.removesuffix(" 00:00:00") + " " + cells
-        stated = re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?:\s*([+-])\s*([\d:]+))?", self.header[column].lower())
-        if stated:
-            zone = f"UTC{stated[1] or ''}{stated[2] or ''}"
-        return parse_times(cells, self.path, zone, date_order)
+    heading: int
+    start: int
+    column: int
+    is_named: bool
 
 
-def _matches(header: list[str], role: str, names: dict[str, str | None]) -> list[int]:
-    if (wanted := names.get(role)) is None:
-        return [i for i, name in enumerate(header) if re.fullmatch(KNOWN_NAMES[role], plain_name(name))]
-    exact = [i for i, name in enumerate(header) if name == str(wanted)]
-    return exact or [i for i, name in enumerate(header) if name and plain_name(name) == plain_name(str(wanted))]
+def _top_rows(cells: Cells) -> list[_Row]:
+    top = cells._replace(rows=cells.rows.head(HEADER_LINES))
+    rows = []
+    for line, (first, *others), is_comment in zip(top.rows.index, top.rows.to_numpy(), top.is_comment(), strict=True):
+        if is_comment and not first.lstrip("# ") and cells.delimiter == " ":
+            rows.append(_Row(line, [*others, ""], True))
+        else:
+            rows.append(_Row(line, [first.lstrip("# ") if is_comment else first, *others], is_comment))
+    return rows
+
+
+def _looks_like_time(cells: pd.Series) -> np.ndarray:
+    return cells.str.match(_TIME_CELL, case=False).to_numpy()
+
+
+def _key_columns(row: _Row, key: str, names: dict[str, str | None]) -> list[int]:
+    if found := columns_named(row.cells, key, names):
+        return found
+    if names.get(key):
+        return []
+    return columns_named(row.cells, "date", names) or columns_named(row.cells, "year", {})
+
+
+def _first_data_row(top: list[_Row], heading: int, column: int, key: str) -> int | None:
+    below = [number for number in range(heading + 1, len(top)) if not top[number].is_comment][:_MOST_UNIT_ROWS]
+    if key != "time":
+        return next(iter(below), None)
+    is_time = _looks_like_time(pd.Series([top[number].cells[column] for number in below], dtype=str))
+    return next((number for number, found in zip(below, is_time, strict=True) if found), None)
+
+
+def _anchor_by_name(top: list[_Row], key: str, names: dict[str, str | None], path: Path) -> _Anchor | None:
+    """The first row that names the key and has its values below. A comment counts if no other row does."""
+    plain = [number for number, row in enumerate(top) if not row.is_comment]
+    comments = [number for number, row in enumerate(top) if row.is_comment and sum(map(bool, row.cells)) > 1]
+    is_named = False
+    for heading in plain + comments[::-1]:
+        if top[heading].is_data():
+            continue
+        for column in _key_columns(top[heading], key, names)[:1]:
+            is_named = True
+            if (start := _first_data_row(top, heading, column, key)) is not None:
+                return _Anchor(heading, start, column, True)
+    if is_named and not any(row.is_data() for row in top[-1:]):
+        raise NoRowsError(f"{path} has a header but no rows with times. Restore the file, or move it away.")
+    return None
+
+
+def _date_column(row: _Row) -> int | None:
+    dated = [number for number, cell in enumerate(row.cells) if _DATE_CELL.match(cell)]
+    if row.is_comment or not (dated or _TIME_NUMBER.fullmatch(row.cells[0])):
+        return None
+    return dated[0] if dated else 0
+
+
+def _anchor_by_dates(top: list[_Row]) -> _Anchor | None:
+    """The longest run of rows that have a date in the same column."""
+    runs = [(column, list(run)) for column, run in groupby(range(len(top)), lambda number: _date_column(top[number]))]
+    anchors = {
+        len(run): _Anchor(run[0] - 1, run[0], column, False) for column, run in runs if column is not None and run[0]
+    }
+    return anchors[max(anchors)] if anchors else None
+
+
+def _header_rows(top: list[_Row], anchor: _Anchor) -> list[_Row]:
+    """The anchor's row, those below it, and those above it that are empty over the time."""
+    first = anchor.heading
+    while first and not top[first - 1].cells[anchor.column] and not top[first - 1].is_comment:
+        first -= 1
+    in_comments = top[anchor.heading].is_comment
+    return [row for row in top[first : anchor.start] if in_comments or not row.is_comment]
+
+
+def _row_of_names(header: list[_Row], anchor_row: _Row, anchor: _Anchor) -> _Row:
+    """The anchor's row, unless it holds only units. Then it is the row that tells the columns apart best."""
+
+    def names(row: _Row) -> set[str]:
+        others = row.cells[: anchor.column] + row.cells[anchor.column + 1 :]
+        return {cell for cell in others if cell and not parse_unit(cell) and not re.fullmatch(r"[\[(].*|\d+", cell)}
+
+    def known_roles(row: _Row) -> int:
+        return sum(bool(columns_named(row.cells, role, {})) for role in ("ghi", "dni", "power"))
+
+    has_units = any(map(parse_unit, anchor_row.cells))
+    if anchor.is_named and names(anchor_row) and not has_units:
+        return anchor_row
+    return max([anchor_row, *header[::-1]], key=lambda row: (known_roles(row), len(names(row))))
+
+
+def _joined(rows: list[_Row], column: int) -> str:
+    return " ".join(row.cells[column] for row in rows if row.cells[column])
+
+
+def _shifted_past_index(names: list[str], first_row: _Row, anchor: _Anchor) -> list[str]:
+    """R writes no header at all over the index, so that the names are one too far to the left."""
+    is_short = not anchor.is_named and anchor.column == 0 and names[0] and not names[-1] and first_row.cells[-1]
+    return ["", *names[:-1]] if is_short else names
+
+
+class _Body(NamedTuple):
+    rows: pd.DataFrame
+    below: pd.DataFrame
+    notes: list[str]
+
+
+def _body(cells: Cells, top: list[_Row], anchor: _Anchor, key: str, path: Path) -> _Body:
+    """The rows of data, without repeated headers, totals and what follows the last time."""
+    is_data = (cells.rows.index >= top[anchor.start].line) & ~cells.is_comment()
+    rows = cells.rows[is_data & (cells.rows.index > cells.cut) if cells.cut else is_data]
+    notes = [f"{path}, line {line}: NUL bytes and the row that they cut were left out." for line in cells.power_cuts()]
+    keys = rows[anchor.column]
+    if key != "time":
+        return _Body(rows[keys != top[anchor.heading].cells[anchor.column]], rows[:0], notes)
+    is_time = _looks_like_time(keys)
+    if is_time.all():
+        return _Body(rows, rows[:0], notes)
+    # A row with only its date empty belongs to the date above it, as under a spreadsheet's merged cells.
+    has_clock = (keys == "") & rows.iloc[:, anchor.column + 1 : anchor.column + 2].apply(_has_clock).any(axis=1)
+    timed = np.flatnonzero(is_time | has_clock)
+    if not len(timed):
+        raise NoRowsError(f"{path} has a header but no rows with times. Restore the file, or move it away.")
+    below = rows.iloc[timed[-1] + 1 :]
+    others = rows.iloc[: timed[-1]][~is_time[: timed[-1]]]
+    above = {tuple(row.cells) for row in top[: anchor.start]}
+    repeats = [line for line, *row in others.itertuples() if tuple(row) in above]
+    totals = others.index[others[anchor.column].str.fullmatch(f"(?:{TOTAL_WORDS}):?", case=False)].tolist()
+    if left_out := [*totals, *below.index]:
+        notes.append(f"{path}: {len(left_out)} rows of totals or remarks were left out, from line {left_out[0]}.")
+    return _Body(rows.drop([*repeats, *left_out]), below, notes)
+
+
+def _has_clock(cells: pd.Series) -> pd.Series:
+    return cells.str.match(r"\d\d?:\d\d")
+
+
+def _no_header(top: list[_Row], cells: Cells, path: Path, key: str, names: dict[str, str | None]) -> InputError:
+    first_data = next((number for number, row in enumerate(top) if row.is_data() and not row.is_comment), 0)
+    by_dates = _anchor_by_dates(top)
+    likeliest = top[by_dates.heading if by_dates else max(first_data - 1, 0)]
+    wanted = f"'{names[key]}'" if names.get(key) else f"that is recognised as {key}"
+    return Sheet(path, likeliest.cells, [], cells.rows, names).lacks(wanted, key)
+
+
+def sheet_of(cells: Cells, path: Path, names: dict[str, str | None], key: str = "time") -> Sheet:
+    """Find the header and the rows among a file's cells. The arguments are those of :func:`read_sheet`."""
+    top = _top_rows(cells)
+    anchor = _anchor_by_name(top, key, names, path)
+    if anchor is None and key == "time" and not names.get(key):
+        anchor = _anchor_by_dates(top)
+    if anchor is None:
+        raise _no_header(top, cells, path, key, names)
+    header_rows = _header_rows(top, anchor)
+    named_row = _row_of_names(header_rows, top[anchor.heading], anchor)
+    header = _shifted_past_index(list(named_row.cells), top[anchor.start], anchor)
+    if anchor.is_named:
+        header[anchor.column] = top[anchor.heading].cells[anchor.column]
+    over_names = [row for row in header_rows if row.line < named_row.line]
+    under_names = [row for row in header_rows if row.line > named_row.line]
+
+    body = _body(cells, top, anchor, key, path)
+    preamble = read_preamble(
+        above=[row.cells for row in top[: anchor.start] if row not in header_rows],
+        header=[row.cells for row in header_rows],
+        below=body.below.head(HEADER_LINES).to_numpy().tolist(),
+    )
+    sample = pd.Series(body.rows.head(HEADER_LINES).drop(columns=anchor.column).to_numpy().ravel(), dtype=str)
+    body.rows.attrs = {
+        "delimiter": cells.delimiter,
+        "cut": cells.cut,
+        "decimal_elsewhere": shown_decimal_mark(sample) or preamble.decimal_mark(),
+    }
+    return Sheet(
+        path,
+        header,
+        units=[_joined(under_names, column) for column in range(len(header))],
+        cells=body.rows,
+        names=names,
+        preamble=preamble,
+        stamp_column=None if anchor.is_named else anchor.column,
+        notes=body.notes,
+        above={column: _joined(over_names, column) for column in range(len(header))},
+    )
 
 
 def read_sheet(
     path: Path, names: dict[str, str | None], key: str = "time", tail: int | None = None, growing: bool = False
 ) -> Sheet:
-    """Read a table whose header, the row that names ``key``, may follow a title and be followed by rows of units."""
-    cells = read_cells(path, tail, growing)
-    top = cells.head(HEADER_LINES).to_numpy().tolist()
-    dated = [any(re.match(r"\d+[-./]\d+[-./]\d|\d{9}|\d[.,]\d+e\+", cell, re.I) for cell in row) for row in top]
-    headers = [
-        (i, found[0])
-        for i, row in enumerate(top)
-        if not dated[i] and (found := _matches(row, key, names) or _matches(row, "date", {}))
-    ]
-    if not headers:
-        first = top[max(dated.index(True) - 1, 0) if any(dated) else 0]
-        wanted = f"'{names[key]}'" if names.get(key) else f"that is recognised as {key}"
-        raise Sheet(path, first, [], cells, names).lacks(wanted, key)
-    line, column = headers[0]
-    start = next((i for i in range(line + 1, len(top)) if key == "file" or re.search(r"\d\d", top[i][column])), None)
-    if start is None:
-        raise NoRowsError(f"{path} has a header but no rows with times. Restore the file, or move it away.")
-    units = [" ".join(row[i] for row in top[line + 1 : start]) for i in range(len(top[line]))]
-    rows = cells.iloc[start:].loc[cells.attrs["cut"] + 1 :]
-    return Sheet(path, top[line], units, rows[rows[column] != top[line][column]], names)
+    """Read a table, whose header may follow a preamble, stand in a comment, or take several rows.
+
+    Args:
+        path: The file.
+        names: The user's names for roles, ``data.columns``.
+        key: The role of the column by which the header is known.
+        tail: See :func:`read_text`.
+        growing: Whether a last line without its end is still being written, and must wait.
+    """
+    return sheet_of(all_cells(path, tail, growing), path, names, key)

@@ -3,29 +3,68 @@
 import re
 from datetime import timedelta, timezone, tzinfo
 from pathlib import Path
+from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.interface import SECOND
-from solarnets.datamodules.readers.tabular.text import to_numbers
-from solarnets.errors import InputError, check_choice
+from solarnets.datamodules.readers.interface import DAY, SECOND
+from solarnets.datamodules.readers.tabular.dates import NO_OFFSET, UNREAD, WallClock, wall_clock
+from solarnets.datamodules.readers.tabular.numbers import to_numbers
+from solarnets.datamodules.readers.tabular.vendors import ZONE_ABBREVIATIONS
+from solarnets.errors import InputError
 
 UNIX_RANGE = (3e8, 4.2e9)  # seconds: 1979 to 2103
-_ZONED = r"\d:\d\d(?:[.,]\d+)?\s*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$"
-_YEAR_LAST = r"^(\d{1,2})[./-](\d{1,2})[./-](\d{4})"
+SERIAL_RANGE = (28_000, 75_000)  # a spreadsheet's days: 1976 to 2105
+
+_SERIAL_OF_1970 = 25_569
+_SECONDS_PER_DAY = DAY // SECOND
+_MILLISECOND = SECOND // 1000
+_MOST_OFFSET_HOURS = 14
+_NUMBER = r"\d+(?:[.,]\d+)*(?:[eE]\+?\d+)?"
+_COMPACT_STAMP = r"(?:19[7-9]|20\d)\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?"  # 2024063012
+_FIXED_CLOCK = "If the clock ignores daylight saving, give data.timezone=UTC+1 or such"
+
+
+class Localized(NamedTuple):
+    """Times in int64 UTC nanoseconds, and what had to be assumed for them."""
+
+    time: np.ndarray
+    notes: list[str]
 
 
 def parse_zone(name: str) -> tzinfo:
     """An IANA zone such as ``Europe/Berlin``, or a fixed offset such as ``UTC+1`` or ``-07:00``."""
-    fixed = re.fullmatch(r"(?:UTC|GMT)?([+-]?)(\d{1,2})(?::(\d\d))?", str(name).upper())
-    if fixed and int(fixed[2]) <= 14:
-        return timezone(int(f"{fixed[1]}1") * timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0)))
+    fixed = re.fullmatch(r"(?:UTC|GMT)?(?P<sign>[+-]?)(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?", str(name).upper())
+    if fixed and int(fixed["hours"]) <= _MOST_OFFSET_HOURS:
+        size = timedelta(hours=int(fixed["hours"]), minutes=int(fixed["minutes"] or 0))
+        return timezone(-size if fixed["sign"] == "-" else size)
     try:
         return ZoneInfo("UTC" if str(name).upper() == "UTC" else str(name))
     except (ZoneInfoNotFoundError, ValueError, OSError) as error:
         raise InputError(f"data.timezone={name} is no zone. Write it like Europe/Berlin or UTC+1.") from error
+
+
+def _offset_name(hours: float) -> str:
+    whole_hours, minutes = divmod(round(abs(hours) * 60), 60)
+    sign = "-" if hours < 0 else "+"
+    return f"UTC{sign}{whole_hours}" + (f":{minutes:02}" if minutes else "") if hours else "UTC"
+
+
+def known_zone(written: str) -> str | None:
+    """The zone that a file names, as :func:`parse_zone` takes it; ``None`` if the text is none."""
+    text = written.strip().lower()
+    if text.startswith("universal time") or text in ZONE_ABBREVIATIONS:
+        return _offset_name(ZONE_ABBREVIATIONS.get(text, 0))
+    if re.fullmatch(r"[+-]?\d\d?(\.\d+)?", text):
+        return _offset_name(float(text)) if abs(float(text)) <= _MOST_OFFSET_HOURS else None
+    name = written.replace(" ", "")
+    try:
+        parse_zone(name)
+    except InputError:
+        return None
+    return name
 
 
 def _refuse(cells: pd.Series, bad: np.ndarray, path: Path, problem: str) -> None:
@@ -36,82 +75,111 @@ def _refuse(cells: pd.Series, bad: np.ndarray, path: Path, problem: str) -> None
 
 
 def from_unix(cells: pd.Series, path: Path) -> np.ndarray:
-    """Unix seconds or milliseconds, to the millisecond."""
-    values = to_numbers(cells, path, "time")
-    seconds = values / 1000 if (values > 1000 * UNIX_RANGE[0]).any() else values
+    """Unix seconds, milliseconds, microseconds or nanoseconds, to the millisecond."""
+    seconds = to_numbers(cells, path, "time")
+    for _ in ("milliseconds", "microseconds", "nanoseconds"):
+        if (seconds > 1000 * UNIX_RANGE[0]).any():
+            seconds = seconds / 1000
     inside = (seconds > UNIX_RANGE[0]) & (seconds < UNIX_RANGE[1])
     _refuse(cells, ~inside, path, "is not unix seconds or milliseconds. Write those, or 2024-06-30 12:00:00.")
-    return np.round(seconds * 1000).astype("int64") * (SECOND // 1000)
+    return np.round(seconds * 1000).astype("int64") * _MILLISECOND
 
 
-def _year_first(cells: pd.Series, path: Path, date_order: str | None) -> pd.Series:
-    """Dates such as 30.06.2024 rewritten as 2024-06-30. The whole column settles which part is the day."""
-    if not re.match(_YEAR_LAST, cells.iloc[0]):
-        return cells
-    if date_order is None:
-        first, second, _ = cells.str.extract(_YEAR_LAST).astype(float).max()
-        if first <= 12 and second <= 12:
-            raise InputError(
-                f"{path}: '{cells.iloc[0]}' may have the day or the month first. "
-                "Add data.date_order=dmy or data.date_order=mdy"
-            )
-        date_order = "dmy" if first > 12 else "mdy"
-    check_choice("data.date_order", date_order, ("dmy", "mdy"))
-    return cells.str.replace(_YEAR_LAST, r"\3-\2-\1" if date_order == "dmy" else r"\3-\1-\2", regex=True)
+def _from_numbers(cells: pd.Series, path: Path) -> WallClock:
+    """A spreadsheet's serial dates, to the second, or else unix time."""
+    first = to_numbers(cells.iloc[:1].str.replace(",", "."), path, "time")[0] if cells.iloc[0].count(",") < 2 else 0
+    if not SERIAL_RANGE[0] < first < SERIAL_RANGE[1]:
+        return WallClock(from_unix(cells, path), np.zeros(len(cells), "int64"))
+    days = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").to_numpy("float64", na_value=np.nan)
+    inside = (days > SERIAL_RANGE[0]) & (days < SERIAL_RANGE[1])
+    seconds = np.round((np.where(inside, days, 0) - _SERIAL_OF_1970) * _SECONDS_PER_DAY).astype("int64")
+    return WallClock(np.where(inside, seconds * SECOND, UNREAD), np.full(len(cells), NO_OFFSET))
 
 
-def _localize(clock: pd.Series, cells: pd.Series, zone: tzinfo, path: Path) -> pd.Series:
-    as_summer, as_winter = (
-        clock.dt.tz_localize(zone, ambiguous=np.full(len(clock), summer), nonexistent="NaT") for summer in (True, False)
-    )
-    skipped = f"does not exist in {zone}. If the clock ignores daylight saving, give data.timezone=UTC+1 or such."
-    _refuse(cells, as_summer.isna().to_numpy(), path, skipped)
-    twice = (as_summer != as_winter).to_numpy()
-    if not twice.any():
-        return as_summer
-    # The repeated hour is in winter time from where the clock steps back.
-    repeated = clock[twice]
-    winter = (repeated.groupby(repeated.dt.date).diff() <= pd.Timedelta(0)).groupby(repeated.dt.date).cumsum()
-    unclear = np.zeros(len(clock), dtype=bool)
-    steps_back = winter.groupby(repeated.dt.date).transform("max")
-    # A file that ends in the repeated hour, as a growing one may, has not stepped back yet.
-    unclear[twice] = (steps_back != 1) & ~((steps_back == 0) & twice[-1] & (not twice[0]))
-    mend = "If the clock ignores daylight saving, give data.timezone=UTC+1 or such; else delete that hour."
-    _refuse(cells, unclear, path, f"occurs twice in {zone}, and the rows do not show which is meant. {mend}")
-    return as_summer.where(winter.reindex(clock.index, fill_value=0) == 0, as_winter)
+def read_clock(cells: pd.Series, path: Path, date_order: str | None) -> WallClock:
+    """What a column of stamps says, be they written out or plain numbers."""
+    first = cells.iloc[0]
+    is_dotted_date = re.fullmatch(r"\d+\.\d\d?\.\d+", first)
+    if not re.fullmatch(_NUMBER, first) or is_dotted_date:
+        return wall_clock(cells, path, date_order)
+    # Ten digits may be an hour or a unix time from 2032 on, which would not spell an hour in every row.
+    if re.fullmatch(_COMPACT_STAMP, first) and (len(first) != 10 or cells.str.fullmatch(_COMPACT_STAMP).all()):
+        return wall_clock(cells, path, date_order)
+    return _from_numbers(cells, path)
+
+
+def _in_winter_time(clock: np.ndarray, follows_earlier_rows: bool) -> np.ndarray | None:
+    """Which of one series' rows in the repeated hour are its second pass; ``None`` if they do not show it."""
+    steps_back = np.r_[False, np.diff(clock) <= 0]
+    if steps_back.sum() == 1:
+        return steps_back.cumsum() > 0
+    if not steps_back.any():
+        return np.full(len(clock), not follows_earlier_rows)
+    occurrence = pd.Series(clock).groupby(clock).cumcount().to_numpy()  # the rows were sorted by their stamps
+    return occurrence == 1 if 2 * (occurrence == 1).sum() == len(clock) else None
+
+
+def _through_daylight_saving(
+    clock: np.ndarray, cells: pd.Series, zone: tzinfo, path: Path, series: np.ndarray
+) -> Localized:
+    naive = pd.DatetimeIndex(clock.view("datetime64[ns]"))
+    summer = naive.tz_localize(zone, ambiguous=np.ones(len(clock), bool), nonexistent="NaT")
+    winter = naive.tz_localize(zone, ambiguous=np.zeros(len(clock), bool), nonexistent="NaT")
+    _refuse(cells, summer.isna(), path, f"does not exist in {zone}. {_FIXED_CLOCK}.")
+    time = summer.asi8.copy()
+    notes = []
+    repeated = np.flatnonzero(summer != winter)
+    if clock[0] > clock[-1]:  # the newest row comes first
+        repeated = repeated[::-1]
+    for _, group in pd.Series(repeated).groupby([clock[repeated] // DAY, series[repeated]]):
+        rows = group.to_numpy()
+        second_pass = _in_winter_time(clock[rows], clock.min() < clock[rows].min())
+        if second_pass is None or (len(repeated) == len(clock) and second_pass.all()):
+            problem = f"occurs twice in {zone}, and the rows do not show which is meant"
+            _refuse(cells.iloc[rows], rows >= 0, path, f"{problem}. {_FIXED_CLOCK}; else delete that hour.")
+        elif not second_pass.any() and clock.max() > clock[rows].max():
+            day = naive[rows[0]].date()
+            notes.append(f"The hour that {zone} repeats on {day} is written once, and was taken as summer time.")
+        time[rows[second_pass]] = winter.asi8[rows[second_pass]]
+    return Localized(time, notes)
+
+
+def to_utc(
+    clock: WallClock, cells: pd.Series, path: Path, zone: str | None, series: np.ndarray | None = None
+) -> Localized:
+    """Apply the stamps' own offsets, or else the zone.
+
+    Args:
+        clock: What the stamps say.
+        cells: Their text, indexed by line number, for messages.
+        path: For messages.
+        zone: Of stamps that carry none.
+        series: In a long table, whose row each is. Each series passes through autumn's repeated hour on its own.
+    """
+    _refuse(cells, clock.time == UNREAD, path, "cannot be read. Write it like 2024-06-30 12:00:00, or delete the line.")
+    zoned = clock.offset != NO_OFFSET
+    if zoned.any():
+        _refuse(cells, ~zoned, path, "has no zone while others have one. Write all of them alike.")
+        return Localized(clock.time - clock.offset, [])
+    if zone is None:
+        raise InputError(
+            f"{path}: times such as '{cells.iloc[0]}' carry no zone. "
+            "Add data.timezone=UTC, or the zone that they are in, such as data.timezone=Europe/Berlin"
+        )
+    series = np.zeros(len(cells), "int8") if series is None else series
+    return _through_daylight_saving(clock.time, cells, parse_zone(zone), path, series)
 
 
 def parse_times(cells: pd.Series, path: Path, zone: str | None, date_order: str | None = None) -> np.ndarray:
-    """A column of stamps.
+    """A column of stamps as int64 UTC nanoseconds.
 
     Args:
         cells: Text, indexed by line number.
         path: For messages.
         zone: Of stamps that carry none.
-        date_order: ``dmy`` or ``mdy``, for dates that end with the year.
+        date_order: ``dmy``, ``mdy`` or ``ymd``, for dates that do not start with a year of four digits.
     """
-    if re.fullmatch(r"[\d.,]+(?:[eE]\+?\d+)?", cells.iloc[0]) and not re.fullmatch(r"20\d{10}(?:\d\d)?", cells.iloc[0]):
-        return from_unix(cells, path)
-    text = _year_first(cells, path, date_order).str.replace(r"\s*(?:UTC|GMT)$", "Z", regex=True)
-    text = text.str.replace(r"^(\d{8})(\d{4,6})$", r"\1T\2", regex=True)
-    midnight = text.str.contains(r"[ T]24:00")
-    text = text.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True)
-    zoned = text.str.contains(_ZONED).to_numpy()
-    twelve_hour = re.search(r"[AP]M$", text.iloc[0], re.IGNORECASE) and re.match(r"\d{4}", text.iloc[0])
-    parsed = pd.to_datetime(text, format="mixed" if twelve_hour else "ISO8601", utc=True, errors="coerce")
-    unread = (parsed.isna() | (parsed.dt.year < 1970) | (parsed.dt.year > 2200)).to_numpy()
-    _refuse(cells, unread, path, "cannot be read. Write it like 2024-06-30 12:00:00, or delete the line.")
-    parsed += pd.to_timedelta(midnight.astype(int), unit="D")
-    if zoned.any():
-        _refuse(cells, ~zoned, path, "has no zone while others have one. Write all of them alike.")
-    elif zone is None:
-        raise InputError(
-            f"{path}: times such as '{cells.iloc[0]}' carry no zone. "
-            "Add data.timezone=UTC, or the zone that they are in, such as data.timezone=Europe/Berlin"
-        )
-    else:
-        parsed = _localize(parsed.dt.tz_localize(None), cells, parse_zone(zone), path)
-    return pd.DatetimeIndex(parsed).as_unit("ns").asi8
+    return to_utc(read_clock(cells, path, date_order), cells, path, zone).time
 
 
 def parse_instant(value: object, key: str) -> int | None:

@@ -1,0 +1,77 @@
+"""Rows from any number of files and devices as one series in time order."""
+
+import numpy as np
+import pandas as pd
+
+from solarnets.datamodules.readers.interface import SECOND, stamp, usual_step
+from solarnets.errors import InputError
+
+JITTER = 2 * SECOND  # by which a logger may miss its own step
+
+_STEP_MULTIPLE = 5 * SECOND  # loggers' steps are multiples of this
+_ON_GRID_SHARE = 0.9  # of the stamps, that must be within the jitter of a grid for there to be one
+_SHARED_STAMPS = 0.5  # share of a device's stamps that the others must have too, to be on one clock with it
+
+
+def on_grid(time: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Stamps that a logger wrote up to two seconds off its regular step, moved onto it."""
+    steps = np.diff(np.sort(time))
+    steps = steps[steps > 0]
+    if not len(steps) or np.median(steps) < 5 * JITTER:
+        return time
+    step = round(np.median(steps[steps > 2 * JITTER]) / _STEP_MULTIPLE) * _STEP_MULTIPLE
+    offset = (time + step // 2) % step - step // 2
+    is_near = np.abs(offset) <= JITTER
+    is_moved = is_near & (offset != 0)
+    if is_near.mean() < _ON_GRID_SHARE or not is_moved.any():
+        return time
+    notes.append(
+        f"{is_moved.sum()} stamps were up to {JITTER // SECOND} s off the {step // SECOND} s grid, "
+        "and were moved onto it."
+    )
+    return time - offset * is_moved
+
+
+def in_time_order(table: pd.DataFrame, source: object, notes: list[str]) -> pd.DataFrame:
+    """Sort the rows and drop exact repeats. Two values for one time are an error."""
+    table = table.sort_index(kind="stable")
+    if not table.index.has_duplicates:
+        return table
+    distinct = table[~table.reset_index().duplicated().to_numpy()]
+    if len(distinct) < len(table):
+        notes.append(f"{len(table) - len(distinct)} repeated rows were dropped.")
+    if distinct.index.has_duplicates:
+        clash = stamp(distinct.index[distinct.index.duplicated()][0])
+        raise InputError(
+            f"{source} has different values for {clash}. Delete the wrong row, or check data.timezone. "
+            "If the rows are of several inverters, add data.columns.inverter=NAME"
+        )
+    return distinct
+
+
+def _on_one_clock(tables: list[pd.DataFrame], notes: list[str]) -> list[pd.DataFrame]:
+    """Devices that are polled one after the other, with each row moved to the next tick of their step."""
+    longest = max(tables, key=len).index
+    shared = min(table.index.isin(longest).mean() for table in tables if len(table))
+    if shared >= _SHARED_STAMPS or len(longest) < 2:
+        return tables
+    step = usual_step(longest.to_numpy())
+    notes.append(f"The devices' stamps differ, so each was moved to the next full {step / SECOND:g} s.")
+    return [table.groupby(-(-table.index // step) * step).last() for table in tables]
+
+
+def combined(devices: dict[str, pd.DataFrame], how: str, notes: list[str]) -> pd.DataFrame:
+    """The ``sum`` or ``mean`` of the devices' ``observed``. Where one of them is missing, so is the result."""
+    if len(devices) == 1:
+        return next(iter(devices.values()))
+    tables = _on_one_clock(list(devices.values()), notes)
+    observed = pd.concat([table["observed"] for table in tables], axis=1, keys=list(devices)).sort_index()
+    present = observed.notna()
+    is_partial = present.any(axis=1) & ~present.all(axis=1)
+    if is_partial.any():
+        most_missed = present[is_partial].sum().idxmin()
+        notes.append(f"{is_partial.sum()} rows lack a device, most often {most_missed}, and count as gaps.")
+    total = observed.sum(axis=1, skipna=False)
+    others = pd.concat([table.drop(columns="observed") for table in tables]).groupby(level=0).first()
+    result = (total if how == "sum" else total / len(devices)).to_frame("observed")
+    return result.join(others)

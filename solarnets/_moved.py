@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 _READERS = "solarnets.datamodules.readers"
+_CHECKS = "solarnets.datamodules.checks"
 
 # Each module that is gone, with the modules that now hold its names.
 GONE_MODULES = {
@@ -25,6 +26,7 @@ GONE_MODULES = {
 
 # Each module that has given some names away, with the modules that took them. It sets ``__getattr__ = forward(...)``.
 SPLIT_MODULES = {
+    "solarnets.datamodules.sun_check": [f"{_CHECKS}.measured", f"{_CHECKS}.clock", f"{_CHECKS}.camera"],
     f"{_READERS}.table": [f"{_READERS}.locate", f"{_READERS}.tabular.quantity", f"{_READERS}.tabular.series"],
 }
 

@@ -80,7 +80,7 @@ def refused(capsys, tmp_path, monkeypatch):
     def run(*arguments):
         assert main([str(argument) for argument in arguments]) == 2
         error = capsys.readouterr().err
-        assert "Traceback" not in error
+        assert "Traceback" not in error and "Error executing job" not in error
         assert not (tmp_path / "checkpoints").exists()
         return error.splitlines()[-1]
 

@@ -52,6 +52,9 @@ def reader_for(saved: Settings, given: Settings, extra: dict[str, Settings] | No
     }
     settings, given = dict(saved), {key: value for key, value in given.items() if value not in (None, {})}
     others = settings.pop("extra", {})
+    settings.setdefault("combine", "mean")  # models without this setting were fitted on the mean of listed columns
+    if "columns" in given:
+        settings.pop("devices", None)
     kind = _reader_class(given.get("_target_") or settings["_target_"], trusted="_target_" in given)
     defaults = vars(kind())
     given.pop("_target_", None)

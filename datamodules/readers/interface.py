@@ -108,12 +108,16 @@ def listed(value: Any) -> list[Any]:
     )
 
 
+def median_step(time: np.ndarray) -> int:
+    """The median step between ascending times."""
+    return int(np.quantile(np.diff(time), 0.5, method="lower"))
+
+
 def usual_step(time: np.ndarray) -> int:
     """The median step between ascending times. If they are ragged around whole minutes, it is those minutes."""
-    steps = np.diff(time)
-    median = int(np.quantile(steps, 0.5, method="lower"))
+    median = median_step(time)
     whole_minutes = round(median / MINUTE) * MINUTE
-    is_ragged = np.mean(steps == median) < 0.5
+    is_ragged = np.mean(np.diff(time) == median) < 0.5
     return whole_minutes if is_ragged and abs(whole_minutes - median) <= _RAGGED_STEP * median else median
 
 

@@ -46,7 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if os.environ.get("SOLARNETS_DEBUG"):
             raise
         mend = "" if isinstance(error, InputError) else ". Check the path, its permissions and the free space."
-        sys.stderr.write(f"error: {error}{mend}\n")
+        one_line = " ".join(str(error).splitlines())
+        sys.stderr.write(f"error: {one_line}{mend}\n")
         return 2
     except KeyboardInterrupt:
         return 130

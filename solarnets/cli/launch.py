@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from typing import Any
 
 import hydra
@@ -59,6 +60,20 @@ def _explain(error: Exception, command: str, arguments: list[str]) -> str:
     return f"The configuration cannot be used: {' '.join(text.split())}"
 
 
+def _keeping_refusals(run: Callable[[DictConfig], Any], refusals: list[Exception]) -> Callable[[DictConfig], Any]:
+    """``run``, with errors that are the user's put aside, since Hydra would print a line of its own before them."""
+
+    @wraps(run)
+    def task(config: DictConfig) -> Any:
+        try:
+            return run(config)
+        except (InputError, OSError, HydraException, OmegaConfBaseException) as error:
+            refusals.append(error)
+            return None
+
+    return task
+
+
 def launch(command: str, run: Callable[[DictConfig], Any], arguments: list[str]) -> None:
     """Compose ``conf/<command>.yaml`` with the overrides, and call ``run`` once or for each trial of a sweep."""
     sweeping = bool({"-m", "--multirun"} & set(arguments)) or any(
@@ -67,9 +82,13 @@ def launch(command: str, run: Callable[[DictConfig], Any], arguments: list[str])
     if command in SAVED_MODEL_COMMANDS:  # Hydra would take model= for the group of that name
         arguments = [re.sub("^model=", "model_file=", argument) for argument in arguments]
     quoted = [quote_text(argument, sweeping) for argument in arguments]
+    refusals: list[Exception] = []
+    task = run if sweeping else _keeping_refusals(run, refusals)
     try:
         with _hydra_process(quoted):
-            hydra.main(f"pkg://{CONFIG_MODULE}", command, version_base="1.3")(run)()
+            hydra.main(f"pkg://{CONFIG_MODULE}", command, version_base="1.3")(task)()
+        if refusals:
+            raise refusals[0]
     except (HydraException, OmegaConfBaseException) as error:
         raise user_error(error) or InputError(_explain(error, command, arguments)) from None
     close_sweep()

@@ -111,7 +111,7 @@ def _single_values(node: object) -> Iterator[list[str]]:
 
 def _as_cells(preamble: list[list[str]], table: pd.DataFrame) -> pd.DataFrame:
     text = table.astype(str).where(table.notna(), "").set_axis(range(table.shape[1]), axis=1)
-    head = pd.DataFrame([*preamble, [str(name) for name in table]])
+    head = pd.DataFrame([dict(enumerate(map(str, row))) for row in (*preamble, table.columns)])
     rows = pd.concat([head, text], ignore_index=True).fillna("").astype(str)
     return rows.set_axis(rows.index - len(preamble))  # so that the first record is 1
 

@@ -24,6 +24,7 @@ from solarnets.solar.site import Site
 
 _MOST_LISTED = 8  # devices in a message
 _ONLY_DEVICE = ""
+_MOST_OUT_OF_STEP = 0.25  # share of the steps of a single series that gaps may lengthen
 
 
 class Measurements(NamedTuple):
@@ -71,15 +72,24 @@ def _common_quantity(sheet: Sheet, quantities: dict[int, Quantity]) -> Quantity:
     return quantity
 
 
+def _keeps_own_clocks(time: np.ndarray) -> bool:
+    """Whether stamps repeat or are out of step, as several sensors' are. A column of mere kinds leaves them regular."""
+    steps = np.diff(np.sort(time))
+    usual = np.median(steps)
+    return bool(usual == 0 or np.mean(np.abs(steps - usual) > usual / 4) > _MOST_OUT_OF_STEP)
+
+
 def _split_by_device(sheet: Sheet, rows: pd.DataFrame, target: str, chosen: bool) -> dict[str, pd.DataFrame] | None:
     """The rows of each device of a long table; ``None`` if the table is not such."""
     column = sheet.series_column()
     if column is None:
         return None
     names = sheet.cells[column].to_numpy()
-    is_long = rows.index.has_duplicates and sheet.cells[column].nunique() > 1
+    spans = pd.Series(rows.index).groupby(names).agg(["min", "max"]).sort_values("min")
+    overlap = (spans["min"] <= spans["max"].shift()).any()  # an inverter that replaces another is not added to it
     are_inverters = target == "power" and column in sheet.columns_of("inverter")
-    if not (is_long or are_inverters or chosen):
+    is_long = overlap and (are_inverters or _keeps_own_clocks(rows.index.to_numpy()))
+    if not (is_long or chosen or (are_inverters and len(spans) == 1)):
         return None
     if not (are_inverters or chosen):
         listed = ",".join(pd.unique(names)[:_MOST_LISTED])

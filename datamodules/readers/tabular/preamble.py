@@ -107,4 +107,5 @@ def read_preamble(above: list[list[str]], header: list[list[str]], below: list[l
     """From the rows above the header, the header's own, and those below the data, all without their ``#``."""
     text = "\n".join("|".join(row) for row in above + header)
     vendor = next((vendor for vendor in VENDORS if re.search(vendor.signature, text)), _NO_VENDOR)
-    return Preamble([*_pairs(above), *_pairs(below)], vendor)
+    unnamed = zip(vendor.first_row, above[0] if above else [], strict=False)
+    return Preamble([*unnamed, *_pairs(above), *_pairs(below)], vendor)

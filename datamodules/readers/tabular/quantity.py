@@ -15,6 +15,8 @@ from solarnets.errors import InputError
 WATTS = r"(?<![a-z])([km]?)w(?![a-ln-z])"  # as a unit, in lower case
 UNSTATED_POWER = "unit of capacity"
 
+_INVERTER_NAME = re.compile(rf"{INVERTER_HEADING}[\W_]*(?P<name>[\w.-]*?\d+(?:[.-]\d+)*|[a-z]+)")
+
 
 class Quantity(NamedTuple):
     """What a column's numbers are.
@@ -55,10 +57,8 @@ def target_column(sheet: Sheet, target: str) -> int:
 
 def _are_inverters(sheet: Sheet, columns: list[int]) -> bool:
     """Whether each of several columns is headed by another inverter."""
-    inverters = [
-        re.findall(rf"{INVERTER_HEADING}[\W_]*(\w*?\d+|[a-z](?![a-z]))", sheet.headings(n).lower()) for n in columns
-    ]
-    return len(columns) > 1 and all(inverters) and len({found[0][-1] for found in inverters}) == len(columns)
+    named = [_INVERTER_NAME.search(sheet.headings(column).lower()) for column in columns]
+    return len(columns) > 1 and len({match["name"] for match in named if match}) == len(columns)
 
 
 def target_columns(sheet: Sheet, target: str) -> list[int]:

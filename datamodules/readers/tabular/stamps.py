@@ -8,6 +8,7 @@ import pandas as pd
 
 from solarnets.datamodules.readers.interface import DAY, MINUTE, SECOND
 from solarnets.datamodules.readers.tabular.dates import (
+    DATE,
     HOUR,
     NO_OFFSET,
     UNREAD,
@@ -22,7 +23,7 @@ from solarnets.errors import InputError
 if TYPE_CHECKING:
     from solarnets.datamodules.readers.tabular.sheet import Sheet
 
-_CLOCK_ONLY = re.compile(r"\d\d?[:.h]\d\d(?![./-]\d+[./-]|\.\d{4})|\d\d? ?[APap][Mm]|\d{1,4}([.,]\d+)?$")
+_CLOCK_ONLY = re.compile(r"\d\d?[:.h]\d\d|\d\d? ?[APap][Mm]|\d{1,4}([.,]\d+)?([eE]-\d+)?$")
 _SPREADSHEET_DAY_ZERO = r"^(?:1899-12-3[01]|1900-01-0[01]) "  # the date that a lone time of day is given
 _DASH = "-|\u2013|to|bis"
 _INTERVAL_END = rf"(\d:\d\d(?::[\d.]+)?(?: ?[APap][Mm]|Z|[+-]\d\d:?\d\d)?)(?:/|\s+(?:{_DASH})\s+)[\dP].*$"
@@ -164,7 +165,9 @@ def _whole_stamps(sheet: "Sheet", column: int, settings: ClockSettings, cells: p
 
 def _holds_time_of_day(sheet: "Sheet", column: int) -> bool:
     first = re.sub(_SPREADSHEET_DAY_ZERO, "", sheet.cells[column].iloc[0])
-    return bool(_CLOCK_ONLY.match(first)) and not re.search(r"\d[./-]\d\d?[./-]\d{4}", first)
+    if re.fullmatch(r"\d\d?\.\d\d\.\d\d", first):  # seconds, or a short year
+        return sheet.find("date") not in (None, column)
+    return bool(_CLOCK_ONLY.match(first)) and not re.search(DATE, first)
 
 
 def _read_columns(sheet: "Sheet", column: int, date: int | None, settings: ClockSettings) -> _Reading:

@@ -92,7 +92,7 @@ ZONE_ABBREVIATIONS = {
 
 # How each month's name starts in English, German, French, Spanish, Italian, Portuguese and Dutch.
 MONTHS = (
-    *("jan|ene|gen|j.n", "f.[bv]", "mar|m.r|mrz|mrt|maa", "a[pbv]r", "ma[yig]|mei", "jun|juin|giu"),
+    *("jan|ene|gen|j[^u]n", "f.[bv]", "mar|m.r|mrz|mrt|maa", "a[pbv]r", "ma[yig]|mei", "jun|juin|giu"),
     *("jul|juil|lug", "aug|ago|ao", "se[pt]", "o[cktu]t", "nov", "d.[cz]"),
 )
 
@@ -137,6 +137,7 @@ class Vendor(NamedTuple):
         label: What they mark.
         date_order: Of its dates.
         label_words: What a word below a column's name says of the label.
+        first_row: The keys of the values that its first row gives without any.
     """
 
     name: str
@@ -146,8 +147,10 @@ class Vendor(NamedTuple):
     label: str | None = None
     date_order: str | None = None
     label_words: tuple[tuple[str, str], ...] = ()
+    first_row: tuple[str, ...] = ()
 
 
+_TMY3_SITE = ("id", "name", "state", "tz", "latitude", "longitude", "altitude")
 _PVGIS = (Column(r"G\(h\)", "ghi", "W/m2"), Column(r"Gb\(n\)", "dni", "W/m2"), Column("P", "power", "W"))
 
 # The first whose signature is found is taken.
@@ -173,7 +176,7 @@ VENDORS = (
     Vendor("NSRDB", r"^Source\|Location ID", label="instant"),
     Vendor("PVGIS", r"(?s)PVGIS.*Slope: 0 deg", (Column(r"G\(i\)", "ghi", "W/m2"), *_PVGIS), "UTC", "instant"),
     Vendor("PVGIS", r"PVGIS", _PVGIS, zone="UTC", label="instant"),
-    Vendor("SolarAnywhere", r"ObservationTime\(", label="end", date_order="mdy"),
+    Vendor("SolarAnywhere", r"ObservationTime\(", label="end", date_order="mdy", first_row=_TMY3_SITE),
     Vendor("Solcast", r"period_?[eE]nd", (Column("pv_estimate|pv_power_(rooftop|advanced)", "power"),)),
     Vendor(
         "Open-Meteo",

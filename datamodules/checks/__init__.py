@@ -1,0 +1,1 @@
+"""The checks behind ``sun_check``: of a record's ``scale``, its ``clock``, and a ``camera``'s."""

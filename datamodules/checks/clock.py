@@ -157,7 +157,7 @@ def jump_doubt(measured: Measured, edges: pd.DataFrame) -> str | None:
         level = np.where(near < start, week_before["late"].iloc[around], week_after["late"].iloc[around])
         return np.abs(late[near] - level)
 
-    for candidate in candidates:
+    for candidate in candidates.tolist():
         starts = range(max(1, candidate - _WEEK), min(len(late), candidate + _WEEK))
         start = min(starts, key=lambda start: misses(start, candidate).sum())
         jump = change["late"].iloc[candidate]

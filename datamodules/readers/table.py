@@ -83,6 +83,12 @@ class TableReader:
         devices, label, conversion = self._as_means(devices, files)
         how = self.combine or ("sum" if target == "power" else "mean")
         table = combined(devices, how, notes)
+        if len(devices) > 1 and not self.devices and table["observed"].isna().all():
+            rarest = min(devices, key=lambda name: devices[name]["observed"].count())
+            raise InputError(
+                f"{self.path} has no time at which all its devices have a value; '{rarest}' has the fewest. "
+                "List those that count, as data.devices=[NAME,NAME]"
+            )
 
         columns = first.columns
         if len(devices) > 1:

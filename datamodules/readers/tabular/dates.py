@@ -34,6 +34,8 @@ _DATE_FORMS = (
     rf"{_WORD}[-/ ]\d{{1,2}}(?:st|nd|rd|th)?[-/, ]+\d{{2,4}}",  # June 30, 2024
     "\\d{4}\u5e74\\d{1,2}\u6708\\d{1,2}\u65e5",
 )
+_ISO_DATE = r"\d{4}-\d\d-\d\d"
+_ISO_DATE_LENGTH = 10
 _WEEKDAY = r"(?:[^\d\s.,]{2,10}\.?,? )??"
 DATE = rf"'?{_WEEKDAY}(?P<date>{'|'.join(_DATE_FORMS)})"
 _STAMP = rf"^(?:(?P<before>\d{{1,2}}:\d\d(?::\d\d)?(?: ?[APap][Mm])?),? )?{DATE}(?P<after>.*)$"
@@ -167,10 +169,18 @@ def _days(dates: pd.Series, order: str | None, unclear: Callable[[], InputError]
     return days[codes], order if open_spellings else None
 
 
+def _date_and_rest(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Each stamp's date, and all else that it has. Both are empty where there is no date."""
+    if cells.str.match(_ISO_DATE).all():  # cutting is much quicker than searching
+        return cells.str[:_ISO_DATE_LENGTH], cells.str[_ISO_DATE_LENGTH:]
+    parts = pc.extract_regex(pa.array(cells, pa.large_string()), _STAMP)
+    text = {name: pc.struct_field(parts, name).fill_null("").to_pandas() for name in ("before", "date", "after")}
+    return text["date"], text["before"] + text["after"]
+
+
 def wall_clock(cells: pd.Series, path: Path, date_order: str | None) -> WallClock:
     """Read a column of dates, each perhaps with a time of day and an offset."""
-    parts = pc.extract_regex(pa.array(cells, pa.large_string()), _STAMP)
-    before, dates, after = (pc.struct_field(parts, name).fill_null("").to_pandas() for name in range(3))
+    dates, rest = _date_and_rest(cells)
 
     def unclear() -> InputError:
         return UnclearDatesError(
@@ -179,6 +189,6 @@ def wall_clock(cells: pd.Series, path: Path, date_order: str | None) -> WallCloc
         )
 
     days, date_order = _days(dates, date_order, unclear)
-    clock = times_of_day(before + after)
+    clock = times_of_day(rest)
     unread = (days == UNREAD) | (clock.time == UNREAD)
     return WallClock(np.where(unread, UNREAD, days * DAY + clock.time), clock.offset, date_order)

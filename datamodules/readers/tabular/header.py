@@ -71,7 +71,9 @@ def _top_rows(cells: Cells) -> list[_Row]:
 
 
 def _looks_like_time(cells: pd.Series) -> np.ndarray:
-    return cells.str.match(_TIME_CELL, case=False).to_numpy()
+    is_time = cells.str.match(r"\d+[-./:]").to_numpy(bool, copy=True)  # most are, and this is much quicker
+    is_time[~is_time] = cells[~is_time].str.match(_TIME_CELL, case=False)
+    return is_time
 
 
 def _key_columns(row: _Row, key: str, names: dict[str, str | None]) -> list[int]:
@@ -86,7 +88,8 @@ def _first_data_row(top: list[_Row], heading: int, column: int, key: str) -> int
     below = [number for number in range(heading + 1, len(top)) if not top[number].is_comment][:_MOST_UNIT_ROWS]
     if key != "time":
         return next(iter(below), None)
-    is_time = _looks_like_time(pd.Series([top[number].cells[column] for number in below], dtype=str))
+    cells = pd.Series([top[number].cells[column] for number in below], dtype=str)
+    is_time = _looks_like_time(cells) | cells.str.contains(r"\d{4}").to_numpy()  # a spoilt first time is no unit
     return next((number for number, found in zip(below, is_time, strict=True) if found), None)
 
 
@@ -173,6 +176,8 @@ def _body(cells: Cells, top: list[_Row], anchor: _Anchor, key: str, path: Path) 
     if key != "time":
         return _Body(rows[keys != top[anchor.heading].cells[anchor.column]], rows[:0], notes)
     is_time = _looks_like_time(keys)
+    if len(rows):  # a spreadsheet's total may have summed the times too
+        is_time[-1] &= not rows.iloc[-1].str.fullmatch(TOTAL_WORDS, case=False).iloc[: anchor.column].any()
     if is_time.all():
         return _Body(rows, rows[:0], notes)
     # A row with only its date empty belongs to the date above it, as under a spreadsheet's merged cells.
@@ -219,6 +224,8 @@ def sheet_of(cells: Cells, path: Path, names: dict[str, str | None], key: str = 
     under_names = [row for row in header_rows if row.line > named_row.line]
 
     body = _body(cells, top, anchor, key, path)
+    if untimed := [row.line for row in under_names if row.is_data() and row.line > top[anchor.heading].line]:
+        body.notes.append(f"{path}, line {untimed[0]} has no time, and was taken as part of the header.")
     preamble = read_preamble(
         above=[row.cells for row in top[: anchor.start] if row not in header_rows],
         header=[row.cells for row in header_rows],

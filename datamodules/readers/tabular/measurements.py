@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,14 @@ def _common_quantity(sheet: Sheet, quantities: dict[int, Quantity]) -> Quantity:
     return quantity
 
 
+def _device_names(cells: pd.Series) -> np.ndarray:
+    """Each row's device, by the first of the spellings that differ only in case or in how accents are coded."""
+    codes, spellings = pd.factorize(cells)
+    first_spellings: dict[str, str] = {}
+    names = [first_spellings.setdefault(normalize("NFKC", name).casefold(), name) for name in spellings]
+    return np.array(names, object)[codes]
+
+
 def _keeps_own_clocks(time: np.ndarray) -> bool:
     """Whether stamps repeat or are out of step, as several sensors' are. A column of mere kinds leaves them regular."""
     steps = np.diff(np.sort(time))
@@ -84,7 +93,7 @@ def _split_by_device(sheet: Sheet, rows: pd.DataFrame, target: str, chosen: bool
     column = sheet.series_column()
     if column is None:
         return None
-    names = sheet.cells[column].to_numpy()
+    names = _device_names(sheet.cells[column])
     spans = pd.Series(rows.index).groupby(names).agg(["min", "max"]).sort_values("min")
     overlap = (spans["min"] <= spans["max"].shift()).any()  # an inverter that replaces another is not added to it
     are_inverters = target == "power" and column in sheet.columns_of("inverter")
@@ -124,7 +133,7 @@ def read_measurements(
     quantities = {column: quantity_of(sheet, column, target, unit) for column in columns}
     quantity = _common_quantity(sheet, quantities)
     beside = _beside_target(sheet, quantity)
-    devices = {}
+    devices: dict[str, pd.DataFrame] = {}
     for column in columns:
         rows = pd.DataFrame({"observed": quantities[column].scale * sheet.numbers(column), **beside}, stamps.time)
         name = f"{sheet.above.get(column, '')} {sheet.header[column]}".strip()

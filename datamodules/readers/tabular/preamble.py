@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -71,8 +72,8 @@ class Preamble:
     def zone(self) -> str | None:
         """A fixed offset goes before a zone's name, since a file that gives both applies the offset to every row."""
         for seconds in self._values("utc_offset"):
-            if re.fullmatch(r"[+-]?\d+", seconds):
-                return known_zone(str(int(seconds) / 3600))
+            with suppress(ValueError):
+                return known_zone(str(float(re.sub(r"[.,\s](?=\d{3}$)", "", seconds).replace(",", ".")) / 3600))
         return next(filter(None, map(known_zone, self._values("zone"))), None)
 
     def is_in_solar_time(self) -> bool:
@@ -106,6 +107,6 @@ class Preamble:
 def read_preamble(above: list[list[str]], header: list[list[str]], below: list[list[str]]) -> Preamble:
     """From the rows above the header, the header's own, and those below the data, all without their ``#``."""
     text = "\n".join("|".join(row) for row in above + header)
-    vendor = next((vendor for vendor in VENDORS if re.search(vendor.signature, text)), _NO_VENDOR)
+    vendor = next((vendor for vendor in VENDORS if re.search(vendor.signature, text, re.IGNORECASE)), _NO_VENDOR)
     unnamed = zip(vendor.first_row, above[0] if above else [], strict=False)
     return Preamble([*unnamed, *_pairs(above), *_pairs(below)], vendor)

@@ -33,6 +33,8 @@ def _pvgis(path: Path) -> _Download:
     text = read_text(path)
     form = "json" if text.lstrip().startswith("{") else "csv"
     table, metadata = pvlib.iotools.read_pvgis_hourly(io.StringIO(text), form, map_variables=False)
+    if form == "csv" and len(table) != len(re.findall(r"(?m)^\d{8}:", text)):
+        raise ValueError("pvlib stops at an empty line")
     inputs = metadata["inputs"]
     slope = inputs.get("Slope") or inputs.get("mounting_system", {}).get("fixed", {}).get("slope", {}).get("value")
     columns = [Column("P", "power", "W")]
@@ -45,9 +47,9 @@ def _pvgis(path: Path) -> _Download:
 
 def _cams(path: Path) -> _Download:
     text = io.StringIO(read_text(path))
-    table, metadata = pvlib.iotools.read_cams(text, integrated=False, label="right", map_variables=False)
-    table = table.drop(columns="Observation period")
-    return _Download(table, metadata, Vendor("CAMS", "", (Column(".*(GHI|BNI)", "", "W/m2"),), label="end"))
+    table, metadata = pvlib.iotools.read_cams(text, integrated=True, label="left", map_variables=False)
+    sums = Column(".*(GHI|BNI)", "", "Wh/m2", counter=False)
+    return _Download(table.drop(columns="Observation period"), metadata, Vendor("CAMS", "", (sums,), label="start"))
 
 
 def _solaranywhere(path: Path) -> _Download:
@@ -83,7 +85,7 @@ def service_sheet(path: Path, names: dict[str, str | None]) -> Sheet | None:
     if not isinstance(download.table.index.dtype, pd.DatetimeTZDtype):
         return None
     cells = frame_cells(download.table.rename_axis("time (UTC)"))
-    header = cells.iloc[0].tolist()
+    header = cells.iloc[0].str.strip().tolist()
     rows = cells.iloc[1:]
     rows.attrs = {"delimiter": ",", "cut": 0}
     preamble = Preamble([(key, str(value)) for key, value in download.metadata.items()], download.vendor)

@@ -82,7 +82,7 @@ class Sheet:
     def vendor_column(self, column: int) -> Column | None:
         """What is known of the column, if the file's vendor is."""
         known = self.preamble.vendor.columns
-        return next((entry for entry in known if re.fullmatch(entry.header, self.header[column])), None)
+        return next((entry for entry in known if re.fullmatch(entry.header, self.header[column], re.I)), None)
 
     def columns_of(self, role: str) -> list[int]:
         """Every column that may have this role."""

@@ -23,13 +23,13 @@ from solarnets.errors import InputError
 if TYPE_CHECKING:
     from solarnets.datamodules.readers.tabular.sheet import Sheet
 
-_CLOCK_ONLY = re.compile(r"\d\d?[:.h]\d\d|\d\d? ?[APap][Mm]|\d{1,4}([.,]\d+)?([eE]-\d+)?$")
+_CLOCK_ONLY = re.compile(r"\d\d?[:.h]\d\d(?!\d)|\d\d? ?[APap][Mm]|\d{1,4}([.,]\d+)?([eE]-\d+)?$")
 _SPREADSHEET_DAY_ZERO = r"^(?:1899-12-3[01]|1900-01-0[01]) "  # the date that a lone time of day is given
 _DASH = "-|\u2013|to|bis"
 _INTERVAL_END = rf"(\d:\d\d(?::[\d.]+)?(?: ?[APap][Mm]|Z|[+-]\d\d:?\d\d)?)(?:/|\s+(?:{_DASH})\s+)[\dP].*$"
 _CLOCK_RANGE_END = r"^(\d\d?:\d\d)-\d\d?:\d\d$"
 _UTC_IN_HEADER = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?:\s*(?P<offset>[+-]\s*[\d:]+))?")
-_ZONE_IN_HEADER = re.compile(r"(?<![A-Za-z])(?:[A-Z]{2,4}|[A-Z][a-z]+/[A-Z][A-Za-z_]+)(?![A-Za-z])")
+_ZONE_IN_HEADER = re.compile(r"(?<![A-Za-z])(?:[A-Za-z]{3,4}|[A-Z][a-z]+/[A-Z][A-Za-z_]+)(?![A-Za-z])")
 _ORDER_IN_HEADER = {"dmy": r"dd[./-]mm[./-]yy", "mdy": r"mm[./-]dd[./-]yy", "ymd": r"yy[./-]mm[./-]dd"}
 _LAST_HOUR = 24
 

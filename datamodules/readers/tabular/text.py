@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import re
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -86,5 +87,5 @@ def read_text(path: Path, tail: int | None = None) -> str:
 
 def plain_name(header: str) -> str:
     """A header in lower case, without its bracketed unit, and with underscores between its words."""
-    without_brackets = re.sub(r"[(\[].*?[)\]]", " ", header.lower())
+    without_brackets = re.sub(r"[(\[].*?[)\]]", " ", unicodedata.normalize("NFKC", header).lower())
     return "_".join(re.findall(r"\w+", without_brackets))

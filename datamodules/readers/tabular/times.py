@@ -22,7 +22,7 @@ _SERIAL_OF_1970 = 25_569
 _SECONDS_PER_DAY = DAY // SECOND
 _MILLISECOND = SECOND // 1000
 _MOST_OFFSET_HOURS = 14
-_NUMBER = r"\d+(?:[.,]\d+)*(?:[eE]\+?\d+)?"
+_NUMBER = r"\d+(?:[.,]\d+)*(?:[eE]\+?\d+)?|\d{1,3}(?:[\s']\d{3})+(?:[.,]\d+)?"
 _COMPACT_STAMP = r"(?:19[7-9]|20\d)\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?"  # 2024063012
 _FIXED_CLOCK = "If the clock ignores daylight saving, give data.timezone=UTC+1 or such"
 
@@ -85,15 +85,11 @@ def from_unix(cells: pd.Series, path: Path) -> np.ndarray:
     return np.round(seconds * 1000).astype("int64") * _MILLISECOND
 
 
-def _from_numbers(cells: pd.Series, path: Path) -> WallClock:
-    """A spreadsheet's serial dates, to the second, or else unix time."""
-    first = to_numbers(cells.iloc[:1].str.replace(",", "."), path, "time")[0] if cells.iloc[0].count(",") < 2 else 0
-    if not SERIAL_RANGE[0] < first < SERIAL_RANGE[1]:
-        return WallClock(from_unix(cells, path), np.zeros(len(cells), "int64"))
-    days = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").to_numpy("float64", na_value=np.nan)
+def _from_serial_dates(days: np.ndarray) -> WallClock:
+    """A spreadsheet's days, to the second."""
     inside = (days > SERIAL_RANGE[0]) & (days < SERIAL_RANGE[1])
     seconds = np.round((np.where(inside, days, 0) - _SERIAL_OF_1970) * _SECONDS_PER_DAY).astype("int64")
-    return WallClock(np.where(inside, seconds * SECOND, UNREAD), np.full(len(cells), NO_OFFSET))
+    return WallClock(np.where(inside, seconds * SECOND, UNREAD), np.full(len(days), NO_OFFSET))
 
 
 def read_clock(cells: pd.Series, path: Path, date_order: str | None) -> WallClock:
@@ -102,10 +98,16 @@ def read_clock(cells: pd.Series, path: Path, date_order: str | None) -> WallCloc
     is_dotted_date = re.fullmatch(r"\d+\.\d\d?\.\d+", first)
     if not re.fullmatch(_NUMBER, first) or is_dotted_date:
         return wall_clock(cells, path, date_order)
-    # Ten digits may be an hour or a unix time from 2032 on, which would not spell an hour in every row.
-    if re.fullmatch(_COMPACT_STAMP, first) and (len(first) != 10 or cells.str.fullmatch(_COMPACT_STAMP).all()):
-        return wall_clock(cells, path, date_order)
-    return _from_numbers(cells, path)
+    values = to_numbers(cells, path, "time")
+    if SERIAL_RANGE[0] < values[0] < SERIAL_RANGE[1]:
+        return _from_serial_dates(values)
+    first_digits = f"{values[0]:.0f}"
+    if re.fullmatch(_COMPACT_STAMP, first_digits):
+        digits = pd.Series(np.nan_to_num(values).round().astype("int64"), cells.index).astype(str)
+        # Ten digits may be an hour or a unix time from 2032 on, which would not spell an hour in every row.
+        if len(first_digits) != 10 or digits.str.fullmatch(_COMPACT_STAMP).all():
+            return wall_clock(digits, path, date_order)
+    return WallClock(from_unix(cells, path), np.zeros(len(cells), "int64"))
 
 
 def _in_winter_time(clock: np.ndarray, follows_earlier_rows: bool) -> np.ndarray | None:

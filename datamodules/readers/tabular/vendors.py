@@ -131,7 +131,7 @@ class Vendor(NamedTuple):
 
     Attributes:
         name: For messages.
-        signature: A pattern that is searched for in all that stands above the rows, with ``|`` between the cells.
+        signature: A pattern that is searched for, in any case, above the rows. The cells there are joined by ``|``.
         columns: Those whose meaning is known.
         zone: Of its stamps.
         label: What they mark.
@@ -158,8 +158,8 @@ VENDORS = (
     Vendor("Campbell Scientific", r"^TOA5", label_words=(("avg", "end"), ("tot", "end"), ("smp", "instant"))),
     Vendor(
         "DWD",
-        r"STATIONS_ID\|MESS_DATUM",
-        (Column("GS_10|FG_LBERG|FG_STRAHL", "ghi", "J/cm2", counter=False),),
+        r"MESS.DATUM",
+        (Column("GS.10|FG.LBERG|FG.STRAHL", "ghi", "J/cm2", counter=False),),
         zone="UTC",
         label="end",
     ),
@@ -170,14 +170,14 @@ VENDORS = (
     Vendor(
         "CAMS",
         r"Observation period\|",
-        (Column("(Clear sky )?GHI", "", "Wh/m2"), Column("BNI", "dni", "Wh/m2", counter=False)),
+        (Column("(Clear sky )?GHI", "", "Wh/m2", counter=False), Column("BNI", "dni", "Wh/m2", counter=False)),
         zone="UTC",
     ),
     Vendor("NSRDB", r"^Source\|Location ID", label="instant"),
     Vendor("PVGIS", r"(?s)PVGIS.*Slope: 0 deg", (Column(r"G\(i\)", "ghi", "W/m2"), *_PVGIS), "UTC", "instant"),
     Vendor("PVGIS", r"PVGIS", _PVGIS, zone="UTC", label="instant"),
     Vendor("SolarAnywhere", r"ObservationTime\(", label="end", date_order="mdy", first_row=_TMY3_SITE),
-    Vendor("Solcast", r"period_?[eE]nd", (Column("pv_estimate|pv_power_(rooftop|advanced)", "power"),)),
+    Vendor("Solcast", r"period_?end", (Column("pv_estimate|pv_power_(rooftop|advanced)", "power"),)),
     Vendor(
         "Open-Meteo",
         r"utc_offset_seconds",
@@ -190,7 +190,7 @@ VENDORS = (
     ),
     Vendor("NASA POWER", r"(?s)NASA/POWER.* in UTC", (Column("ALLSKY_SFC_SW_DWN", "ghi"),), "UTC", "start"),
     Vendor("NASA POWER", r"NASA/POWER", (Column("ALLSKY_SFC_SW_DWN", "ghi"),), label="start"),
-    Vendor("MIDC", r"(DATE \(MM/DD/YYYY\)|Year\|DOY)\|(HOUR-)?[PMCEH]ST\|", label="end", date_order="mdy"),
+    Vendor("MIDC", r"(DATE \(MM/DD/YYYY\)|Year\|DOY)\|(HOUR.)?[PMCEH]ST\|", label="end", date_order="mdy"),
     Vendor("SMA", r"Version CSV\d\|Tool", (Column(r"GridMs\.TotW( \(Avg\))?", "power", "W"),), label="end"),
     Vendor("SMA Sunny Portal", r"(?s)Local export date.*Time period\|", label="end"),
     Vendor(
@@ -199,5 +199,10 @@ VENDORS = (
         (Column(r"Energy Produced \(.*", "power", counter=False),),
         label="start",
     ),
-    Vendor("SolarEdge", r"(?s)timeUnit\|.*date\|value", (Column("value", "power", counter=False),), label="start"),
+    Vendor(
+        "SolarEdge",
+        r"(?s)timeUnit\|.*(date\|value|value\|date)",
+        (Column("value", "power", counter=False),),
+        label="start",
+    ),
 )

@@ -60,6 +60,8 @@ LAYOUTS = {
     "German month": "Zeit;ghi\n" + rows("%d. %B %Y %H:%M", ";").replace("June", "Juni").replace("July", "Juli"),
     "time before date": "time,ghi\n" + rows("%H:%M %d/%m/%Y"),
     "compact hour": "time,ghi\n" + rows("%Y%m%d%H"),
+    "compact stamp as a number": "time,ghi\n" + rows("%Y%m%d%H%M.0"),
+    "total of the times": "id,time,ghi\n" + rows("1,%Y%m%d%H%M") + "Total,607218984500,1990.75\n",
     "compact with a colon": "time,ghi\n" + rows("%Y%m%d:%H%M"),
     "serial dates": "time,ghi\n45473.9166666667,10.5\n45473.9583333333,950\n45474,1030.25\n",
     "serial date and time": "date;time;ghi\n45473;0,9166666667;10,5\n45473;0,9583333333;950\n45474;0;1030,25\n",
@@ -106,7 +108,7 @@ SERVICES = {
         + "\nG(i): Global irradiance (W/m2)\n\nPVGIS\n",
         "instant",
     ),
-    "CAMS": (CAMS, "end"),
+    "CAMS": (CAMS, "start"),
     "SolarAnywhere": (
         '0,Roof,NA,1,48,11,500,"LatLon Resolution: 0.01 / Averaging Method: End of Period"\n'
         "ObservationTime(LST),Global Horizontal Irradiance (GHI) W/m2\n" + rows("%m/%d/%Y %H:%M", hours=1),
@@ -129,7 +131,9 @@ SERVICES = {
 def test_the_site_zone_and_label_come_from_the_file(tmp_path, service):
     text, label = SERVICES[service]
     found = read(tmp_path, text)
-    assert_is_clean(found)
+    ends = found.table.index + (3600 * 10**9 if found.label == "start" else 0)
+    np.testing.assert_array_equal(ends, TIMES.asi8)
+    np.testing.assert_allclose(found.table["observed"], VALUES)
     assert (found.site.latitude, found.site.longitude, found.site.altitude, found.label) == (48, 11, 500, label)
 
 
@@ -139,6 +143,10 @@ def test_a_service_file_that_pvlib_refuses_is_still_read(tmp_path, service):
     found = read(tmp_path, text.replace(",", ";"))
     assert_is_clean(found)
     assert found.label == label
+
+
+def test_pvgis_is_read_past_an_empty_line(tmp_path):
+    assert_is_clean(read(tmp_path, SERVICES["PVGIS"][0].replace("10.5\n", "10.5\n\n")))
 
 
 def test_intervals_say_their_own_label(tmp_path):

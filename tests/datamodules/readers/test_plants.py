@@ -130,9 +130,11 @@ def test_inverters_under_the_same_headers_are_summed(tmp_path):
     assert (found.unit, found.label) == ("kW", "end")
 
 
-@pytest.mark.parametrize(
-    "table", [long_table().drop(97), WIDE.mask((WIDE.index == 48)[:, None] & [False, False, True])]
-)
+WIDE_WITH_HOLE = WIDE.copy()
+WIDE_WITH_HOLE.iloc[48, 2] = np.nan
+
+
+@pytest.mark.parametrize("table", [long_table().drop(97), WIDE_WITH_HOLE])
 def test_a_missing_inverter_is_a_gap(tmp_path, table):
     found = read(tmp_path, table)
     np.testing.assert_allclose(found.table["observed"], np.where(np.arange(len(TIME)) == 48, np.nan, POWER))

@@ -22,9 +22,10 @@ hydra:
       _target_: solarnets.cli.sweep.SweepFolder
 
 name: ???  # the experiment's
-horizons: ???  # minutes ahead
+horizons: ${default_horizons}  # minutes ahead
+default_horizons: null  # the experiment's; unlike horizons that you give, they move to suit the table's step
 clear_sky: ineichen  # ineichen, simplified_solis or esra; data.columns.clear_sky goes before it
-quality: possible  # the BSRN limits: possible, rare or null
+quality: possible  # the BSRN limits: possible, rare or null; plant leaves a PV plant's faults out
 sun_check: true  # whether data that disagrees with the Sun is refused
 extra: {}  # further sources for the nowcaster, as +data@extra.NAME=field extra.NAME.path=...
 init: null  # the model.ckpt to start from

@@ -15,17 +15,19 @@ from solarnets import __version__
 from solarnets.batch import Layout
 from solarnets.datamodules.decode import decode_frames
 from solarnets.datamodules.pictures import PICTURE_TARGETS
+from solarnets.datamodules.plant import PLANT_QUALITY, leaves_faults_out, screen_power
 from solarnets.datamodules.readers.field import FieldReader
 from solarnets.datamodules.readers.interface import Reader, Recording, listed, usual_step
 from solarnets.datamodules.readers.members import MemberReader
 from solarnets.datamodules.readers.tabular.text import read_text
 from solarnets.datamodules.store import VERSION, Store, StoreInfo, write_store
 from solarnets.datamodules.sun_check import sun_doubt
-from solarnets.errors import InputError
+from solarnets.errors import InputError, check_choice
 from solarnets.simulation.site import TRUTH_FILE
+from solarnets.solar.array import stated_array
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION, usable_clear_sky
-from solarnets.solar.quality import outside_bsrn_limits
+from solarnets.solar.quality import LIMITS, outside_bsrn_limits
 from solarnets.solar.site import Site, sun_angles
 
 
@@ -93,7 +95,7 @@ def prepare(
         site: The user's values, which go before those that the files carry.
         cache: The folder for stores.
         clear_sky_model: Used unless the table has its own clear-sky column.
-        quality: The BSRN limits to apply: ``possible``, ``rare`` or ``None``.
+        quality: The BSRN limits to apply, ``possible`` or ``rare``; ``plant`` for a PV plant's faults; or ``None``.
         check: Whether data that disagrees with the Sun is refused.
     """
     digest = hashlib.sha256(repr((__version__, VERSION, reader, site, clear_sky_model, quality)).encode())
@@ -113,52 +115,108 @@ def prepare(
     return store
 
 
+def _located(site: Site, source: str, notes: list[str]) -> Site:
+    """The site, with an altitude."""
+    site.require("latitude", "longitude", reason=f"{source} does not say where it was measured")
+    located = site.with_altitude()
+    if site.altitude is None:
+        notes.append(f"The altitude is {located.altitude:g} m by pvlib's map. If you know better, add site.altitude.")
+    return located
+
+
+def _screen_irradiance(series: dict[str, np.ndarray], target: str, interval: int, quality: str) -> str:
+    """Remove from ``observed`` what breaks the BSRN limits, and return the note."""
+    middle = series["time"] - interval // 2
+    bad = outside_bsrn_limits(series["observed"], target, middle, series["elevation"], quality)
+    series["observed"][bad] = np.nan
+    in_daytime = (bad & (series["elevation"] >= MIN_ELEVATION)).sum()
+    return f"The BSRN '{quality}' limits removed {bad.sum()} of {len(bad)} values, {in_daytime} of them in daytime."
+
+
+def _screen(series: dict[str, np.ndarray], info: StoreInfo, quality: str | None, peak: float | None) -> list[str]:
+    """Apply quality control to ``observed``, and return the notes."""
+    notes = []
+    missing = (np.isnan(series["observed"]) & (series["elevation"] >= MIN_ELEVATION)).sum()
+    if info.target != "map" and missing:
+        notes.append(f"{missing} daytime rows have no {info.target} value.")
+    if info.target == "power":
+        check_choice("quality", quality or "null", [*LIMITS, PLANT_QUALITY, "null"])
+        leave_out = leaves_faults_out(Site(**info.site), info.clear_sky == "column", quality)
+        notes += screen_power(series, info.step, leave_out, peak)
+    elif quality is not None and info.target in ("ghi", "dni"):
+        notes.append(_screen_irradiance(series, info.target, info.interval, quality))
+    return notes
+
+
+def _add_sun_and_clear_sky(series: dict[str, np.ndarray], info: StoreInfo) -> None:
+    """Add what the table does not bring itself."""
+    site = Site(**info.site)
+    time = series["time"]
+    sun = sun_angles(time - info.interval // 2, site)
+    series.setdefault("elevation", sun[:, 0])
+    series.setdefault("azimuth", sun[:, 1])
+    if info.learns_plant:
+        series["clear_sky"] = np.full(len(time), np.nan)
+    elif "clear_sky" not in series:
+        quantity = "ghi" if info.target == "map" else info.target
+        series["clear_sky"] = clear_sky(time, site, quantity, info.clear_sky, info.interval, sun)
+    series["clear_sky"] = usable_clear_sky(torch.tensor(series["clear_sky"]), torch.tensor(series["elevation"])).numpy()
+
+
 def derive(
-    recording: Recording, source: str, site: Site, model: str, quality: str | None, step: int | None = None
+    recording: Recording,
+    source: str,
+    site: Site,
+    model: str,
+    quality: str | None,
+    step: int | None = None,
+    peak: float | None = None,
 ) -> tuple[StoreInfo, dict[str, np.ndarray]]:
-    """The series of a store. ``step`` is the table's, if it is known better than from these rows."""
-    site, notes = site.filled_from(recording.site), list(recording.notes)
+    """The description and the series of a store.
+
+    Args:
+        recording: What the reader found.
+        source: What the user calls it.
+        site: The user's values, which go before those of the recording.
+        model: Of the clear sky.
+        quality: The level of quality control, or ``None``.
+        step: The table's, if it is known better than from these rows.
+        peak: Likewise a PV plant's highest power.
+    """
+    notes = list(recording.notes)
     if recording.target in PICTURE_TARGETS:
         info = StoreInfo(source, recording.target, "", 0, 0, {}, "", recording.simulated, notes, recording.details)
         return info, {name: column.to_numpy("float32") for name, column in recording.table.items()}
-    site.require("latitude", "longitude", "altitude", reason=f"{source} does not say where it was measured")
+    site = _located(site.filled_from(recording.site), source, notes)
     if len(recording.table) < 2 and step is None:
         raise InputError(f"{source} has only {len(recording.table)} row or frame. Give at least some hours of data.")
     time = recording.table.index.to_numpy()
     step = step or usual_step(time)
-    interval = 0 if recording.label == "instant" else step
     if recording.label == "start":
         time = time + step  # a mean is not known before its end
     series = {name: column.to_numpy(copy=True) for name, column in recording.table.items()}
-    elevation, azimuth = sun_angles(time - interval // 2, site).T
-    elevation = series.pop("elevation", elevation)
-
+    series["time"] = time
+    series["measured"] = series["observed"].copy()
     if "sea_level_pressure" in series:
         series["pressure"] = series.pop("sea_level_pressure") * pvlib.atmosphere.alt2pres(site.altitude) / 101325.0
-    sensed = recording.target != "map"
-    if "clear_sky" in series:
-        model = model if "members" in recording.details else "column"
-    else:
-        series["clear_sky"] = clear_sky(time, site, recording.target if sensed else "ghi", model, interval)
-    series["clear_sky"] = usable_clear_sky(torch.tensor(series["clear_sky"]), torch.tensor(elevation)).numpy()
-    series["measured"] = series["observed"].copy()
-    daylight = elevation >= MIN_ELEVATION
-    if sensed and (missing := int((np.isnan(series["observed"]) & daylight).sum())):
-        notes.append(f"{missing} daytime rows have no {recording.target} value.")
-    if quality is not None and recording.target in ("ghi", "dni"):
-        bad = outside_bsrn_limits(series["observed"], recording.target, time - interval // 2, elevation, quality)
-        series["observed"][bad] = np.nan
-        notes.append(
-            f"The BSRN '{quality}' limits removed {bad.sum()} of {len(bad)} values, "
-            f"{(bad & daylight).sum()} of them in daytime."
-        )
 
+    brings_clear_sky = "clear_sky" in series
     info = StoreInfo(
-        source, recording.target, recording.unit, step, interval, asdict(site), model, recording.simulated, notes,
-        recording.details,
-    )  # fmt: skip
-    series = {"elevation": elevation, "azimuth": azimuth, **series}
-    return info, {"time": time, **{name: values.astype("float32") for name, values in series.items()}}
+        source=source,
+        target=recording.target,
+        unit=recording.unit,
+        step=step,
+        interval=0 if recording.label == "instant" else step,
+        site=asdict(site),
+        clear_sky="column" if brings_clear_sky and "members" not in recording.details else model,
+        simulated=recording.simulated,
+        notes=notes,
+        details=recording.details,
+        learns_plant=recording.target == "power" and not brings_clear_sky and stated_array(site) is None,
+    )
+    _add_sun_and_clear_sky(series, info)
+    info.notes.extend(_screen(series, info, quality, peak))
+    return info, {name: values if name == "time" else values.astype("float32") for name, values in series.items()}
 
 
 def _build(path: Path, recording: Recording, info: StoreInfo, series: dict[str, np.ndarray]) -> None:

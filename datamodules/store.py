@@ -5,7 +5,8 @@ Layout of format 1::
     attrs           format, version, info (JSON of StoreInfo)
     series/time     int64 UTC nanoseconds; a mean is stamped at its end
     series/<name>   float32: measured (as read), observed (after quality control),
-                    clear_sky, elevation, azimuth, and any weather and labels
+                    clear_sky, elevation, azimuth, and any weather and labels;
+                    for a PV plant, fault (1 throughout an outage or a stuck value)
     cameras/<name>/time, frames
     grids/<name>    arrays without a time axis
 """
@@ -31,18 +32,22 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class StoreInfo:
-    """What a store says of itself. ``step`` and ``interval`` are nanoseconds; see ``Layout`` for the rest."""
+    """What a store says of itself. ``step`` and ``interval`` are nanoseconds; see ``Layout`` for the rest.
+
+    With ``learns_plant`` the series ``clear_sky`` is all NaN, since each fold learns its own clear-sky power.
+    """
 
     source: str
     target: str
     unit: str
     step: int
     interval: int
-    site: dict[str, float | None]
+    site: dict[str, Any]
     clear_sky: str
     simulated: bool
     notes: list[str]
     details: dict[str, Any]
+    learns_plant: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,21 @@
 """Issue times, each with its history and its targets. No window spans a gap."""
 
+import copy
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from solarnets.batch import TARGETS, Batch, Layout
 from solarnets.datamodules.frames import CAMERAS, Frames, nearest_within, views_of
+from solarnets.datamodules.horizons import on_rows
+from solarnets.datamodules.plant import plant_clear_sky
 from solarnets.datamodules.readers.interface import MINUTE, SECOND, WEATHER, stamp
 from solarnets.datamodules.store import Record
 from solarnets.errors import InputError, check_choice
+from solarnets.solar.index import MIN_ELEVATION
+from solarnets.solar.plant import Plant
 from solarnets.solar.site import Site, sun_angles
 
 SCORING_ELEVATION = 10.0  # degrees that the Sun must exceed at the issue and the valid time
@@ -20,13 +26,11 @@ def _checked_horizons(horizons: Sequence[float], step: int | None, source: str) 
     numbers = isinstance(horizons, Sequence) and all(isinstance(h, int | float) and 0 <= h < 1e5 for h in horizons)
     if not numbers or not horizons or len(set(horizons)) < len(horizons) or (0 in horizons and len(horizons) > 1):
         raise InputError(f"horizons={horizons} cannot be used. Give distinct minutes above 0, such as horizons=[3,8]")
-    if step and horizons[0]:
-        steps = np.sort(horizons) * MINUTE / step
-        if (np.abs(steps - steps.round()) > 0.02).any() or steps[0] < 0.5:
-            raise InputError(
-                f"{source} has a row every {step / SECOND:g} s, and horizons={list(horizons)} minutes are not all "
-                f"multiples of that. Use for example horizons=[{step / MINUTE:g},{2 * step / MINUTE:g}]"
-            )
+    if step and horizons[0] and not on_rows(horizons, step).all():
+        raise InputError(
+            f"{source} has a row every {step / SECOND:g} s, and horizons={list(horizons)} minutes are not all "
+            f"multiples of that. Use for example horizons=[{step / MINUTE:g},{2 * step / MINUTE:g}]"
+        )
     return (np.sort(horizons) * MINUTE).round().astype("int64")
 
 
@@ -103,11 +107,8 @@ class Windows:
         self._pair(info.step if tolerance is None else int(tolerance * SECOND))
         self.measured = self._current >= 0
 
-        lit = (self._series["elevation"] > min_elevation) & np.isfinite(self._series["clear_sky"])
-        settled = self._history_rows(self._current, np.array([0 if self._estimates else min_history - 1]))[:, 0] >= 0
-        self.scored = (
-            (self.measured & settled & lit[self._current])[:, None] & (self._targets >= 0) & lit[self._targets]
-        )
+        lit = self._lit()
+        self.scored = self._scorable(lit, min_history)
         if not sensed and self.cameras:
             later, high = self._later_frames(np.arange(len(self))), self.sun[:, 0] > min_elevation
             self.scored = high[:, None] & (later > np.arange(len(self))[:, None]) & high[later]
@@ -132,6 +133,34 @@ class Windows:
             self.notes.append("This experiment reads the first all-sky camera alone.")
         if trained is None:
             self._check_scorable(lit, min_history)
+
+    def with_plant(self, plant: Plant) -> "Windows":
+        """The same windows, with this plant's clear-sky power in their inputs and their layout."""
+        windows = copy.copy(self)
+        clear = plant_clear_sky(plant, self._series, self.store.info.interval)
+        windows._series = {**self._series, "clear_sky": clear}
+        windows.layout = replace(self.layout, plant=plant.to_plain())
+        return windows
+
+    @property
+    def series(self) -> dict[str, np.ndarray]:
+        """The store's series at the rows that have a value, with the clear sky that the batches hold."""
+        return self._series
+
+    def _lit(self) -> np.ndarray:
+        """Which rows have the Sun high enough to be scored."""
+        has_clear_sky = np.isfinite(self._series["clear_sky"])
+        if self.store.info.learns_plant:
+            has_clear_sky = self._series["elevation"] >= MIN_ELEVATION
+        return has_clear_sky & (self._series["elevation"] > self.min_elevation)
+
+    def _scorable(self, lit: np.ndarray, min_history: int) -> np.ndarray:
+        """Where a forecast can be checked against the table, ``(n, horizon)``."""
+        sound = lit & (self._series.get("fault", 0) == 0)
+        oldest_needed = np.array([0 if self._estimates else min_history - 1])
+        settled = self._history_rows(self._current, oldest_needed)[:, 0] >= 0
+        issued = self.measured & settled & sound[self._current]
+        return issued[:, None] & (self._targets >= 0) & sound[self._targets]
 
     def _open_cameras(
         self, camera: str | None, max_gap: float, required: bool, views: int | None, trained: Layout | None

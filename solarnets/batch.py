@@ -51,6 +51,7 @@ class Layout:
         weather: Whether the inputs hold it.
         classes: The names of a classifier's answers.
         simulated: Whether the data came from the simulator.
+        plant: Clear-sky power that was learned, as :meth:`solarnets.solar.plant.Plant.to_plain` gives it; or empty.
     """
 
     target: str
@@ -59,13 +60,19 @@ class Layout:
     step: float = 0.0
     history: int = 0
     interval: float = 0.0
-    site: dict[str, float | None] = field(default_factory=dict)
+    site: dict[str, Any] = field(default_factory=dict)
     clear_sky: str = ""
     cameras: dict[str, Camera] = field(default_factory=dict)
     held: bool = False
     weather: bool = False
     classes: list[str] = field(default_factory=list)
     simulated: bool = False
+    plant: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def ac_limit(self) -> float | None:
+        """The most power that the plant gives, in ``unit``: as stated, or else as learned. ``None`` if unknown."""
+        return self.site.get("ac_limit") or self.plant.get("ac_limit")
 
 
 class Batch(NamedTuple):

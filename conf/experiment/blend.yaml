@@ -5,7 +5,7 @@ defaults:
   - override /split: weeks
 
 name: blend
-horizons: null  # those of the members
+default_horizons: null  # those of the members
 window:
   camera: members
   history: 4

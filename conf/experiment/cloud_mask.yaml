@@ -4,6 +4,6 @@ defaults:
   - override /mask: network
 
 name: cloud_mask
-horizons: null
+default_horizons: null
 simulator:
   instrument: masks

@@ -4,7 +4,7 @@ defaults:
   - override /split: tenfold
 
 name: cloud_types
-horizons: null
+default_horizons: null
 repeats: 2
 simulator:
   instrument: types

@@ -4,7 +4,7 @@ defaults:
   - override /model: rvm
 
 name: infrared
-horizons: [3, 4, 5, 6, 7, 8]
+default_horizons: [3, 4, 5, 6, 7, 8]
 model:
   strategy: independent
   features: [rolling, upwind_anomaly]

@@ -3,7 +3,7 @@ defaults:
   - override /model: multiview_cnn
 
 name: multiview_cnn
-horizons: [0]
+default_horizons: [0]
 window:
   camera: images
   all_views: true

@@ -3,7 +3,7 @@ defaults:
   - override /model: nowcaster
 
 name: nowcaster
-horizons: [1, 3, 5, 8, 15, 30, 60]
+default_horizons: [1, 3, 5, 8, 15, 30, 60]
 window:
   camera: all
   history: 180

@@ -3,7 +3,7 @@ defaults:
   - override /model: satellite_gp
 
 name: satellite_gp
-horizons: [30, 60, 120, 240]
+default_horizons: [30, 60, 120, 240]
 window:
   camera: field
   min_history: 2

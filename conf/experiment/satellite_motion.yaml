@@ -3,7 +3,7 @@ defaults:
   - override /model: satellite_motion
 
 name: satellite_motion
-horizons: [15, 30, 60]
+default_horizons: [15, 30, 60]
 window:
   camera: field
   min_history: 2

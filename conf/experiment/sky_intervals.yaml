@@ -4,6 +4,6 @@ defaults:
   - override /model: clusters
 
 name: sky_intervals
-horizons: [1, 2, 5, 10]
+default_horizons: [1, 2, 5, 10]
 window:
   require_camera: false

@@ -1,5 +1,5 @@
 # @package _global_
 name: station
-horizons: [3, 4, 5, 6, 7, 8]
+default_horizons: [3, 4, 5, 6, 7, 8]
 model:
   features: [lags, angles, rolling, variability]

@@ -5,6 +5,11 @@ altitude: 30
 tilt: 22.5
 azimuth: 195
 capacity: 30.1  # kW
+ac_limit: null
+planes: null
+tracker: null
+max_angle: null
+ground_cover: null
 timezone: America/Los_Angeles
 calibration:
   size: [64, 64]

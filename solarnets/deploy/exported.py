@@ -38,6 +38,7 @@ class Exported:
                     raise KeyError("format")
             if (version := self.metadata["version"]) > VERSION:
                 raise InputError(f"{path} has export format {version}, newer than {VERSION}. Upgrade solarnets.")
+            self.metadata.setdefault("plant", {})
             self.layout = Layout(**{field.name: self.metadata[field.name] for field in fields(Layout)})
             with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
                 self.module = torch.jit.load(file, map_location="cpu")

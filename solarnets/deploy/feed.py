@@ -11,11 +11,13 @@ from solarnets.batch import Layout
 from solarnets.console import say
 from solarnets.datamodules.decode import try_decoding
 from solarnets.datamodules.frames import nearest_within
+from solarnets.datamodules.plant import plant_clear_sky, saved_plant
 from solarnets.datamodules.prepare import check_fits, derive, name_of, read_recording
-from solarnets.datamodules.readers.interface import MINUTE, SECOND, FrameArrays, FrameFiles, usual_step
+from solarnets.datamodules.readers.interface import MINUTE, SECOND, FrameArrays, FrameFiles, Recording, usual_step
 from solarnets.datamodules.store import Record, StoreInfo
 from solarnets.datamodules.windows import Windows
 from solarnets.errors import InputError
+from solarnets.solar.array import stated_array
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.site import Site
 
@@ -50,19 +52,12 @@ class Feed:
 
     def __init__(self, reader: Any, layout: Layout, operation: dict[str, Any]) -> None:
         recording = read_recording(reader, reader.sources()[0])
-        self.layout, self.window, self.grids, self.step = (
-            layout,
-            operation["window"],
-            recording.grids,
-            round(layout.step * SECOND),
-        )
+        self.layout = layout
+        self.window = operation["window"]
+        self.grids = recording.grids
+        self.step = round(layout.step * SECOND)
         self.own_clear_sky = "clear_sky" in recording.table
-        model = "ineichen" if layout.clear_sky == "column" else layout.clear_sky
-        info, self.series = derive(
-            recording, name_of(reader), Site(**layout.site), model, operation["quality"], self.step
-        )
-        rows = self.series["time"]
-        check_fits(replace(info, step=usual_step(rows)) if len(rows) > MIN_ROWS else info, layout)
+        info = self._derive(recording, name_of(reader), operation["quality"])
         self.info = replace(info, target=layout.target, interval=round(layout.interval * SECOND))
         self.cameras: dict[str, list[int]] = {}
         for name, camera in layout.cameras.items():
@@ -78,6 +73,18 @@ class Feed:
             name: recording.cameras.get(name, FrameFiles(np.zeros(0, "int64"), [], np.array)) for name in self.cameras
         }
         self._set_times()
+
+    def _derive(self, recording: Recording, source: str, quality: str | None) -> StoreInfo:
+        """Set the series, with the clear sky and the quality control that the model was trained with."""
+        layout = self.layout
+        plant = saved_plant(layout)
+        peak = layout.ac_limit or (plant.peak if plant else None)
+        info, self.series = derive(recording, source, Site(**layout.site), _model_of(layout), quality, self.step, peak)
+        rows = self.series["time"]
+        check_fits(replace(info, step=usual_step(rows)) if len(rows) > MIN_ROWS else info, layout)
+        if plant and info.learns_plant:
+            self.series["clear_sky"] = plant_clear_sky(plant, self.series, info.interval)
+        return info
 
     def _set_times(self) -> None:
         rows, first = self.series["time"], next(iter(self.layout.cameras), None)
@@ -159,14 +166,19 @@ class Feed:
         return np.where(np.isnan(own), modelled, own).astype("float32")
 
 
+def _model_of(layout: Layout) -> str:
+    return "ineichen" if layout.clear_sky == "column" else layout.clear_sky
+
+
 def model_clear_sky(layout: Layout, valid: np.ndarray) -> np.ndarray:
-    """By the layout's model, or by Ineichen's in place of the user's column."""
-    site, target = Site(**layout.site), "ghi" if layout.target == "map" else layout.target
-    if target == "power" and site.capacity is None:
-        return np.full(valid.shape, np.nan, "float32")
-    model = "ineichen" if layout.clear_sky == "column" else layout.clear_sky
-    return (
-        clear_sky(valid.ravel(), site, target, model, round(layout.interval * SECOND))
-        .reshape(valid.shape)
-        .astype("float32")
-    )
+    """By the layout's plant or model, or by Ineichen's in place of the user's column."""
+    site = Site(**layout.site)
+    target = "ghi" if layout.target == "map" else layout.target
+    interval = round(layout.interval * SECOND)
+    if plant := saved_plant(layout):
+        clear = plant.power(valid.ravel(), interval)
+    elif target == "power" and stated_array(site) is None:
+        clear = np.full(valid.size, np.nan)
+    else:
+        clear = clear_sky(valid.ravel(), site, target, _model_of(layout), interval)
+    return clear.reshape(valid.shape).astype("float32")

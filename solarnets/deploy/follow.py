@@ -96,15 +96,18 @@ class Follower:
             self.length = file.tell()
         self._save()
 
+    def _look_back(self) -> int:
+        """Nanoseconds before the cursor from which rows are needed."""
+        layout = self.model.layout
+        history = round((layout.history + 8) * layout.step * SECOND)
+        return history + (DAY if layout.target == "power" else 0)  # a fault shows by how long it has lasted
+
     def poll(self, final: bool = False) -> bool:
         """Look at the files once, and say whether they have changed. With ``final``, nothing is waited for."""
         now, stream = time.monotonic(), self.stream
         while self.sightings and now - self.sightings[0][0] >= self.wait:
             self.settled = self.sightings.popleft()[1]
-        layout = self.model.layout
-        reader = self.reader(
-            Live(max(0, stream.cursor - round((layout.history + 8) * layout.step * SECOND)), not final)
-        )
+        reader = self.reader(Live(max(0, stream.cursor - self._look_back()), not final))
         changed = False
         try:
             signature = hash(

@@ -105,7 +105,7 @@ def forecast(settings: dict[str, Any]) -> None:
     model, output = Exported(settings["model_file"]), settings["output"] and Path(settings["output"]).expanduser()
     for key in ("poll", "wait", "stop_after"):
         check_number(key, settings[key] or 0, "seconds")
-    site = Site(**{name: settings["site"][name] for name in asdict(Site())}).filled_from(Site(**model.layout.site))
+    site = Site(**{name: settings["site"].get(name) for name in asdict(Site())}).filled_from(Site(**model.layout.site))
     model.layout = replace(model.layout, site=asdict(site))
     layout, follow = model.layout, settings["follow"]
     allowed = [".csv", *JSON_SUFFIXES] + [".nc"] * (hasattr(model.module, "maps") and not follow)

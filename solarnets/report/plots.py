@@ -9,7 +9,7 @@ from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure
 
 from solarnets.batch import QUANTILE_LEVELS, Layout
-from solarnets.report.tables import spoken, titled
+from solarnets.report.tables import spoken, spoken_unit, titled
 
 BLUE, GREY, ORANGE = "#1769aa", "#6b6b6b", "#d9730d"
 OTHERS = (GREY, ORANGE, "#2a9d4a", "#8e44ad", "#c0392b", "#17a2b8")
@@ -43,7 +43,7 @@ def plot_skill(metrics: dict[str, Any]) -> Figure:
     for axes, label in (
         (left, "RMSE skill, % (95 % interval)"),
         (right, "CRPS skill, %"),
-        (last, f"CRPS, {metrics['unit']}"),
+        (last, f"CRPS, {spoken_unit(metrics['unit'])}"),
     ):
         axes.axhline(0, color="black", linewidth=0.8)
         axes.set(xlabel="Horizon, minutes", ylabel=label)
@@ -72,7 +72,7 @@ def plot_day(predictions: pd.DataFrame, layout: Layout) -> Figure:
     axes.plot(rows.index, rows["forecast"], color=BLUE, linewidth=1, label="forecast")
     axes.plot(rows.index, rows["observed"], color="black", linewidth=1, label="observed")
     name = layout.target if layout.target == "power" else layout.target.upper()
-    axes.set(xlabel="Valid time, UTC", ylabel=f"{name}, {layout.unit}", ylim=(0, None))
+    axes.set(xlabel="Valid time, UTC", ylabel=f"{name}, {spoken_unit(layout.unit)}", ylim=(0, None))
     axes.xaxis.set_major_formatter(DateFormatter("%H:%M"))
     figure.legend(loc="outside right center", frameon=False)
     return figure
@@ -101,7 +101,9 @@ def plot_scatter(predictions: pd.DataFrame, layout: Layout) -> Figure:
         axes.plot(predictions["observed"], predictions[name], ".", color=BLUE, alpha=0.4, markersize=3)
         axes.axline((0, 0), slope=1, color=GREY, linewidth=1)
         axes.set(
-            title="model" if name == "forecast" else spoken(name), xlabel=f"Observed, {layout.unit}", ylabel="Estimated"
+            title="model" if name == "forecast" else spoken(name),
+            xlabel=f"Observed, {spoken_unit(layout.unit)}",
+            ylabel="Estimated",
         )
     return figure
 

@@ -69,6 +69,11 @@ def _titled(title: str, metrics: Scores) -> str:
     return titled(title, metrics["simulated"])
 
 
+def spoken_unit(unit: str) -> str:
+    """A stored unit as readers should see it. Power whose file names no unit is stored in "unit of capacity"."""
+    return "the file's unit" if unit == "unit of capacity" else unit
+
+
 def spoken(name: str) -> str:
     """A baseline's key as words."""
     return name.replace("_", " ")
@@ -81,7 +86,7 @@ def reference_name(metrics: Scores) -> str:
 
 def skill_table(metrics: Scores) -> Table:
     """Skill per horizon and its mean, beside that of the baselines."""
-    title = _titled(f"Test skill over smart persistence; RMSE in {metrics['unit']}", metrics)
+    title = _titled(f"Test skill over smart persistence; RMSE in {spoken_unit(metrics['unit'])}", metrics)
     table = _by_horizon(title, metrics["horizons"], ["rmse", "skill", "skill_interval", "crps_skill", "picp_95"])
     mean = percent(metrics["skill"]), interval(metrics["skill_interval"]), percent(metrics["crps_skill"])
     table.rows.append(["mean", "", *mean, ""])
@@ -192,9 +197,10 @@ def detail_tables(metrics: Scores) -> list[Table]:
         errors = ["rows", "mbe", "mae", "rmse", "crps", "picp_50", "picp_80", "picp_95", "pinaw_95"]
         return [
             _sky_type_table(metrics),
-            _by_horizon(_titled(f"Errors, {metrics['unit']}", metrics), metrics["horizons"], errors),
+            _by_horizon(_titled(f"Errors, {spoken_unit(metrics['unit'])}", metrics), metrics["horizons"], errors),
         ]
-    names, unit = list(_COLUMNS), metrics["unit"]
+    names = list(_COLUMNS)
+    unit = spoken_unit(metrics["unit"])
     errors = ["rows", "mbe", "mae", "rmse", "reference_rmse", "rmae", "rrmse", "mape", "mape_skill"]
     by_sky = ["rows", "mbe", "mae", "rmse", "reference_rmse", "skill", "crps", "picp_95", "pinaw_95"]
     groups = [

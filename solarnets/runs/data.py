@@ -5,9 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from hydra.utils import instantiate
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
+from solarnets.batch import TARGETS
+from solarnets.datamodules.horizons import following_step
 from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
+from solarnets.datamodules.plant import learn_plant
 from solarnets.datamodules.prepare import prepare, simulated_site
 from solarnets.datamodules.readers.combined import CombinedReader
 from solarnets.datamodules.readers.simulated import SimulatedReader
@@ -31,7 +34,7 @@ def whole_reader(config: DictConfig) -> Any:
 
 def site_of(config: DictConfig, file: Path | None = None) -> Site:
     """The user's site, completed by the simulator's if that wrote ``file``."""
-    site = Site(**{field.name: config.site[field.name] for field in fields(Site)})
+    site = Site(**{field.name: config.site.get(field.name) for field in fields(Site)})
     return site.filled_from((file and simulated_site(file)) or Site())
 
 
@@ -41,12 +44,31 @@ def load_store(config: DictConfig, check: bool) -> Store:
     return prepare(whole_reader(config), site_of(config), cache, config.clear_sky, config.quality, check)
 
 
+def _default_horizons(config: DictConfig) -> bool:
+    """Whether ``horizons`` still points to the experiment's list, because the user gave none."""
+    return OmegaConf.is_interpolation(config, "horizons") and bool(config.get("default_horizons"))
+
+
 def load_data(config: DictConfig) -> Any:
-    """``Windows`` or ``Pictures``."""
+    """``Windows`` or ``Pictures``. If the plant is to be learned, :func:`data_for_fold` adds the clear sky."""
     store = load_store(config, config.sun_check)
     if store.info.target in PICTURE_TARGETS:
         return Pictures(store)
-    return Windows(store, config.horizons, **config.window)
+    horizons = config.horizons
+    if _default_horizons(config) and horizons == config.default_horizons and store.info.target in TARGETS:
+        horizons = following_step(horizons, store.info.step)
+    windows = Windows(store, horizons, **config.window)
+    if horizons != config.horizons:
+        minutes = ", ".join(f"{horizon:g}" for horizon in horizons)
+        windows.notes.append(f"The horizons follow the table's step: {minutes} minutes. Add horizons=[...] for others.")
+    return windows
+
+
+def data_for_fold(data: Any, fold: Fold) -> Any:
+    """The data as one fit sees it: for a plant that is not stated, with clear-sky power learned without test days."""
+    if not data.store.info.learns_plant:
+        return data
+    return data.with_plant(learn_plant(data.store, data.time, fold))
 
 
 def folds_for(config: DictConfig, data: Any) -> list[Fold]:

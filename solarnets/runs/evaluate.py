@@ -1,6 +1,6 @@
 """Scoring a saved model on new data, or anyone's table of forecasts."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from solarnets.batch import QUANTILE_COLUMNS, Layout
 from solarnets.datamodules.frames import nearest_within
 from solarnets.datamodules.module import FoldData
 from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
+from solarnets.datamodules.plant import saved_plant
 from solarnets.datamodules.prepare import check_fits, prepare, simulated_site
 from solarnets.datamodules.readers.description import describe_reader, model_settings, reader_for
 from solarnets.datamodules.readers.interface import MINUTE
@@ -25,10 +26,11 @@ from solarnets.datamodules.windows import Windows
 from solarnets.errors import InputError
 from solarnets.models.base import smart_persistence
 from solarnets.models.checkpoint import checkpoint_path, load_checkpoint
-from solarnets.runs.data import site_of
+from solarnets.report.plant import plot_plant
+from solarnets.runs.data import data_for_fold, site_of
 from solarnets.runs.fitting import concatenated, quiet_lightning
 from solarnets.runs.processes import in_processes, make_trainer
-from solarnets.runs.results import heading, overlap_notes, write_results
+from solarnets.runs.results import heading, overlap_notes, plant_notes, write_results
 from solarnets.runs.scoring import REFERENCE, scores_of, table_of
 from solarnets.solar.site import Site, utc_index
 
@@ -55,7 +57,8 @@ def _data_for(config: DictConfig, layout: Layout, operation: dict[str, Any]) -> 
         raise InputError(
             f"{store.info.source} has {have}, and the model takes {need}. Give the same kind, or train anew."
         )
-    return data
+    plant = saved_plant(replace(layout, site=store.info.site)) if store.info.learns_plant else None
+    return data.with_plant(plant) if plant else data
 
 
 def test_model(config: DictConfig, output: Path) -> dict[str, Any] | None:
@@ -71,9 +74,11 @@ def test_model(config: DictConfig, output: Path) -> dict[str, Any] | None:
     table = table_of(concatenated(model.tested), model, data)
     if model.layout.horizons == [0]:
         table[REFERENCE] = np.nan  # a checkpoint holds no baseline, so there is no skill
-    metrics = heading("evaluate", data.layout, data.store.info.source, data.notes + overlap_notes(model, data, rows))
+    notes = data.notes + plant_notes(data.layout) + overlap_notes(model, data, rows)
+    metrics = heading("evaluate", data.layout, data.store.info.source, notes)
     metrics |= {**scores_of(table, data.layout), "baselines": {}}
-    write_results(output, metrics, table, data.layout, [], OmegaConf.to_yaml(config, resolve=True))
+    shown = [plot_plant(data.series, data.layout)] if data.layout.plant else []
+    write_results(output, metrics, table, data.layout, shown, OmegaConf.to_yaml(config, resolve=True))
     return metrics
 
 
@@ -114,6 +119,9 @@ def _with_measurements(config: DictConfig, table: pd.DataFrame) -> tuple[pd.Data
         reader, site_of(config), Path(config.cache_dir).expanduser(), config.clear_sky, check=config.sun_check
     )
     windows = Windows(store, np.unique(table["horizon_min"]).tolist(), history=1, min_history=1)
+    # Nothing is trained here, so a plant's reference may be learned from every day.
+    every_row = np.arange(len(windows))
+    windows = data_for_fold(windows, Fold(train=every_row, validation=every_row[:0], test=every_row[:0]))
     row = nearest_within(windows.time, table["issue_time"].to_numpy() - windows.step // 2 + 1, windows.step // 2)
     batch, column = (
         windows.batch(row.clip(min=0)),
@@ -136,6 +144,7 @@ def evaluate_table(config: DictConfig, output: Path) -> dict[str, Any]:
         raise InputError(f"{config.table} must have one row for each issue time and horizon above 0. Split or mend it.")
     if config.data.path is not None:
         table, layout = _with_measurements(config, table)
+        notes += plant_notes(layout)
     elif {"observed", "persistence"} <= set(table):
         target, site = config.data.target or "ghi", asdict(site_of(config))
         unit = "unit of capacity" if target == "power" else "W/m2"

@@ -22,6 +22,7 @@ from solarnets.files import atomic_path
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.checkpoint import build_model, save_checkpoint, start_from
 from solarnets.models.training import Iterative
+from solarnets.runs.data import data_for_fold
 from solarnets.runs.processes import make_trainer, own_rank
 
 _LIGHTNING_TIPS = (
@@ -116,6 +117,17 @@ class Fitter:
         """Listed once, at the start: a rank that lags must not skip a fold that the first has just saved."""
         return set(self.progress.glob("*.pt"))
 
+    @cached_property
+    def _fold_data(self) -> dict[bytes, Any]:
+        return {}
+
+    def data_for(self, fold: Fold) -> Any:
+        """The data of one fold. The model and its baselines share it, so that a plant is learned once."""
+        key = fold.test.tobytes()
+        if key not in self._fold_data:
+            self._fold_data[key] = data_for_fold(self.data, fold)
+        return self._fold_data[key]
+
     def over_folds(self, name: str, model: ModelConfig, folds: list[Fold], keep: bool = False) -> Outcome:
         """Fit a fresh model to each fold, and test it on the rows that it never saw.
 
@@ -153,7 +165,8 @@ class Fitter:
     ) -> tuple[Trainer, dict[str, Any]]:
         seed = self.config.seed + fold.repeat
         seed_everything(seed, verbose=False)
-        model = build_model(config, self.data.layout)
+        rows = self.data_for(fold)
+        model = build_model(config, rows.layout)
         if isinstance(model, Iterative):
             if own and self.start:
                 start_from(model, self.start)
@@ -161,7 +174,7 @@ class Fitter:
         else:  # it needs all its rows, once; as a baseline among several ranks, each fits it alike
             settings = OmegaConf.merge(self.config.trainer, {"limit_train_batches": None, "gradient_clip_val": None})
             trainer = make_trainer(settings, [], alone=True)  # type: ignore[arg-type]
-        data = FoldData(self.data, fold, model.reading, seed, self.config.workers)
+        data = FoldData(rows, fold, model.reading, seed, self.config.workers)
         start = time.perf_counter()
         trainer.fit(model, datamodule=data, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
         seconds = time.perf_counter() - start

@@ -18,6 +18,7 @@ from solarnets.predictors.infrared import InfraredEncoder
 from solarnets.predictors.sky import SkyEncoder
 from solarnets.report.fields import plot_fields
 from solarnets.report.frame import plot_frame
+from solarnets.report.plant import plot_plant
 from solarnets.report.sky import plot_maps, plot_masks
 
 WARM_UP = 3  # runs of frames before the one that is shown
@@ -88,6 +89,8 @@ def _fields(predictor: FieldPredictor, windows: Windows, table: pd.DataFrame, fo
 
 
 def _figures(model: Model, data: Any, table: pd.DataFrame, folder: Path) -> Iterator[Figure]:
+    if data.layout.plant:
+        yield plot_plant(data.series, data.layout)
     encoder = getattr(model.predictor, "camera", None)
     if isinstance(encoder, InfraredEncoder):
         row, issue = _most_changeable(data, table)

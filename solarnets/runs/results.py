@@ -13,6 +13,8 @@ from solarnets.batch import Layout
 from solarnets.files import write_csv, write_text
 from solarnets.models.base import Model
 from solarnets.report.page import write_report
+from solarnets.solar.plant import Plant
+from solarnets.solar.site import Site
 
 METRICS_VERSION = 1
 
@@ -31,9 +33,14 @@ def heading(name: str, layout: Layout, source: str, notes: list[str]) -> dict[st
     }
 
 
+def plant_notes(layout: Layout) -> list[str]:
+    """What was learned of the plant, if anything."""
+    return [Plant.from_plain(layout.plant).describe()] if layout.plant else []
+
+
 def overlap_notes(model: Model, data: Any, tested: np.ndarray) -> list[str]:
     """A warning if a saved model may have been fitted on some of the tested rows."""
-    if "fitted" not in model.operation or model.layout.site != data.layout.site:
+    if "fitted" not in model.operation or Site(**model.layout.site) != Site(**data.layout.site):
         return []
     first, last = model.operation["fitted"]
     count = int(((data.time[tested] >= first) & (data.time[tested] <= last)).sum())

@@ -13,6 +13,8 @@ from solarnets.metrics.maps import field_scores, map_scores
 from solarnets.metrics.table import member_scores, score_table
 from solarnets.models.base import Model
 from solarnets.runs.predictions import forecast_table
+from solarnets.solar.array import RATED_IRRADIANCE, stated_array
+from solarnets.solar.site import Site
 
 REFERENCE = "cloud_fraction"  # the baseline, and the column, against which estimates are scored
 
@@ -31,13 +33,22 @@ def table_of(columns: dict[str, Tensor], model: Model, data: Any) -> pd.DataFram
     return table.assign(_row=table["picture"], picture=data.names[table["picture"]])
 
 
+def _width_scale(table: pd.DataFrame, layout: Layout) -> float:
+    """What the widths of intervals are divided by."""
+    if layout.target != "power":
+        return RATED_IRRADIANCE
+    array = stated_array(Site(**layout.site))
+    capacity = array.capacity if array else layout.site["capacity"]
+    return float(capacity or table["clear_sky"].max())
+
+
 def scores_of(table: pd.DataFrame, layout: Layout) -> dict[str, Any]:
     """Every score that the table's columns allow."""
     scores: dict[str, Any] = {"rows": len(table)}
     if layout.target in TARGETS:
-        scale = (layout.site["capacity"] or table["clear_sky"].max()) if layout.target == "power" else 1e3
+        scale = _width_scale(table, layout)
         held = table.get(REFERENCE, table["persistence"])
-        scores |= score_table(table.assign(persistence=held), float(scale), layout.site["longitude"] or 0.0)
+        scores |= score_table(table.assign(persistence=held), scale, layout.site["longitude"] or 0.0)
     if "matching_error" in table:
         scores |= map_scores(table)
     if "_field_error" in table:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
-from solarnets.batch import QUANTILE_LEVELS, TARGETS
+from solarnets.batch import QUANTILE_LEVELS, TARGETS, Layout
 from solarnets.console import say
 from solarnets.datamodules.readers.description import describe_reader
 from solarnets.datamodules.splits import DayFolds, Fold
@@ -26,7 +26,7 @@ from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
 from solarnets.runs.folder import PROGRESS, check_free, run_folder
 from solarnets.runs.illustration import illustrate
 from solarnets.runs.processes import in_processes, own_rank, process_count
-from solarnets.runs.results import heading, overlap_notes, write_results
+from solarnets.runs.results import heading, overlap_notes, plant_notes, write_results
 from solarnets.runs.scoring import REFERENCE, scores_of, table_of
 from solarnets.runs.tracking import log_results, run_logger
 
@@ -75,6 +75,14 @@ def _operation(config: DictConfig, data: Any, fold: Fold) -> dict[str, Any]:
     return operation
 
 
+def _settings(config: DictConfig, folder: Path, layout: Layout) -> str:
+    """The text of ``config.yaml``, with the folder and the horizons that were taken."""
+    taken: dict[str, Any] = {"run_dir": str(folder)}
+    if config.horizons and sorted(config.horizons) != layout.horizons:
+        taken["horizons"] = layout.horizons
+    return OmegaConf.to_yaml(OmegaConf.merge(config, taken), resolve=True)
+
+
 def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], data: Any = None) -> dict[str, Any]:
     """Fit the baselines and the model, and fill the run folder. Every rank does this, and the first writes."""
     data = load_data(config) if data is None else data
@@ -90,6 +98,7 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
         outcome = fitter.over_folds("the model", _model_config(config), folds, keep=True)
         assert outcome.trainer is not None
         model = cast(Model, outcome.trainer.lightning_module)
+        data = fitter.data_for(folds[-1])
         model.operation = _operation(config, data, folds[-1])
         if not own_rank():  # the scores go first and come back last, so a folder that has them is whole
             for name in ("metrics.json", "maps.nc"):
@@ -97,7 +106,9 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
         save_checkpoint(outcome.trainer, folder / "model.ckpt")
         if own_rank():
             return {}
-        notes = model.notes + (overlap_notes(start, data, np.concatenate([f.test for f in folds])) if start else [])
+        notes = plant_notes(data.layout) + model.notes
+        if start:
+            notes += overlap_notes(start, data, np.concatenate([fold.test for fold in folds]))
         for note in notes:
             say(note)
         table = table_of(outcome.columns, model, data).assign(**reference)
@@ -105,7 +116,7 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
         metrics |= {"overrides": list(overrides), **_scored(outcome, table, data)}
         metrics |= {"training_rows": len(folds[-1].train), "baselines": baselines}
         export_torchscript(model.predictor, data.layout, folder / "model.pt", model.operation)
-        settings = OmegaConf.to_yaml(OmegaConf.merge(config, {"run_dir": str(folder)}), resolve=True)
+        settings = _settings(config, folder, data.layout)
         figures = write_results(folder, metrics, table, data.layout, illustrate(model, data, table, folder), settings)
         if logger:
             log_results(logger, folder, metrics, figures)

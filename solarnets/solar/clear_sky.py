@@ -1,15 +1,17 @@
 """Irradiance and PV power under a cloudless sky."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pvlib
 
-from solarnets.errors import check_choice
+from solarnets.errors import InputError, check_choice
+from solarnets.solar.array import Light, stated_array
 from solarnets.solar.index import MIN_ELEVATION
-from solarnets.solar.site import Site, sun_position
+from solarnets.solar.site import CHUNK_ROWS, Site, sun_angles, sun_position, utc_index
 
 ESRA_SOLAR_CONSTANT = 1367.0  # W/m2, Rigollier, Bauer and Wald 2000
 ESRA_SCALE_HEIGHT = 8434.5  # m, same source
@@ -76,18 +78,46 @@ MODELS = {
 }
 
 
-def _power(sky: Irradiance, sun: pd.DataFrame, site: Site) -> np.ndarray:
-    """Capacity times plane-of-array irradiance (isotropic sky) over 1000 W/m2."""
-    site.require("tilt", "azimuth", "capacity", reason="Clear-sky power needs the PV array")
-    plane = pvlib.irradiance.get_total_irradiance(
-        site.tilt, site.azimuth, sun["apparent_zenith"].to_numpy(), sun["azimuth"].to_numpy(),
-        dni=sky.dni, ghi=sky.ghi, dhi=sky.dhi,
-    )  # fmt: skip
-    return plane["poa_global"] * site.capacity / 1000.0
+def clear_light(time: np.ndarray, site: Site, model: str, sun: np.ndarray | None = None) -> Light:
+    """The Sun and the cloudless irradiance at instants. ``sun`` is their ``sun_angles``, if those are at hand."""
+    check_choice("clear_sky", model, list(MODELS))
+    if not len(time):
+        return Light(*np.zeros((len(Light._fields), 0)))
+    elevation, azimuth = (sun_angles(time, site) if sun is None else sun.astype(float)).T
+    zenith = 90.0 - elevation
+    angles = {"apparent_elevation": elevation, "apparent_zenith": zenith, "zenith": zenith}
+    return Light(zenith, azimuth, *MODELS[model](pd.DataFrame(angles, utc_index(time)), site))
+
+
+def mean_under_clear_sky(
+    quantity: Callable[[Light], np.ndarray],
+    time: np.ndarray,
+    site: Site,
+    model: str,
+    interval: int,
+    sun: np.ndarray | None = None,
+) -> np.ndarray:
+    """The mean of a function of the cloudless light over each interval. See :func:`clear_sky` for the arguments."""
+    samples = max(1, -(-interval // NANOSECONDS_PER_SAMPLE))
+    before = ((np.arange(samples) + 0.5) / samples * interval).astype("int64")
+    chunk = max(1, CHUNK_ROWS // samples)
+    means = np.empty(len(time))
+    for start in range(0, len(time), chunk):
+        rows = slice(start, start + chunk)
+        instants = (time[rows, None] - before).ravel()
+        known_sun = sun[rows] if sun is not None and samples == 1 else None
+        light = clear_light(instants, site, model, known_sun)
+        means[rows] = quantity(light).reshape(-1, samples).mean(1)
+    return means
 
 
 def clear_sky(
-    time: np.ndarray, site: Site, target: str = "ghi", model: str = "ineichen", interval: int = 0
+    time: np.ndarray,
+    site: Site,
+    target: str = "ghi",
+    model: str = "ineichen",
+    interval: int = 0,
+    sun: np.ndarray | None = None,
 ) -> np.ndarray:
     """The cloudless value of ``ghi``, ``dni`` (W/m2) or ``power`` (the unit of the capacity).
 
@@ -97,14 +127,16 @@ def clear_sky(
         target: The quantity.
         model: ``ineichen``, ``simplified_solis`` or ``esra``.
         interval: Length in nanoseconds of the mean that ends at each time; 0 for instants.
+        sun: The ``sun_angles`` at the middle of each interval, if they are at hand.
     """
-    check_choice("clear_sky", model, list(MODELS))
-    samples = max(1, -(-interval // NANOSECONDS_PER_SAMPLE))
-    before = ((np.arange(samples) + 0.5) / samples * interval).astype("int64")
-    sun = sun_position((time[:, None] - before).ravel(), site)
-    sky = MODELS[model](sun, site)
-    values = _power(sky, sun, site) if target == "power" else getattr(sky, target)
-    return values.reshape(len(time), samples).mean(1)
+    if target != "power":
+        return mean_under_clear_sky(attrgetter(target), time, site, model, interval, sun)
+    array = stated_array(site)
+    if array is None:
+        needed = ("max_angle", "ground_cover", "capacity") if site.tracker else ("tilt", "azimuth", "capacity")
+        missing = " ".join(f"site.{name}=..." for name in needed if getattr(site, name) is None)
+        raise InputError(f"Clear-sky power needs the PV array. Add {missing}")
+    return mean_under_clear_sky(array.power, time, site, model, interval, sun)
 
 
 def _upward(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Where a sensor stands, and where the Sun is from there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -15,7 +16,21 @@ _RANGES = {
     "tilt": (0.0, 180.0),
     "azimuth": (0.0, 360.0),
     "capacity": (1e-9, float("inf")),
+    "ac_limit": (1e-9, float("inf")),
+    "max_angle": (0.0, 90.0),
+    "ground_cover": (0.0, 1.0),
 }
+_PLANE_KEYS = ("tilt", "azimuth", "capacity")
+CHUNK_ROWS = 50_000  # at once through pvlib, whose work arrays are dozens of times their size
+
+
+def _in_range(name: str, value: object) -> bool:
+    low, high = _RANGES[name]
+    return isinstance(value, int | float) and low <= value <= high
+
+
+def _is_plane(plane: object) -> bool:
+    return isinstance(plane, Sequence) and len(plane) == len(_PLANE_KEYS) and all(map(_in_range, _PLANE_KEYS, plane))
 
 
 @dataclass(frozen=True)
@@ -29,6 +44,11 @@ class Site:
         tilt: The array's angle from the horizontal, in degrees.
         azimuth: The direction that the array faces, in degrees clockwise from north.
         capacity: The array's power at 1000 W/m2, in the unit of the power column.
+        ac_limit: The most that the inverters give, in the same unit.
+        planes: The tilt, azimuth and capacity of each of several planes, in place of those three.
+        tracker: Whether the array follows the Sun about one axis. ``tilt`` and ``azimuth`` are then the axis's.
+        max_angle: Degrees that the tracker turns to each side.
+        ground_cover: The width of its rows over their spacing, by which it backtracks; 0 if it does not.
     """
 
     latitude: float | None = None
@@ -37,12 +57,44 @@ class Site:
     tilt: float | None = None
     azimuth: float | None = None
     capacity: float | None = None
+    ac_limit: float | None = None
+    planes: Sequence[Sequence[float]] | None = None
+    tracker: bool | None = None
+    max_angle: float | None = None
+    ground_cover: float | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, int | float) and low <= value <= high):
+            if value is not None and not _in_range(name, value):
                 raise InputError(f"site.{name}={value} is out of range. Give a number from {low:g} to {high:g}.")
+        self._check_tracker()
+        if self.planes is not None:
+            self._check_planes()
+            # Plain tuples, whether they came from Hydra or from JSON, so that equal sites compare equal.
+            object.__setattr__(self, "planes", tuple(tuple(plane) for plane in self.planes))
+
+    def _check_tracker(self) -> None:
+        if not isinstance(self.tracker, bool | None):
+            raise InputError(f"site.tracker={self.tracker} cannot be used. Give true or false.")
+        if not self.tracker and (self.max_angle is not None or self.ground_cover is not None):
+            raise InputError("site.max_angle and site.ground_cover describe a tracker. Add site.tracker=true")
+
+    def _check_planes(self) -> None:
+        if not (isinstance(self.planes, Sequence) and self.planes and all(map(_is_plane, self.planes))):
+            raise InputError(
+                "site.planes cannot be used. Give each plane's tilt, azimuth and capacity, such as "
+                "site.planes=[[30,90,5],[30,270,4]]"
+            )
+        if self.tracker:
+            raise InputError("site.planes are fixed, and site.tracker=true is not. Leave out one of them.")
+
+    def with_altitude(self) -> "Site":
+        """This site, with the altitude of pvlib's map unless it has one."""
+        self.require("latitude", "longitude", reason="The altitude's map needs the site")
+        if self.altitude is not None:
+            return self
+        return replace(self, altitude=float(pvlib.location.lookup_altitude(self.latitude, self.longitude)))
 
     def filled_from(self, other: "Site") -> "Site":
         """This site, with its unknown values taken from ``other``."""
@@ -68,4 +120,8 @@ def sun_position(time: np.ndarray, site: Site) -> pd.DataFrame:
 
 def sun_angles(time: np.ndarray, site: Site) -> np.ndarray:
     """Apparent elevation, and azimuth clockwise from north, in degrees, ``(time, 2)``."""
-    return sun_position(time, site)[["apparent_elevation", "azimuth"]].to_numpy(copy=True)
+    angles = np.empty((len(time), 2))
+    for start in range(0, len(time), CHUNK_ROWS):
+        rows = slice(start, start + CHUNK_ROWS)
+        angles[rows] = sun_position(time[rows], site)[["apparent_elevation", "azimuth"]]
+    return angles

@@ -1,0 +1,97 @@
+"""A PV plant's part in preparing data: its faults, and clear-sky power that is learned for each fold."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from solarnets.batch import Layout
+from solarnets.datamodules.splits import Fold, solar_day
+from solarnets.datamodules.store import Record
+from solarnets.errors import InputError
+from solarnets.solar.array import stated_array
+from solarnets.solar.faults import find_faults
+from solarnets.solar.index import MIN_ELEVATION
+from solarnets.solar.plant import Plant
+from solarnets.solar.site import Site
+
+PLANT_QUALITY = "plant"  # the quality level that leaves faults out of any record of power
+_SAME_PLACE = 0.05  # degrees of latitude or longitude
+
+
+def leaves_faults_out(site: Site, own_clear_sky: bool, quality: str | None) -> bool:
+    """Whether faults are left out. One stated plane, or the user's own clear sky, takes the record as it is."""
+    plain_plane = stated_array(site) is not None and not (site.planes or site.tracker or site.ac_limit)
+    return quality == PLANT_QUALITY or not (quality is None or plain_plane or own_clear_sky)
+
+
+def screen_power(series: dict[str, np.ndarray], step: int, leave_out: bool, peak: float | None) -> list[str]:
+    """Count the faults in ``series``, and return the notes.
+
+    With ``leave_out``, ``observed`` loses what is evidently faulty at its own time, and ``fault`` marks whole faults.
+    """
+    power = series["observed"]
+    faults = find_faults(series["time"], power, series["elevation"], step, peak)
+    counts = {
+        "in outages": faults.outage.whole.sum(),
+        "stuck": faults.stuck.whole.sum(),
+        "of night-time draw": faults.draw.sum(),
+    }
+    if leave_out:
+        power[faults.outage.evident | faults.stuck.evident] = np.nan
+        power[faults.draw] = 0.0
+        series["fault"] = faults.outage.whole | faults.stuck.whole
+    if not any(counts.values()):
+        return []
+    found = ", ".join(f"{count} {kind}" for kind, count in counts.items())
+    if leave_out:
+        return [f"Values of power that are left out: {found}."]
+    return [f"Values of power that look faulty: {found}. Add quality={PLANT_QUALITY} to leave them out."]
+
+
+def learn_plant(record: Record, issue: np.ndarray, fold: Fold) -> Plant:
+    """The plant of a fold's training and validation days. A day that holds a test row is not used.
+
+    Args:
+        record: The data.
+        issue: The issue times, to which the fold's rows point.
+        fold: The rows in each role.
+    """
+    from solarnets.solar.plant_fit import RecordTooShortError, fit_plant  # forecasting does without SciPy's optimiser
+
+    info = record.info
+    series = record.series
+    site = Site(**info.site)
+    longitude = site.longitude or 0.0
+    issue_day = solar_day(issue, longitude)
+    days = np.setdiff1d(issue_day[np.union1d(fold.train, fold.validation)], issue_day[fold.test])
+    rows = np.isin(solar_day(series["time"], longitude), days)
+    if "fault" in series:
+        rows &= series["fault"] == 0
+    try:
+        return fit_plant(series["time"][rows], series["observed"][rows], site, info.interval, info.clear_sky)
+    except RecordTooShortError as error:
+        raise RecordTooShortError(f"{info.source}: {error}") from error
+
+
+def plant_clear_sky(plant: Plant, series: dict[str, np.ndarray], interval: int) -> np.ndarray:
+    """A store's ``clear_sky`` series under this plant: NaN where the Sun is too low for an index."""
+    daylight = series["elevation"] >= MIN_ELEVATION
+    sun = np.stack([series["elevation"][daylight], series["azimuth"][daylight]], 1)
+    clear = np.full(len(daylight), np.nan, "float32")
+    clear[daylight] = plant.power(series["time"][daylight], interval, sun)
+    return clear
+
+
+def saved_plant(layout: Layout) -> Plant | None:
+    """The plant that a model learned, under the layout's AC limit. An array that the site states goes before it."""
+    site = Site(**layout.site)
+    if not layout.plant or stated_array(site) is not None:
+        return None
+    plant = Plant.from_plain(layout.plant)
+    place = plant.place
+    if not np.allclose([site.latitude, site.longitude], [place.latitude, place.longitude], rtol=0, atol=_SAME_PLACE):
+        raise InputError(
+            f"The model learned the plant at {place.latitude:g}, {place.longitude:g}, and this site is elsewhere. "
+            "Add site.tilt, site.azimuth and site.capacity, or train on this plant."
+        )
+    return replace(plant, array=replace(plant.array, ac_limit=layout.ac_limit))

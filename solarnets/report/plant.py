@@ -1,0 +1,70 @@
+"""The clear-sky power that was learned, beside the measurements."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from solarnets.batch import Layout
+from solarnets.report.plots import ORANGE, new_figure
+from solarnets.report.tables import spoken_unit
+from solarnets.solar.array import SKYLINE_STEP
+from solarnets.solar.plant import Plant
+
+_PERIODS = 3  # into which the record is cut, to show the sunniest day of each
+_CELL = 2.0  # degrees on a side of a cell of the sky
+_SUNNY = 0.8  # the quantile of a cell's clear-sky indices that stands for sunshine
+
+
+def _daylight(series: dict[str, np.ndarray], longitude: float) -> pd.DataFrame:
+    """The rows that have an index, by mean solar time."""
+    usable = np.isfinite(series["observed"] + series["clear_sky"])
+    rows = pd.DataFrame({name: series[name][usable] for name in ("observed", "clear_sky", "elevation", "azimuth")})
+    solar_time = pd.to_datetime(series["time"][usable]) + pd.Timedelta(hours=longitude / 15)
+    return rows.assign(day=solar_time.normalize(), hour=solar_time.hour + solar_time.minute / 60)
+
+
+def _sunniest_days(rows: pd.DataFrame) -> list[pd.Timestamp]:
+    energy = rows.groupby("day")["observed"].sum()
+    periods = np.arange(len(energy)) * _PERIODS // len(energy)
+    return energy.groupby(periods).idxmax().tolist()
+
+
+def _plot_day(axes: Axes, rows: pd.DataFrame, day: pd.Timestamp) -> None:
+    rows = rows[rows["day"] == day]
+    axes.plot(rows["hour"], rows["observed"], ".", color="black", markersize=3, label="observed")
+    axes.plot(rows["hour"], rows["clear_sky"], color=ORANGE, label="learned clear sky")
+    axes.set(title=f"{day:%Y-%m-%d}", xlabel="Mean solar time, hours")
+    axes.grid(alpha=0.3)
+
+
+def _plot_sky(figure: Figure, axes: Axes, rows: pd.DataFrame, plant: Plant) -> None:
+    """The clear-sky index of sunny hours by the Sun's position, under the learned skyline."""
+    left_edge = 0.0 if (plant.place.latitude or 0.0) >= 0 else -180.0  # noon lies in the middle
+    cells = [rows["elevation"] // _CELL, ((rows["azimuth"] - left_edge) % 360 + left_edge) // _CELL]
+    sunny = (rows["observed"] / rows["clear_sky"]).groupby(cells).quantile(_SUNNY)
+    elevation, azimuth = ((sunny.index.get_level_values(level) + 0.5) * _CELL for level in (0, 1))
+    shown = axes.scatter(azimuth, elevation, c=sunny, s=22, marker="s", cmap="RdBu_r", vmin=0.5, vmax=1.5)
+    figure.colorbar(shown, label="Sunny power / learned", pad=0.01)
+    if skyline := plant.array.skyline:
+        around = np.arange(left_edge, left_edge + 360, SKYLINE_STEP)
+        height = np.take(skyline.height, np.round(around / SKYLINE_STEP).astype(int), mode="wrap")
+        axes.plot(around, height, color="black", linewidth=1.2, label="learned skyline")
+        axes.legend(frameon=False)
+    limits = azimuth.min() - _CELL, azimuth.max() + _CELL
+    axes.set(xlabel="The Sun's azimuth, degrees", ylabel="Elevation, degrees", xlim=limits, ylim=(0, None))
+
+
+def plot_plant(series: dict[str, np.ndarray], layout: Layout) -> Figure:
+    """A sunny day from each part of the record, and the fit over the sky. ``series`` has the plant's clear sky."""
+    plant = Plant.from_plain(layout.plant)
+    rows = _daylight(series, plant.place.longitude or 0.0)
+    figure = new_figure(f"Clear-sky power, learned from {plant.days} days", layout.simulated, height=6.4)
+    grid = figure.add_gridspec(2, 1)
+    panels = grid[0].subgridspec(1, _PERIODS).subplots(sharex=True, sharey=True)
+    for axes, day in zip(panels, _sunniest_days(rows), strict=False):
+        _plot_day(axes, rows, day)
+    panels[0].set(ylabel=f"power, {spoken_unit(layout.unit)}", ylim=(0, None))
+    panels[0].legend(frameon=False, loc="lower center")
+    _plot_sky(figure, figure.add_subplot(grid[1]), rows, plant)
+    return figure

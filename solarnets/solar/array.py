@@ -1,0 +1,168 @@
+"""A PV array, and its power in a given light."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pvlib
+
+from solarnets.solar.site import Site
+
+RATED_IRRADIANCE = 1000.0  # W/m2 at which a capacity is stated
+SKYLINE_STEP = 2.0  # degrees of azimuth between the points of a skyline
+SHADE_EDGE = 3.0  # degrees of elevation in which a shadow crosses the array
+
+
+class Light(NamedTuple):
+    """The Sun's apparent zenith and azimuth in degrees, and the irradiance in W/m2, each ``(time,)``."""
+
+    zenith: np.ndarray
+    azimuth: np.ndarray
+    ghi: np.ndarray
+    dni: np.ndarray
+    dhi: np.ndarray
+
+    @property
+    def elevation(self) -> np.ndarray:
+        return 90.0 - self.zenith
+
+    def at(self, rows: np.ndarray) -> "Light":
+        """The chosen rows."""
+        return Light(*(values[rows] for values in self))
+
+    def on_plane(self, tilt: float | np.ndarray, azimuth: float | np.ndarray) -> np.ndarray:
+        """Plane-of-array irradiance under an isotropic sky, in W/m2."""
+        parts = pvlib.irradiance.get_total_irradiance(
+            tilt, azimuth, self.zenith, self.azimuth, dni=self.dni, ghi=self.ghi, dhi=self.dhi
+        )
+        return parts["poa_global"]
+
+
+class Plane(NamedTuple):
+    """Fixed modules. Angles are in degrees, and the capacity is the power at 1000 W/m2."""
+
+    tilt: float
+    azimuth: float
+    capacity: float
+
+    def power(self, light: Light) -> np.ndarray:
+        return light.on_plane(self.tilt, self.azimuth) * self.capacity / RATED_IRRADIANCE
+
+
+class Tracker(NamedTuple):
+    """Modules that follow the Sun about one axis.
+
+    Attributes:
+        max_angle: Degrees that they turn to each side.
+        ground_cover: A row's width over the rows' spacing, by which they backtrack; 0 if they do not.
+        capacity: Their power at 1000 W/m2.
+        tilt: Of the axis, in degrees.
+        azimuth: Towards which the axis slopes down, in degrees clockwise from north.
+    """
+
+    max_angle: float
+    ground_cover: float
+    capacity: float
+    tilt: float = 0.0
+    azimuth: float = 180.0
+
+    def power(self, light: Light) -> np.ndarray:
+        surface = pvlib.tracking.singleaxis(
+            light.zenith,
+            light.azimuth,
+            axis_tilt=self.tilt,
+            axis_azimuth=self.azimuth,
+            max_angle=self.max_angle,
+            backtrack=self.ground_cover > 0,
+            gcr=self.ground_cover,
+        )
+        tilt = np.nan_to_num(surface["surface_tilt"])  # pvlib gives NaN at night
+        azimuth = np.nan_to_num(surface["surface_azimuth"])
+        return light.on_plane(tilt, azimuth) * self.capacity / RATED_IRRADIANCE
+
+
+def shaded_share(elevation: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """1 with the Sun well under an obstacle's height, and 0 with the Sun well over it. Both are in degrees."""
+    return (0.5 + (height - elevation) / SHADE_EDGE).clip(0.0, 1.0)
+
+
+class Skyline(NamedTuple):
+    """Obstacles around an array, every ``SKYLINE_STEP`` degrees clockwise from north.
+
+    Attributes:
+        height: The Sun's elevation under which each casts its shadow, in degrees.
+        loss: The share of the power that the shadow takes.
+    """
+
+    height: list[float]
+    loss: list[float]
+
+    def transmission(self, light: Light) -> np.ndarray:
+        """The share of the power that is left."""
+        position = light.azimuth / SKYLINE_STEP
+        before = np.floor(position).astype(int)
+        towards_next = position - before
+        lost_before = self._lost(before, light.elevation)
+        lost_next = self._lost(before + 1, light.elevation)
+        return 1.0 - (1.0 - towards_next) * lost_before - towards_next * lost_next
+
+    def _lost(self, point: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+        height = np.take(self.height, point, mode="wrap")
+        return np.take(self.loss, point, mode="wrap") * shaded_share(elevation, height)
+
+
+@dataclass(frozen=True)
+class Array:
+    """Modules, what shades them, and their inverter.
+
+    Attributes:
+        modules: Fixed planes, or a tracker.
+        ac_limit: The most that the inverter gives, if there is such a limit.
+        skyline: Recurring shade, if there is any.
+        dimming: Power is scaled by the sine of the Sun's elevation to this exponent. It stands for reflection off
+            the glass, and for air that is hazier (over 0) or cleaner (under 0) than the clear-sky model's.
+    """
+
+    modules: tuple[Plane | Tracker, ...]
+    ac_limit: float | None = None
+    skyline: Skyline | None = None
+    dimming: float = 0.0
+
+    @property
+    def capacity(self) -> float:
+        return sum(part.capacity for part in self.modules)
+
+    def unshaded_power(self, light: Light) -> np.ndarray:
+        """What the modules would give without shade and without the inverter's limit."""
+        power = np.sum([part.power(light) for part in self.modules], axis=0)
+        sine = np.cos(np.radians(light.zenith)).clip(min=0.05)  # the floor keeps sunrise finite
+        return power * sine**self.dimming
+
+    def power(self, light: Light) -> np.ndarray:
+        """What the inverter gives."""
+        power = self.unshaded_power(light)
+        if self.skyline is not None:
+            power = power * self.skyline.transmission(light)
+        return power.clip(max=self.ac_limit or np.inf)
+
+
+def tracker_at(site: Site, max_angle: float, ground_cover: float, capacity: float) -> Tracker:
+    """A tracker on the site's axis. Unless that is stated, it is level, or slopes towards the equator."""
+    equator = 180.0 if (site.latitude or 0.0) >= 0 else 0.0
+    azimuth = equator if site.azimuth is None else site.azimuth
+    return Tracker(max_angle, ground_cover, capacity, site.tilt or 0.0, azimuth)
+
+
+def stated_array(site: Site) -> Array | None:
+    """The array, if the site states the whole of it."""
+    if site.planes:
+        return Array(tuple(Plane(*plane) for plane in site.planes), site.ac_limit)
+    if site.capacity is None:
+        return None
+    if site.tracker:
+        if site.max_angle is None or site.ground_cover is None:
+            return None
+        return Array((tracker_at(site, site.max_angle, site.ground_cover, site.capacity),), site.ac_limit)
+    if site.tilt is None or site.azimuth is None:
+        return None
+    return Array((Plane(site.tilt, site.azimuth, site.capacity),), site.ac_limit)

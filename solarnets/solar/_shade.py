@@ -4,6 +4,8 @@ An obstacle stands on the ground, so it also shades every lower Sun at its azimu
 seasons which the record lacks.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from solarnets.solar._survey import BRIGHT, Survey, evenly
@@ -14,19 +16,19 @@ SURROUNDING_HOURS = 7.0  # longer than most shadows last
 LEAST_SUNNY_SHARE = 0.4  # of the surrounding hours, for a row to count
 MOST_ROWS = 8000
 HEIGHTS = np.arange(7.0, 60.0, 1.5)  # degrees
-LOSSES = np.arange(0.2, 0.95, 0.1)
+LOSSES = np.arange(0.4, 0.85, 0.1)  # of the direct light; haze passes for less, and more makes the index erratic
 POINTS = round(360 / SKYLINE_STEP)
 
 # A row's cost is 0 where the model meets it, and levels off where it does not.
 TOLERANCE = 0.12  # of the unshaded power
-COST_OF_DARKER = 1.0  # a cloud explains a row that is darker than the model
-COST_OF_BRIGHTER = 3.0  # nothing explains sunshine inside a shadow
+COST_OF_CLOUD = 1.0  # a cloud can darken sunshine, and brighten a shadow
+COST_OF_SUNSHINE = 3.0  # nothing explains full sunshine inside a shadow
 
 # What a skyline must save, in hours of rows that it explains.
-PRICE_OF_SHADE = 0.08  # at each point
-PRICE_OF_HEIGHT = 0.002  # per degree at each point, so that no obstacle is taller than the rows show
-PRICE_OF_HEIGHT_CHANGE = 0.02  # per degree between neighbours
-PRICE_OF_LOSS_CHANGE = 0.8  # per whole loss between neighbours
+PRICE_OF_SHADE = 0.04  # at each point
+PRICE_OF_HEIGHT = 0.001  # per degree at each point, so that no obstacle is taller than the rows show
+PRICE_OF_HEIGHT_CHANGE = 0.01  # per degree between neighbours
+PRICE_OF_LOSS_CHANGE = 0.4  # per whole loss between neighbours
 
 # The obstacles that a point of the skyline may hold. The first is none.
 _HEIGHT = np.append(0.0, np.repeat(HEIGHTS, len(LOSSES)))
@@ -34,8 +36,12 @@ _LOSS = np.append(0.0, np.tile(LOSSES, len(HEIGHTS)))
 
 
 def _sunny_share(survey: Survey, array: Array) -> np.ndarray:
-    """For each row, the share of the hours around it that are bright."""
-    bright = survey.as_grid(survey.power > BRIGHT * array.power(survey.light))
+    """For each row, the share of the hours around it that are bright.
+
+    Shade is ignored here. Otherwise a hazy winter would count as sunshine in a shadow, and so confirm that shadow.
+    """
+    unshaded = replace(array, skyline=None).power(survey.light)
+    bright = survey.as_grid(survey.power > BRIGHT * unshaded)
     slots = 2 * round(SURROUNDING_HOURS / 2 / survey.slot_hours) + 1
     return survey.as_rows(bright.T.rolling(slots, center=True, min_periods=1).mean().T)
 
@@ -44,11 +50,14 @@ def _row_costs(survey: Survey, rows: np.ndarray, array: Array) -> np.ndarray:
     """How badly each obstacle explains each row, ``(row, obstacle)``."""
     light = survey.light.at(rows)
     unshaded = array.unshaded_power(light)[:, None]
+    diffuse = array.unshaded_power(light._replace(dni=0 * light.dni))[:, None]
     transmission = 1.0 - _LOSS * shaded_share(light.elevation[:, None], _HEIGHT)
-    expected = (unshaded * transmission).clip(max=array.ac_limit or np.inf)
-    error = (survey.power[rows, None] - expected) / (TOLERANCE * unshaded)
-    most = np.where(error > 0, COST_OF_BRIGHTER, COST_OF_DARKER)
-    return np.minimum(error**2, most)
+    limit = array.ac_limit or np.inf
+    expected = (diffuse + (unshaded - diffuse) * transmission).clip(max=limit)
+    measured = survey.power[rows, None]
+    error = (measured - expected) / (TOLERANCE * unshaded)
+    sunshine_in_shadow = (error > 0) & (measured > BRIGHT * unshaded.clip(max=limit))
+    return np.minimum(error**2, np.where(sunshine_in_shadow, COST_OF_SUNSHINE, COST_OF_CLOUD))
 
 
 def _cheapest_path(costs: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from solarnets.solar.site import Site
 
 RATED_IRRADIANCE = 1000.0  # W/m2 at which a capacity is stated
 SKYLINE_STEP = 2.0  # degrees of azimuth between the points of a skyline
-SHADE_EDGE = 3.0  # degrees of elevation in which a shadow crosses the array
+SHADE_EDGE = 2.0  # degrees of elevation in which a shadow crosses the array
 
 
 class Light(NamedTuple):
@@ -91,14 +91,14 @@ class Skyline(NamedTuple):
 
     Attributes:
         height: The Sun's elevation under which each casts its shadow, in degrees.
-        loss: The share of the power that the shadow takes.
+        loss: The share of the direct light that the shadow takes.
     """
 
     height: list[float]
     loss: list[float]
 
     def transmission(self, light: Light) -> np.ndarray:
-        """The share of the power that is left."""
+        """The share of the direct light that is left."""
         position = light.azimuth / SKYLINE_STEP
         before = np.floor(position).astype(int)
         towards_next = position - before
@@ -140,10 +140,9 @@ class Array:
 
     def power(self, light: Light) -> np.ndarray:
         """What the inverter gives."""
-        power = self.unshaded_power(light)
         if self.skyline is not None:
-            power = power * self.skyline.transmission(light)
-        return power.clip(max=self.ac_limit or np.inf)
+            light = light._replace(dni=light.dni * self.skyline.transmission(light))
+        return self.unshaded_power(light).clip(max=self.ac_limit or np.inf)
 
 
 def tracker_at(site: Site, max_angle: float, ground_cover: float, capacity: float) -> Tracker:

@@ -12,7 +12,7 @@ from solarnets.solar.clear_sky import mean_under_clear_sky
 from solarnets.solar.site import Site
 
 VERSION = 1
-_LEAST_TOLD_LOSS = 0.15  # lighter shade is modelled, and not worth a line
+_NARROWEST_TOLD = 3  # points of the skyline; a narrower obstacle is modelled, and not worth a mention
 
 
 @dataclass(frozen=True)
@@ -100,11 +100,10 @@ def _describe_shade(skyline: Skyline | None) -> list[str]:
     if skyline is None:
         return []
     obstacles = []
-    for marked, group in groupby(range(len(skyline.loss)), lambda point: skyline.loss[point] >= _LEAST_TOLD_LOSS):
-        if marked:
-            points = list(group)
-            loss = np.take(skyline.loss, points).mean()
+    for shaded, group in groupby(range(len(skyline.loss)), lambda point: skyline.loss[point] > 0):
+        points = list(group)
+        if shaded and len(points) >= _NARROWEST_TOLD:
             height = np.take(skyline.height, points).max()
             azimuths = f"{points[0] * SKYLINE_STEP:.0f} to {points[-1] * SKYLINE_STEP:.0f}"
-            obstacles.append(f"shade of {100 * loss:.0f} % at azimuth {azimuths}, up to {height:.0f} degrees high")
+            obstacles.append(f"shade at azimuth {azimuths}, up to {height:.0f} degrees high")
     return obstacles

@@ -22,7 +22,8 @@ MIN_DAYS = 3
 MIN_DAILY_HOURS = 3.0  # of power, for a day to count
 _MIN_CLEAR_ROWS = 10
 _MOST_FITTED_ROWS = 1200
-_MOST_STEPS = 15
+_MOST_STEPS = 25
+_REFINEMENTS = 2
 _SCATTER = 0.04  # of cloudless power about its model, from haze, heat and dirt
 _LOW_POWER = 0.3  # of the peak; errors are relative to a row's power plus this, so that dawn does not decide
 _RICHER_GAIN = 0.85  # a tracker or a second plane must cut the misfit to this share of one plane's
@@ -169,13 +170,13 @@ def _plateau(survey: Survey) -> float | None:
     return float(np.median(survey.power[on_plateau]))
 
 
-def _fit_with_shade(design: _Design, known: Array, survey: Survey, rows: np.ndarray) -> _Fit:
-    """The modules, then the shade on them, and then the modules in that shade."""
-    unshaded = _fit_design(design, known, survey, rows, {})
-    skyline = fit_skyline(survey, unshaded.array)
-    if skyline is None:
-        return unshaded
-    return _fit_design(design, replace(known, skyline=skyline), survey, rows, unshaded.values)
+def _refined(fit: _Fit, design: _Design, survey: Survey) -> _Fit:
+    """The shade on the fitted modules, and then the modules again, on the rows that are cloudless by both."""
+    shaded = replace(fit.array, skyline=fit_skyline(survey, fit.array))
+    rows = clear_rows(survey, shaded.power(survey.light))
+    if len(rows) < _MIN_CLEAR_ROWS:
+        return fit
+    return _fit_design(design, shaded, survey, rows, fit.values)
 
 
 def _fit_array(survey: Survey, site: Site, peak: float) -> Array:
@@ -187,16 +188,14 @@ def _fit_array(survey: Survey, site: Site, peak: float) -> Array:
         )
     known = Array((), site.ac_limit or _plateau(survey))
     designs = _designs(site, peak)
-    fits = [_fit_with_shade(design, known, survey, rows) for design in designs]
+    # The kind is chosen without shade, since with a made-up skyline one kind can pass for another.
+    fits = [_fit_design(design, known, survey, rows, {}) for design in designs]
     misfits = [fits[0].misfit * _RICHER_GAIN, *(fit.misfit for fit in fits[1:])]
     best = int(np.argmin(misfits))
-    array = fits[best].array
-
-    # The array tells cloudless rows better than the envelope did, above all in a dull month.
-    array = replace(array, skyline=fit_skyline(survey, array))
-    better_rows = clear_rows(survey, array.power(survey.light))
-    if len(better_rows) >= _MIN_CLEAR_ROWS:
-        array = _fit_design(designs[best], array, survey, better_rows, fits[best].values).array
+    fit = fits[best]
+    for _ in range(_REFINEMENTS):
+        fit = _refined(fit, designs[best], survey)
+    array = fit.array
 
     most = array.unshaded_power(survey.light).max()
     if site.ac_limit is None and array.ac_limit and most < _LEAST_CLIPPED * array.ac_limit:

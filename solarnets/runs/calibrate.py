@@ -61,7 +61,7 @@ def from_sun(config: DictConfig) -> Result:
     notes: list[str] = []
     reader = reader_of(config.data)
     ((time, paths),), site = reader.timed_frames(notes), site_of(config, reader.frame_paths()[0][0])
-    sun = sun_angles(time, site)
+    sun = sun_angles(time, site.with_altitude())
     day = np.flatnonzero(sun[:, 0] > 5)
     if not len(day):
         raise InputError(f"The Sun is down in every frame of {reader.images}. Check data.timezone and the site.")

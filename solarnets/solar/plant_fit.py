@@ -25,6 +25,7 @@ _MOST_FITTED_ROWS = 1200
 _MOST_STEPS = 25
 _REFINEMENTS = 2
 _SCATTER = 0.04  # of cloudless power about its model, from haze, heat and dirt
+_DARKER_WEIGHT = 0.6  # of a row under the model, which thin cloud or shade that is not yet known may explain
 _LOW_POWER = 0.3  # of the peak; errors are relative to a row's power plus this, so that dawn does not decide
 _RICHER_GAIN = 0.85  # a tracker or a second plane must cut the misfit to this share of one plane's
 _PRIOR_WEIGHT = 0.1  # an unknown that is one `spread` from its start costs as much as a row with this error
@@ -150,6 +151,7 @@ def _fit_design(design: _Design, known: Array, survey: Survey, rows: np.ndarray,
     def errors(offsets: np.ndarray) -> np.ndarray:
         relative = (array_at(offsets).power(light) - measured) / scale / _SCATTER
         robust = np.sign(relative) * np.sqrt(np.log1p(relative**2))  # Cauchy's loss: a cloudy row pulls little
+        robust[relative > 0] *= _DARKER_WEIGHT
         return np.append(robust, _PRIOR_WEIGHT / _SCATTER * offsets)
 
     bounds = (low - usual) / spread, (high - usual) / spread

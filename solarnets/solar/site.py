@@ -91,7 +91,7 @@ class Site:
 
     def with_altitude(self) -> "Site":
         """This site, with the altitude of pvlib's map unless it has one."""
-        self.require("latitude", "longitude", reason="The altitude's map needs the site")
+        self.require("latitude", "longitude", reason="The Sun's position needs the site")
         if self.altitude is not None:
             return self
         return replace(self, altitude=float(pvlib.location.lookup_altitude(self.latitude, self.longitude)))

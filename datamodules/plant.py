@@ -89,7 +89,8 @@ def saved_plant(layout: Layout) -> Plant | None:
         return None
     plant = Plant.from_plain(layout.plant)
     place = plant.place
-    if not np.allclose([site.latitude, site.longitude], [place.latitude, place.longitude], rtol=0, atol=_SAME_PLACE):
+    distance = max(abs(getattr(site, name) - getattr(place, name)) for name in ("latitude", "longitude"))
+    if distance > _SAME_PLACE:
         raise InputError(
             f"The model learned the plant at {place.latitude:g}, {place.longitude:g}, and this site is elsewhere. "
             "Add site.tilt, site.azimuth and site.capacity, or train on this plant."

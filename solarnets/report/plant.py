@@ -38,14 +38,14 @@ def _plot_day(axes: Axes, rows: pd.DataFrame, day: pd.Timestamp) -> None:
     axes.grid(alpha=0.3)
 
 
-def _plot_sky(figure: Figure, axes: Axes, rows: pd.DataFrame, plant: Plant) -> None:
+def _plot_sky(axes: Axes, rows: pd.DataFrame, plant: Plant) -> None:
     """The clear-sky index of sunny hours by the Sun's position, under the learned skyline."""
     left_edge = 0.0 if (plant.place.latitude or 0.0) >= 0 else -180.0  # noon lies in the middle
     cells = [rows["elevation"] // _CELL, ((rows["azimuth"] - left_edge) % 360 + left_edge) // _CELL]
     sunny = (rows["observed"] / rows["clear_sky"]).groupby(cells).quantile(_SUNNY)
     elevation, azimuth = ((sunny.index.get_level_values(level) + 0.5) * _CELL for level in (0, 1))
     shown = axes.scatter(azimuth, elevation, c=sunny, s=22, marker="s", cmap="RdBu_r", vmin=0.5, vmax=1.5)
-    figure.colorbar(shown, label="Sunny power / learned", pad=0.01)
+    axes.figure.colorbar(shown, label="Sunny power / learned", pad=0.01)
     if skyline := plant.array.skyline:
         around = np.arange(left_edge, left_edge + 360, SKYLINE_STEP)
         height = np.take(skyline.height, np.round(around / SKYLINE_STEP).astype(int), mode="wrap")
@@ -60,11 +60,11 @@ def plot_plant(series: dict[str, np.ndarray], layout: Layout) -> Figure:
     plant = Plant.from_plain(layout.plant)
     rows = _daylight(series, plant.place.longitude or 0.0)
     figure = new_figure(f"Clear-sky power, learned from {plant.days} days", layout.simulated, height=6.4)
-    grid = figure.add_gridspec(2, 1)
-    panels = grid[0].subgridspec(1, _PERIODS).subplots(sharex=True, sharey=True)
+    top, bottom = figure.subfigures(2, 1)
+    panels = top.subplots(1, _PERIODS, sharex=True, sharey=True)
     for axes, day in zip(panels, _sunniest_days(rows), strict=False):
         _plot_day(axes, rows, day)
     panels[0].set(ylabel=f"power, {spoken_unit(layout.unit)}", ylim=(0, None))
     panels[0].legend(frameon=False, loc="lower center")
-    _plot_sky(figure, figure.add_subplot(grid[1]), rows, plant)
+    _plot_sky(bottom.subplots(), rows, plant)
     return figure

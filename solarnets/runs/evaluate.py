@@ -58,7 +58,7 @@ def _data_for(config: DictConfig, layout: Layout, operation: dict[str, Any]) -> 
             f"{store.info.source} has {have}, and the model takes {need}. Give the same kind, or train anew."
         )
     plant = saved_plant(replace(layout, site=store.info.site)) if store.info.learns_plant else None
-    return data.with_plant(plant) if plant else data
+    return data.with_plant(plant) if plant and isinstance(data, Windows) else data
 
 
 def test_model(config: DictConfig, output: Path) -> dict[str, Any] | None:

@@ -25,7 +25,7 @@ _MOST_FITTED_ROWS = 1200
 _MOST_STEPS = 25
 _REFINEMENTS = 2
 _SCATTER = 0.04  # of cloudless power about its model, from haze, heat and dirt
-_DARKER_WEIGHT = 0.6  # of a row under the model, which thin cloud or shade that is not yet known may explain
+_DARKER_WEIGHT = 0.6  # of a row under the model, in the first fit, so that unknown shade does not turn the planes
 _LOW_POWER = 0.3  # of the peak; errors are relative to a row's power plus this, so that dawn does not decide
 _RICHER_GAIN = 0.85  # a tracker or a second plane must cut the misfit to this share of one plane's
 _PRIOR_WEIGHT = 0.1  # an unknown that is one `spread` from its start costs as much as a row with this error
@@ -132,7 +132,9 @@ def _designs(site: Site, peak: float) -> list[_Design]:
     return designs
 
 
-def _fit_design(design: _Design, known: Array, survey: Survey, rows: np.ndarray, start: dict[str, float]) -> _Fit:
+def _fit_design(
+    design: _Design, known: Array, survey: Survey, rows: np.ndarray, start: dict[str, float], darker_weight: float = 1.0
+) -> _Fit:
     """Robust least squares on cloudless rows, with the limit and the skyline of ``known``."""
     unknowns = {**design.unknowns, "dimming": _DIMMING}
     usual, low, high, spread = np.array(list(unknowns.values())).T
@@ -151,7 +153,7 @@ def _fit_design(design: _Design, known: Array, survey: Survey, rows: np.ndarray,
     def errors(offsets: np.ndarray) -> np.ndarray:
         relative = (array_at(offsets).power(light) - measured) / scale / _SCATTER
         robust = np.sign(relative) * np.sqrt(np.log1p(relative**2))  # Cauchy's loss: a cloudy row pulls little
-        robust[relative > 0] *= _DARKER_WEIGHT
+        robust[relative > 0] *= darker_weight
         return np.append(robust, _PRIOR_WEIGHT / _SCATTER * offsets)
 
     bounds = (low - usual) / spread, (high - usual) / spread
@@ -170,6 +172,13 @@ def _plateau(survey: Survey) -> float | None:
     if not crowded or len(np.unique(survey.day[on_plateau])) < 2:
         return None
     return float(np.median(survey.power[on_plateau]))
+
+
+def _levelled(array: Array, survey: Survey, rows: np.ndarray) -> Array:
+    """The array, scaled to lie over half of the cloudless rows. One that lay higher would take haze for shade."""
+    ratio = survey.power[rows] / array.power(survey.light.at(rows))
+    scale = float(np.median(ratio))
+    return replace(array, modules=tuple(part._replace(capacity=scale * part.capacity) for part in array.modules))
 
 
 def _refined(fit: _Fit, design: _Design, survey: Survey) -> _Fit:
@@ -191,10 +200,10 @@ def _fit_array(survey: Survey, site: Site, peak: float) -> Array:
     known = Array((), site.ac_limit or _plateau(survey))
     designs = _designs(site, peak)
     # The kind is chosen without shade, since with a made-up skyline one kind can pass for another.
-    fits = [_fit_design(design, known, survey, rows, {}) for design in designs]
+    fits = [_fit_design(design, known, survey, rows, {}, _DARKER_WEIGHT) for design in designs]
     misfits = [fits[0].misfit * _RICHER_GAIN, *(fit.misfit for fit in fits[1:])]
     best = int(np.argmin(misfits))
-    fit = fits[best]
+    fit = fits[best]._replace(array=_levelled(fits[best].array, survey, rows))
     for _ in range(_REFINEMENTS):
         fit = _refined(fit, designs[best], survey)
     array = fit.array

@@ -1,7 +1,7 @@
 """Where a sensor stands, and where the Sun is from there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,7 @@ class Site:
     tilt: float | None = None
     azimuth: float | None = None
     capacity: float | None = None
+    _: KW_ONLY
     ac_limit: float | None = None
     planes: Sequence[Sequence[float]] | None = None
     tracker: bool | None = None

@@ -60,7 +60,7 @@ def plot_plant(series: dict[str, np.ndarray], layout: Layout) -> Figure:
     plant = Plant.from_plain(layout.plant)
     rows = _daylight(series, plant.place.longitude or 0.0)
     figure = new_figure(f"Clear-sky power, learned from {plant.days} days", layout.simulated, height=6.4)
-    top, bottom = figure.subfigures(2, 1)
+    top, bottom = figure.subfigures(2, 1, squeeze=False).ravel()
     panels = top.subplots(1, _PERIODS, sharex=True, sharey=True)
     for axes, day in zip(panels, _sunniest_days(rows), strict=False):
         _plot_day(axes, rows, day)

@@ -1,76 +1,124 @@
-"""``data=field``: satellite fields in CF netCDF or HDF5."""
+"""``data=field``: fields from a satellite, a reanalysis or a weather model."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.spatial import KDTree
 
-from solarnets.datamodules.readers.gridded import netcdf
-from solarnets.datamodules.readers.gridded.grid import (
-    Grid,
-    find_variable,
-    grid_files,
-    open_grid,
-    required,
-    watts_per_unit,
-)
-from solarnets.datamodules.readers.interface import MINUTE, FrameArrays, FrameFiles, Recording, usual_step
+from solarnets.datamodules.readers.gridded.files import grid_files
+from solarnets.datamodules.readers.gridded.grid import Grid
+from solarnets.datamodules.readers.gridded.quantity import Settings
+from solarnets.datamodules.readers.gridded.series import Series, open_series
+from solarnets.datamodules.readers.gridded.stack import Patch, Place, open_stack
+from solarnets.datamodules.readers.gridded.variables import choose_variable
+from solarnets.datamodules.readers.gridded.winds import WIND_TOLERANCE, wind_frames
+from solarnets.datamodules.readers.interface import MINUTE, FrameArrays, FrameFiles, Recording, listed, usual_step
 from solarnets.datamodules.readers.locate import find_tables
+from solarnets.datamodules.readers.runs import delay_of
 from solarnets.datamodules.readers.table import TableReader
+from solarnets.datamodules.readers.units import parse_unit
 from solarnets.errors import InputError, check_choice
 from solarnets.solar.clear_sky import clear_sky, clear_sky_field
 from solarnets.solar.index import ground_index
 from solarnets.solar.site import Site
 
+__all__ = ["BLOCK_VALUES", "MAX_PIXELS", "QUANTITIES", "WIND_TOLERANCE", "FieldReader"]
+
 QUANTITIES = ("ghi", "clear_sky_index", "cloud_index")
 MAX_PIXELS = 1024 * 1024
-BLOCK_VALUES = 2**23
-WIND_TOLERANCE = 180 * MINUTE
+BLOCK_VALUES = 2**23  # that are held at once
+_POSSIBLE_INDEX = (-1.0, 3.0)  # a pixel's clear-sky index beyond these is a fill value or noise
+_USUAL_INDEX = (-0.05, 1.6)  # a median beyond these means that the variable is something else
+_FIELDS_FOR_MASK = (8, 200)  # the fewest and most that show which pixels usually have a value
+_NAME_IT = f"Add data.variable=NAME and data.quantity={' or '.join(QUANTITIES)}."
 
 
-class _Stack:
-    """The grids of several files as one series of fields, cut to a patch."""
+class _Pixel(NamedTuple):
+    row: int
+    column: int
 
-    def __init__(self, grids: list[Grid], rows: slice, columns: slice) -> None:
-        self.grids, self.patch = grids, (rows, columns)
-        self.time, first = np.unique(np.concatenate([grid.time for grid in grids]), return_index=True)
-        self.file = np.repeat(np.arange(len(grids)), [len(grid.time) for grid in grids])[first]
-        self.place = np.concatenate([np.arange(len(grid.time)) for grid in grids])[first]
-        self.latitude, self.longitude = grids[0].latitude[self.patch], grids[0].longitude[self.patch]
-        for grid in grids:
-            if grid.latitude.shape != grids[0].latitude.shape or not np.allclose(
-                [grid.latitude, grid.longitude], [grids[0].latitude, grids[0].longitude], atol=1e-3, equal_nan=True
-            ):
-                raise InputError(f"{grid.path} has another grid than {grids[0].path}. Regrid it, or leave it out.")
 
-    def read(self, index: np.ndarray) -> np.ndarray:
-        values = np.empty((len(index), *self.latitude.shape), "float32")
-        for file in np.unique(self.file[index]):
-            own = self.file[index] == file
-            values[own] = self.grids[file].read(self.place[index[own]], *self.patch)
-        return values
+@dataclass(frozen=True)
+class _Fields:
+    """A regular series of fields.
+
+    Attributes:
+        series: Their values.
+        quantity: One of ``QUANTITIES``.
+        time: Of an instant, or the end of a mean, in UTC nanoseconds.
+        span: The length of the means; 0 for instants.
+        latitude: Degrees, ``(rows, columns)``.
+        longitude: Likewise.
+    """
+
+    series: Series
+    quantity: str
+    time: np.ndarray
+    span: int
+    latitude: np.ndarray
+    longitude: np.ndarray
+
+    def clear_sky(self, index: np.ndarray, site: Site, model: str) -> np.ndarray:
+        return clear_sky_field(self.time[index] - self.span // 2, self.latitude, self.longitude, site, model)
+
+    def clear_sky_index(self, index: np.ndarray, site: Site, model: str) -> np.ndarray:
+        values = self.series.read(index)
+        if self.quantity == "ghi":
+            values = values / self.clear_sky(index, site, model)
+        elif self.quantity == "cloud_index":
+            values = 1 - values
+        low, high = _POSSIBLE_INDEX
+        return np.where((values > low) & (values < high), values, np.float32("nan"))
+
+
+def _regular(series: Series, quantity: str, patch: Patch, notes: list[str]) -> _Fields:
+    """A store's means are as long as its step. Others are left out, or stand as instants if none is."""
+    lengths = series.recipe.end - series.recipe.start
+    span = int(pd.Series(lengths).mode().iloc[0])
+    if odd := int((lengths != span).sum()):
+        notes.append(f"{odd} fields are means over other than the usual {span / MINUTE:g} minutes, and were left out.")
+        series = series._replace(recipe=series.recipe.take(lengths == span))
+    time = series.recipe.end
+    if span and len(time) > 1 and usual_step(time) != span:
+        notes.append(f"The means of {span / MINUTE:g} minutes do not adjoin, so each is an instant at its middle.")
+        time = time - span // 2
+        span = 0
+    grid = series.stack.first
+    return _Fields(series, quantity, time, span, grid.latitude[patch], grid.longitude[patch])
+
+
+def _around(middle: int, side: int, size: int) -> slice:
+    """``side`` positions of ``size``, centred as well as the edges allow."""
+    first = min(max(middle - side // 2, 0), size - side)
+    return slice(first, first + side)
 
 
 @dataclass(frozen=True)
 class FieldReader(TableReader):
     """Reads fields as clear-sky indices. The table is the site's pixel, or ``station`` with the settings of a table.
 
+    ``unit`` and ``label`` describe the station's table if there is one, and otherwise the fields.
+
     Attributes:
-        variable: Its name, if it is not recognised.
+        variable: Its name, if it is not recognised. Several are added up.
         quantity: What it holds, one of ``QUANTITIES``; by default what its name says.
         patch: Pixels, at most, on a side of the part around the site that is read.
         station: A table of measurements at the site.
-        winds: netCDF with a weather model's eastward and northward wind at the clouds' level, in m/s.
+        winds: Files with a weather model's eastward and northward wind at the clouds' level, in m/s.
         latitude: The site's; by default that of the valid pixel nearest the centre.
         longitude: Likewise.
         altitude: Metres, for the clear sky of all pixels; by default 0.
         clear_sky: The model's name.
+        grid_unit: The fields' unit, with or without a station.
+        grid_label: What their stamps mark: ``instant``, or the ``start``, ``middle`` or ``end`` of a mean.
+        restart: When running means or sums start afresh: at each ``step``, with each ``run``, or after so many hours.
+        delay: Minutes after its reference time from which a weather model's run is known.
     """
 
-    variable: str | None = None
+    variable: str | list[str] | None = None
     quantity: str | None = None
     patch: int = 400
     station: str | None = None
@@ -79,137 +127,147 @@ class FieldReader(TableReader):
     longitude: float | None = None
     altitude: float | None = None
     clear_sky: str = "ineichen"
+    grid_unit: str | None = None
+    grid_label: str | None = None
+    restart: str | float | None = None
+    delay: float = 0.0
 
     def sources(self) -> list[Path]:
         station = find_tables(self.station, "data.station") if self.station else []
-        return [
-            *grid_files(self.path, "data.path"),
-            *station,
-            *(grid_files(self.winds, "data.winds") if self.winds else []),
-        ]
-
-    def _variable(self, path: Path) -> tuple[str, str]:
-        with netcdf.open_netcdf(path) as data:
-            chosen = data[[self.variable]] if self.variable in data else data
-            found = {quantity: name for quantity in QUANTITIES if (name := find_variable(chosen, quantity))}
-            quantity = self.quantity or next(iter(found), None)
-            if quantity is None or not (self.variable or quantity in found):
-                raise InputError(
-                    f"{path} has no variable that is recognised; it has {', '.join(map(str, data.data_vars))}. "
-                    f"Add data.variable=NAME and data.quantity={' or '.join(QUANTITIES)}."
-                )
-        check_choice("data.quantity", quantity, QUANTITIES)
-        return self.variable or found[quantity], quantity
-
-    def _stack(self, name: str) -> tuple[_Stack, tuple[int, int] | None]:
-        """The patch, and the site's pixel in it if the site is given."""
-        grids = [open_grid(path, name) for path in self.recent(grid_files(self.path, "data.path"))]
-        shape, placed = grids[0].latitude.shape, None
-        if self.latitude is not None and self.longitude is not None:
-            placed = grids[0].pixel_at(self.latitude, self.longitude)
-        sides = [min(size, max(1, self.patch)) for size in shape]
-        if sides[0] * sides[1] > MAX_PIXELS:
-            raise InputError(f"{grids[0].path}: {sides} pixels are over the limit of 1024 x 1024. Lower data.patch.")
-        middle = placed or (shape[0] // 2, shape[1] // 2)
-        top, left = (
-            min(max(at - side // 2, 0), size - side) for at, side, size in zip(middle, sides, shape, strict=True)
-        )
-        stack = _Stack(grids, slice(top, top + sides[0]), slice(left, left + sides[1]))
-        return stack, placed and (placed[0] - top, placed[1] - left)
+        winds = grid_files(self.winds, "data.winds") if self.winds else []
+        return [*grid_files(self.path, "data.path"), *station, *winds]
 
     def read(self) -> Recording:
-        name, quantity = self._variable(grid_files(self.path, "data.path")[0])
-        (stack, pixel), notes = self._stack(name), list[str]()
-        wanted = np.flatnonzero(stack.time >= (self.live.since if self.live else 0))
-        blocks = np.array_split(wanted, max(1, -(-len(wanted) * stack.latitude.size // BLOCK_VALUES)))
-        pixel = self._valid_pixel(stack, wanted, pixel, notes)
-        here = float(stack.latitude[pixel]), float(stack.longitude[pixel])
+        notes: list[str] = []
+        fields, patch, own_pixel = self._open(notes)
+        wanted = np.flatnonzero(fields.time >= (self.live.since if self.live else 0))
+        pixel = self._valid_pixel(fields, wanted, own_pixel, notes)
+        here = Place(float(fields.latitude[pixel]), float(fields.longitude[pixel]))
         site = Site(self.latitude, self.longitude, self.altitude).filled_from(Site(*here, 0.0))
         if self.altitude is None:
             notes.append("site.altitude is not given, so the clear sky is that of sea level.")
-        step = usual_step(stack.time) if len(stack.time) > 1 else 0
-        span = step * (self.label in ("start", "end") and not self.station)  # with a station, the label is its table's
-        time = stack.time + span * (self.label == "start")
+        at_site, kept = self._scan(fields, wanted, pixel, site, notes)
 
-        def clear(index: np.ndarray) -> np.ndarray:
-            return clear_sky_field(time[index] - span // 2, stack.latitude, stack.longitude, site, self.clear_sky)
-
-        def indices(index: np.ndarray) -> np.ndarray:
-            values = stack.read(index)
-            if quantity == "ghi":
-                values = watts_per_unit(stack.grids[0]) * values / clear(index)
-            values = 1 - values if quantity == "cloud_index" else values
-            return np.where((values > -1) & (values < 3), values, np.float32("nan"))
-
-        passes = [
-            (found[:, pixel[0], pixel[1]].copy(), np.isfinite(found).any((1, 2)))
-            for found in map(indices, filter(len, blocks))
-        ]
-        at_site, filled = (np.concatenate(parts) for parts in zip(*passes, strict=True))
-        kept = wanted[filled]
-        if not len(kept) or not -0.05 < np.nanmedian(np.append(at_site, 0.5)) < 1.6:
-            raise InputError(
-                f"{self.path}: '{name}' has no daytime value that can be {quantity}. Check data.quantity and its unit."
-            )
-        if len(kept) < len(wanted):
-            notes.append(f"{len(wanted) - len(kept)} of {len(wanted)} fields are night or empty, and were left out.")
-        cameras: dict[str, FrameFiles | FrameArrays] = {"field": FrameArrays(time[kept], lambda i: indices(kept[i]))}
-        if quantity == "ghi":
-            cameras["field_clear_sky"] = FrameArrays(time[kept], lambda index: clear(kept[index]))
+        cameras = self._cameras(fields, kept, site)
         if self.winds:
-            cameras["wind"] = self._wind(stack, time[kept], here)
-        table = self._table(time[wanted], at_site, site, quantity, span)
-        details = {"pixel": list(pixel), "quantity": quantity, "station": bool(self.station), "winds": bool(self.winds)}
-        grids = {"latitude": stack.latitude, "longitude": stack.longitude}
-        return replace(
-            table, site=site, cameras=cameras, notes=table.notes + notes, details={"field": details}, grids=grids
-        )
+            grid = fields.series.stack.first
+            cameras["wind"] = wind_frames(self.winds, grid, patch, here, fields.time[kept], delay_of(self.delay))
+        table = self._table(fields, wanted, at_site, site)
+        details = {
+            "field": {
+                "pixel": list(pixel),
+                "quantity": fields.quantity,
+                "station": bool(self.station),
+                "winds": bool(self.winds),
+            },
+            "read_as": table.details.get("read_as", []) + fields.series.read_as,
+        }
+        grids = {"latitude": fields.latitude, "longitude": fields.longitude}
+        return replace(table, site=site, cameras=cameras, notes=table.notes + notes, details=details, grids=grids)
 
-    def _valid_pixel(
-        self, stack: _Stack, wanted: np.ndarray, pixel: tuple[int, int] | None, notes: list[str]
-    ) -> tuple[int, int]:
+    def _settings(self) -> Settings:
+        if self.station:
+            return Settings(self.grid_unit, self.grid_label, self.restart, "data.grid_", self.unit is not None)
+        return Settings(self.grid_unit or self.unit, self.grid_label or self.label, self.restart)
+
+    def _variable(self, files: list[Path]) -> tuple[list[str], str]:
+        """The variables' names, and their quantity."""
+        if self.quantity:
+            check_choice("data.quantity", self.quantity, QUANTITIES)
+        named = list(map(str, listed(self.variable)))
+        names, role = choose_variable(files, [self.quantity] if self.quantity else QUANTITIES, named, _NAME_IT)
+        return names, self.quantity or role or ""
+
+    def _open(self, notes: list[str]) -> tuple[_Fields, Patch, _Pixel | None]:
+        """The fields, their patch, and the site's pixel in it if the site is given."""
+        files = grid_files(self.path, "data.path")
+        names, quantity = self._variable(files)
+        site = None if self.latitude is None or self.longitude is None else Place(self.latitude, self.longitude)
+        stack = open_stack(self.recent(files), names, site)
+        stack.require_one_layout()
+        settings = self._settings()
+        if not quantity and not parse_unit(str(settings.unit or stack.first.units)):
+            raise InputError(f"{files[0]} does not say what '{names[0]}' holds. {_NAME_IT}")
+        quantity = quantity or "ghi"
+        patch, pixel = self._patch(stack.first, site)
+        series = open_series(stack, patch, settings, "ghi" if quantity == "ghi" else None)
+        why = "data.variable names it" if self.variable else "its name is recognised"
+        chosen = f"The field is '{' + '.join(names)}', read as {quantity}, since {why}."
+        series = series._replace(read_as=[chosen, *series.read_as]).latest_runs(delay_of(self.delay))
+        return _regular(series, quantity, patch, notes), patch, pixel
+
+    def _patch(self, grid: Grid, site: Place | None) -> tuple[Patch, _Pixel | None]:
+        rows, columns = grid.latitude.shape
+        height = min(rows, max(1, self.patch))
+        width = min(columns, max(1, self.patch))
+        if height * width > MAX_PIXELS:
+            raise InputError(
+                f"{grid.path}: {height} x {width} pixels are over the limit of 1024 x 1024. Lower data.patch."
+            )
+        row, column = grid.pixel_at(*site) if site else (rows // 2, columns // 2)
+        patch = Patch(_around(row, height, rows), _around(column, width, columns))
+        return patch, _Pixel(row - patch.rows.start, column - patch.columns.start) if site else None
+
+    def _valid_pixel(self, fields: _Fields, wanted: np.ndarray, own: _Pixel | None, notes: list[str]) -> _Pixel:
         """The pixel nearest the site, or the centre, that usually has a value."""
         if not len(wanted):
             raise InputError(f"{self.path} has no field in the time that is asked for. Check start and end.")
-        share = np.isfinite(stack.read(wanted[: max(8, min(200, BLOCK_VALUES // stack.latitude.size))])).mean(0)
+        count = np.clip(BLOCK_VALUES // fields.latitude.size, *_FIELDS_FOR_MASK)
+        share = np.isfinite(fields.series.read(wanted[:count])).mean(0)
+        usable = (share >= 0.5 * share.max()) & np.isfinite(fields.latitude)
         rows, columns = np.indices(share.shape)
-        aim = pixel or ((share.shape[0] - 1) / 2, (share.shape[1] - 1) / 2)
-        distance = np.where(share >= 0.5 * share.max(), np.hypot(rows - aim[0], columns - aim[1]), np.inf)
-        found = divmod(int(distance.argmin()), share.shape[1])
-        if found != pixel:
-            why = "The site's own pixel is masked" if pixel else "No site is given"
+        aim_row, aim_column = own or (rows.mean(), columns.mean())
+        distance = np.where(usable, np.hypot(rows - aim_row, columns - aim_column), np.inf)
+        found = _Pixel(*divmod(int(distance.argmin()), share.shape[1]))
+        if found != own:
+            why = "The site's own pixel is masked" if own else "No site is given"
             notes.append(
-                f"{why}, so the pixel at {stack.latitude[found]:.3f}, {stack.longitude[found]:.3f} stands for it."
+                f"{why}, so the pixel at {fields.latitude[found]:.3f}, {fields.longitude[found]:.3f} stands for it."
             )
         return found
 
-    def _table(self, time: np.ndarray, index: np.ndarray, site: Site, quantity: str, span: int) -> Recording:
+    def _scan(
+        self, fields: _Fields, wanted: np.ndarray, pixel: _Pixel, site: Site, notes: list[str]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The site's index in each wanted field, and the positions of the fields that hold anything."""
+        at_site = np.empty(len(wanted), "float32")
+        filled = np.empty(len(wanted), bool)
+        block_length = max(1, BLOCK_VALUES // fields.latitude.size)
+        for first in range(0, len(wanted), block_length):
+            block = slice(first, first + block_length)
+            indices = fields.clear_sky_index(wanted[block], site, self.clear_sky)
+            at_site[block] = indices[:, pixel.row, pixel.column]
+            filled[block] = np.isfinite(indices).any((1, 2))
+        low, high = _USUAL_INDEX
+        median = np.nanmedian(np.append(at_site, 0.5))  # the site's own pixel may be empty throughout
+        if not filled.any() or not low < median < high:
+            raise InputError(
+                f"{self.path}: '{fields.series.stack.first.name}' has no daytime value that can be {fields.quantity}. "
+                f"Check data.quantity, and give its unit as {self._settings().prefix}unit."
+            )
+        if not filled.all():
+            notes.append(f"{(~filled).sum()} of {len(wanted)} fields are night or empty, and were left out.")
+        return at_site, wanted[filled]
+
+    def _cameras(self, fields: _Fields, kept: np.ndarray, site: Site) -> dict[str, FrameFiles | FrameArrays]:
+        time = fields.time[kept]
+        cameras: dict[str, FrameFiles | FrameArrays] = {
+            "field": FrameArrays(time, lambda index: fields.clear_sky_index(kept[index], site, self.clear_sky))
+        }
+        if fields.quantity == "ghi":
+            cameras["field_clear_sky"] = FrameArrays(
+                time, lambda index: fields.clear_sky(kept[index], site, self.clear_sky)
+            )
+        return cameras
+
+    def _table(self, fields: _Fields, wanted: np.ndarray, index: np.ndarray, site: Site) -> Recording:
+        """The station's, or else the irradiance that the site's clear-sky ``index`` stands for."""
         if self.station:
             return replace(self, path=self.station).read_table()
         target = self.target or "ghi"
         check_choice("without data.station, data.target", target, ("ghi", "dni"))
-        index = ground_index(torch.tensor(index), quantity == "cloud_index", target == "dni").numpy()
-        observed = index * clear_sky(time, site, target, self.clear_sky, span)
-        return Recording(pd.DataFrame({"observed": observed}, index=time), target, "W/m2", "end" if span else "instant")
-
-    def _wind(self, field: _Stack, time: np.ndarray, here: tuple[float, float]) -> FrameArrays:
-        """The nearest wind in time and space, in the field's pixels a second."""
-        files = grid_files(self.winds, "data.winds")
-        with netcdf.open_netcdf(files[0]) as data:
-            names = [required(data, role, files[0]) for role in ("eastward", "northward")]
-        parts = [_Stack([open_grid(file, name) for file in files], slice(None), slice(None)) for name in names]
-        parts[0].grids[0].pixel_at(*here)
-        nearest = pd.Index(parts[0].time).get_indexer(time, "nearest", tolerance=WIND_TOLERANCE)
-        if (nearest < 0).any():
-            raise InputError(
-                f"{self.winds} has no wind within 3 hours of {(nearest < 0).sum()} fields. Give the same days."
-            )
-        places = np.stack([offset[field.patch] for offset in field.grids[0].offsets(*here)], 2)
-        source = KDTree(np.stack(parts[0].grids[0].offsets(*here), 2).reshape(-1, 2)).query(np.nan_to_num(places))[1]
-        to_pixels = np.linalg.pinv(np.nan_to_num(np.stack(np.gradient(places, axis=(1, 0)), 3)))
-
-        def read(index: np.ndarray) -> np.ndarray:
-            wind = np.stack([part.read(nearest[index]).reshape(len(index), -1)[:, source] for part in parts], 3)
-            return np.einsum("rcij,trcj->tirc", to_pixels, wind).astype("float32")
-
-        return FrameArrays(time, read)
+        time = fields.time[wanted]
+        index = ground_index(torch.tensor(index), fields.quantity == "cloud_index", target == "dni").numpy()
+        observed = index * clear_sky(time, site, target, self.clear_sky, fields.span)
+        table = pd.DataFrame({"observed": observed}, index=time)
+        return Recording(table, target, "W/m2", "end" if fields.span else "instant")

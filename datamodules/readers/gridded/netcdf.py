@@ -8,15 +8,19 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from solarnets.datamodules.readers.interface import SECOND
 from solarnets.errors import InputError
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5")
+_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_EARLIEST_UNIX = 3e8  # numbers without a unit are unix seconds if they fall between 1979 and 2103
+_LATEST_UNIX = 4.2e9
 
 
 def is_netcdf(path: Path) -> bool:
     """By its first bytes, since model output often has no suffix."""
     with path.open("rb") as file:
-        return file.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+        return file.read(4) in _SIGNATURES
 
 
 @contextmanager
@@ -33,24 +37,32 @@ def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"{path} cannot be read as netCDF or HDF5 ({error}). Restore it, or move it away.") from error
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"{path} cannot be read as netCDF or HDF5 ({cause}). Restore it, or move it away.") from error
+
+
+def _datetimes(values: np.ndarray, attributes: dict[str, object]) -> np.ndarray:
+    units = str(attributes.get("units", ""))
+    if values.dtype.kind in "SUO":
+        return np.char.replace(values.astype(str), "_", "T").astype("datetime64[ns]")
+    if " since " not in units and ((values > _EARLIEST_UNIX) & (values < _LATEST_UNIX)).all():
+        return (values * 1e3).astype("datetime64[ms]")
+    units = units.replace(".000 00:00", "")  # the CHM 15k writes its zone without a sign
+    alone = xr.Dataset({"t": ("n", values, {**attributes, "units": units})})
+    return xr.decode_cf(alone, decode_timedelta=False)["t"].values
 
 
 def cf_times(variable: xr.DataArray, path: Path) -> np.ndarray:
-    """A time variable as int64 UTC nanoseconds, to the second: CF units, unix seconds, or WRF's text."""
-    values, units = np.atleast_1d(variable.values), str(variable.attrs.get("units", ""))
+    """A time variable as flat int64 UTC nanoseconds, to the second: CF units, unix seconds, or WRF's text."""
+    refusal = InputError(
+        f"{path}: '{variable.name}' cannot be read as times (its units are '{variable.attrs.get('units', '')}'). "
+        "Give it units like 'seconds since 1970-01-01' and the standard calendar."
+    )
     try:
-        if values.dtype.kind in "SUO":
-            time = np.char.replace(values.astype(str), "_", "T").astype("datetime64[ns]")
-        elif " since " not in units and (values > 3e8).all() and (values < 4.2e9).all():
-            time = (values * 1e3).astype("datetime64[ms]")
-        else:
-            # The CHM 15k writes its zone without a sign.
-            attributes = {**variable.attrs, "units": units.replace(".000 00:00", "")}
-            time = xr.decode_cf(xr.Dataset({"t": ("n", values, attributes)}))["t"].values
-        if time.dtype.kind != "M" or np.isnat(time).any():
-            raise ValueError(f"its units are '{units}'")
+        time = _datetimes(np.ravel(variable.values), variable.attrs)
     except (ValueError, OverflowError) as error:
-        mend = "Give it units like 'seconds since 1970-01-01' and the standard calendar."
-        raise InputError(f"{path}: '{variable.name}' cannot be read as times ({error}). {mend}") from error
-    return (time.astype("datetime64[ms]").astype("int64") + 500) // 1000 * 10**9
+        raise refusal from error
+    if time.dtype.kind != "M" or np.isnat(time).any():
+        raise refusal
+    milliseconds = time.astype("datetime64[ms]").astype("int64")
+    return (milliseconds + 500) // 1000 * SECOND

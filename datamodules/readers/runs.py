@@ -1,0 +1,107 @@
+"""The runs of a weather model at one place, and what each issue time knows of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solarnets.datamodules.readers.gridded.series import Series
+from solarnets.datamodules.readers.gridded.stack import Place
+from solarnets.datamodules.readers.gridded.sunlight import top_of_atmosphere
+from solarnets.datamodules.readers.interface import MINUTE, SECOND
+from solarnets.errors import InputError, check_number
+
+_SHAPE_STEP = 5 * MINUTE  # at which the Sun's course within a mean is followed
+_TWILIGHT = 10.0  # W/m2 added to that course, so that a mean at night is spread evenly
+
+
+def delay_of(minutes: float) -> int:
+    """``data.delay`` in nanoseconds."""
+    check_number("data.delay", minutes, "minutes")
+    if not 0 <= minutes < np.inf:
+        raise InputError(f"data.delay={minutes} cannot be used. Give minutes from 0 up.")
+    return round(minutes * MINUTE)
+
+
+class InstantRun(NamedTuple):
+    """A run's values at ascending times ``end``, in UTC nanoseconds. They are not joined across more than ``gap``."""
+
+    reference: int
+    end: np.ndarray
+    values: np.ndarray
+    gap: float = np.inf
+
+    def at(self, time: np.ndarray, interval: int) -> np.ndarray:
+        """For means of ``interval`` that end at ``time``: the straight line's value at their middle."""
+        middle = time - interval // 2
+        after = np.searchsorted(self.end, middle).clip(max=len(self.end) - 1)
+        before = (np.searchsorted(self.end, middle, "right") - 1).clip(min=0)
+        joined = self.end[after] - self.end[before] <= self.gap
+        return np.where(joined, np.interp(middle, self.end, self.values, np.nan, np.nan), np.nan)
+
+
+class MeanRun(NamedTuple):
+    """A run's means of ``ghi`` or ``dni``, over ascending periods that do not overlap."""
+
+    reference: int
+    start: np.ndarray
+    end: np.ndarray
+    values: np.ndarray
+    place: Place
+    target: str
+
+    def at(self, time: np.ndarray, interval: int) -> np.ndarray:
+        """Means of ``interval`` that end at ``time``. Each period keeps its energy, spread as the Sun's course is."""
+        interval = interval or MINUTE  # an instant is the minute up to it
+        course = np.arange(self.start[0], self.end[-1], _SHAPE_STEP)
+        nodes = np.unique(np.concatenate([course, self.start, self.end]))
+        seconds = np.diff(nodes) / SECOND  # of the slices between the nodes
+        middle = nodes[:-1] + np.diff(nodes) // 2
+        period = np.searchsorted(self.end, middle)
+        covered = (middle > self.start[period]) & np.isfinite(self.values[period])
+
+        sunlight = covered * seconds * (top_of_atmosphere(middle, self.place, self.target) + _TWILIGHT)
+        share = sunlight / np.bincount(period, sunlight)[period].clip(min=1e-9)
+        period_energy = np.nan_to_num(self.values) * (self.end - self.start) / SECOND
+
+        def within_interval(amounts: np.ndarray) -> np.ndarray:
+            total = np.r_[0.0, np.cumsum(amounts)]
+            return np.interp(time, nodes, total) - np.interp(time - interval, nodes, total)
+
+        wanted_seconds = interval / SECOND
+        complete = within_interval(covered * seconds) > wanted_seconds - 0.5
+        return np.where(complete, within_interval(share * period_energy[period]) / wanted_seconds, np.nan)
+
+
+def runs_of(series: Series, place: Place, target: str) -> list[InstantRun | MeanRun]:
+    """The runs of a series of one pixel, the earliest first."""
+    recipe = series.recipe
+    values = series.read(np.arange(len(recipe.end))).ravel().astype(float)
+    runs: list[InstantRun | MeanRun] = []
+    for reference in np.unique(recipe.run):
+        own = recipe.run == reference
+        if (recipe.start == recipe.end).all():
+            runs.append(InstantRun(reference, recipe.end[own], values[own]))
+        else:
+            runs.append(MeanRun(reference, recipe.start[own], recipe.end[own], values[own], place, target))
+    return runs
+
+
+def latest_known(
+    runs: list[InstantRun | MeanRun], issue: np.ndarray, valid: np.ndarray, interval: int, delay: int
+) -> np.ndarray:
+    """For each valid time, the value of the latest run that is known at the issue time and has one.
+
+    Args:
+        runs: The earliest first.
+        issue: Ascending UTC nanoseconds.
+        valid: The ends of the wanted means, ``(issue, lead)``.
+        interval: Their length in nanoseconds; 0 for instants.
+        delay: Nanoseconds from a run's reference time until it is known.
+    """
+    values = np.full(valid.shape, np.nan)
+    for run in runs:
+        first = np.searchsorted(issue, run.reference + delay)
+        last = np.searchsorted(issue, run.end[-1] + interval, "right")
+        found = run.at(valid[first:last], interval)
+        values[first:last] = np.where(np.isnan(found), values[first:last], found)
+    return values

@@ -19,6 +19,11 @@ data:
   date_order: null
   label: null
   unit: null
+  variable: null
+  grid_unit: null
+  grid_label: null
+  restart: null
+  delay: null
   target: null
   columns: {time: null, date: null, ghi: null, dni: null, power: null, clear_sky: null}
 extra: {}  # likewise for the other sources of a nowcaster, as +extra.NAME.path=

@@ -1,15 +1,20 @@
 """``data=members``: other forecasts, to be blended."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pvlib
 
 from solarnets.batch import TARGETS
-from solarnets.datamodules.readers.gridded import netcdf
-from solarnets.datamodules.readers.gridded.grid import grid_files, open_grid, required, watts_per_unit
+from solarnets.datamodules.readers import member_tables
+from solarnets.datamodules.readers.gridded.files import grid_files
+from solarnets.datamodules.readers.gridded.quantity import Settings
+from solarnets.datamodules.readers.gridded.series import open_series
+from solarnets.datamodules.readers.gridded.stack import Place, open_stack
+from solarnets.datamodules.readers.gridded.variables import choose_variable
 from solarnets.datamodules.readers.interface import (
     LABELS,
     MINUTE,
@@ -20,31 +25,84 @@ from solarnets.datamodules.readers.interface import (
     usual_step,
 )
 from solarnets.datamodules.readers.locate import find_tables
-from solarnets.datamodules.readers.member_tables import member_rows, merged
-from solarnets.datamodules.readers.table import TableReader, on_grid, target_column, unit_of
+from solarnets.datamodules.readers.runs import Run, delay_of, latest_known, runs_in_table, runs_of
+from solarnets.datamodules.readers.table import TableReader, on_grid, target_column
+from solarnets.datamodules.readers.tabular.header import Sheet
+from solarnets.datamodules.readers.tabular.text import plain_name
+from solarnets.datamodules.readers.units import stated_unit
 from solarnets.errors import InputError, check_choice, check_number
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.site import Site, sun_angles
 
 GRID_MEMBER = "weather_model"
+_CLEAR_SKY = -2  # a frame's columns, after those of the members
+_MEASURED = -1
+
+
+@dataclass
+class _Tables:
+    """What the tables hold, gathered file by file.
+
+    Attributes:
+        rows: Measurements, and forecasts by lead or by valid time.
+        runs: Forecasts by reference time and valid time.
+        site: As far as the files state it.
+    """
+
+    target: str
+    label: str | None
+    unit: str = ""
+    rows: list[pd.DataFrame] = field(default_factory=list)
+    runs: list[pd.DataFrame] = field(default_factory=list)
+    site: Site = field(default_factory=Site)
+    notes: list[str] = field(default_factory=list)
+    read_as: list[str] = field(default_factory=list)
+
+
+class _Schedule(NamedTuple):
+    """When forecasts are issued and valid, in nanoseconds and with the tables' own stamps.
+
+    Attributes:
+        time: Of the table's rows.
+        issue: The issue times.
+        leads: 0, the horizons, and one more step.
+        interval: The length of the means; 0 for instants.
+        shift: From a stamp to the end of its mean.
+    """
+
+    time: np.ndarray
+    issue: np.ndarray
+    leads: np.ndarray
+    interval: int
+    shift: int
+
+    @property
+    def valid(self) -> np.ndarray:
+        """``(issue, lead)``."""
+        return self.issue[:, None] + self.leads
 
 
 @dataclass(frozen=True)
 class MemberReader(TableReader):
-    """Reads tables by issue time and horizon, tables by valid time, the ``predictions.csv`` of runs, and grids.
+    """Reads tables by horizon, by valid time or by run, the ``predictions.csv`` of runs, and grids.
 
     A frame is ``(station, lead, column)``; see :func:`solarnets.predictors.blend.member_indices`. With several
-    stations, the table is their mean.
+    stations, the table is their mean. ``unit`` and ``label`` describe the tables.
 
     Attributes:
         members: The headers of the forecasts, if they are not recognised.
-        weather_model: netCDF with irradiance, read at each station. Each file is a run, known from its first time on.
-        reach: Minutes up to which forecasts by valid time are taken.
+        weather_model: netCDF or GRIB with irradiance, read at each station.
+        reach: Minutes up to which forecasts by valid time or by run are taken.
         sites: With several stations, each one's latitude, longitude and altitude by name.
         site: Otherwise the fields of the one.
         clear_sky: The model's name, for tables that have no clear sky.
         trained: The members that a saved model takes. One that the files lack is missing.
+        variable: The weather model's, if it is not recognised. Several are added up.
+        grid_unit: Its unit.
+        grid_label: What its stamps mark: ``instant``, or the ``start``, ``middle`` or ``end`` of a mean.
+        restart: When its running means or sums start afresh: at each ``step``, with each ``run``, or after hours.
+        delay: Minutes after its reference time from which a run is known.
     """
 
     members: Any = None
@@ -54,138 +112,282 @@ class MemberReader(TableReader):
     site: dict[str, Any] = field(default_factory=dict)
     clear_sky: str = "ineichen"
     trained: list[str] | None = None
-
-    def _tables(self) -> list[Path]:
-        names = [Path(str(name)).expanduser() for name in listed(self.path)]
-        names = [name / "predictions.csv" if (name / "metrics.json").exists() else name for name in names]
-        return [file for name in names for file in find_tables(str(name))] or find_tables(None)
+    variable: str | list[str] | None = None
+    grid_unit: str | None = None
+    grid_label: str | None = None
+    restart: str | float | None = None
+    delay: float = 0.0
 
     def sources(self) -> list[Path]:
-        return self._tables() + (grid_files(self.weather_model, "data.weather_model") if self.weather_model else [])
-
-    def _rows(self) -> tuple[pd.DataFrame, str, str]:
-        tables, target = [], self.target
-        for _, sheet, time in self.sheets(self._tables()):
-            time = on_grid(time, [])
-            target = target or self.default_target(sheet)
-            check_choice("data.target", target, TARGETS)
-            measured = target_column(sheet, target)
-            tables.append(member_rows(sheet, measured, target, time, listed(self.members), list(self.sites or {})))
-        return merged(tables, self.path), str(target), unit_of(sheet, measured, str(target))[1]
-
-    def _sites(self, stations: list[str]) -> list[Site]:
-        if self.sites and (unknown := set(stations) ^ set(self.sites)):
-            raise InputError(
-                f"{self.path} and data.sites disagree on the station '{unknown.pop()}'. Give both the same."
-            )
-        if not self.sites and len(stations) > 1:
-            raise InputError(
-                f"{self.path} has the stations {', '.join(stations)}. Add data.sites={{NAME:[LAT,LON,ALT],...}}"
-            )
-        if any(len(listed(place)) != 3 for place in (self.sites or {}).values()):
-            raise InputError(
-                "data.sites needs latitude, longitude and altitude for each station, like {bon:[40.05,-88.37,230]}"
-            )
-        own = Site(**{name: self.site.get(name) for name in Site.__dataclass_fields__})
-        sites = [Site(*self.sites[name]).filled_from(own) for name in stations] if self.sites else [own]
-        sites[0].require("latitude", "longitude", "altitude", reason=f"{self.path} does not say where it was measured")
-        return sites
-
-    def _from_grids(self, site: Site, target: str, issue: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        """At each valid time ``(issue, lead)``, the latest run that had started by the issue time."""
-        values, grids = np.full(valid.shape, np.nan), []
-        for path in grid_files(self.weather_model, "data.weather_model"):
-            with netcdf.open_netcdf(path) as data:
-                name = required(data, "dni" if target == "dni" else "ghi", path)
-            grids.append(open_grid(path, name))
-        for grid in sorted(grids, key=lambda grid: grid.time[0]):
-            row, column = grid.pixel_at(site.latitude or 0.0, site.longitude or 0.0)
-            series = grid.read(np.arange(len(grid.time)), slice(row, row + 1), slice(column, column + 1)).ravel()
-            rows = slice(np.searchsorted(issue, grid.time[0]), np.searchsorted(issue, grid.time[-1], "right"))
-            found = np.interp(valid[rows], grid.time, watts_per_unit(grid) * series, np.nan, np.nan)
-            values[rows] = np.where(np.isnan(found), values[rows], found)
-        return values
+        grids = grid_files(self.weather_model, "data.weather_model") if self.weather_model else []
+        return self._table_files() + grids
 
     def read(self) -> Recording:
         check_choice("data.label", self.label or "instant", LABELS)
         check_number("data.reach", self.reach, "minutes")
-        rows, target, unit = self._rows()
-        columns, stations = sorted(rows.filter(like="member:")), sorted(set(rows["station"]))
+        tables = self._read_tables()
+        rows = member_tables.merged(tables.rows, self.path)
+        runs = member_tables.merged(tables.runs, self.path, ["station", "reference", "valid"]) if tables.runs else None
+        names = self._member_names(rows, runs)
+        stations = sorted(set(rows["station"]))
+        sites = self._sites(stations, tables.site)
+        schedule = self._schedule(rows, tables.label)
+
+        shape = (len(schedule.issue), len(stations), len(schedule.leads))
+        frames = np.full((*shape, len(names) + 2), np.nan, "float32")
+        observed = np.empty(shape, "float32")
+        series = []
+        for number, (station, site) in enumerate(zip(stations, sites, strict=True)):
+            own = rows[rows["station"] == station]
+            series.append(self._series(own, schedule, site, tables.target))
+            at_valid = series[-1].reindex((schedule.valid + schedule.shift).ravel())
+            observed[:, number] = at_valid["observed"].to_numpy().reshape(schedule.valid.shape)
+            frames[:, number, :, _CLEAR_SKY] = at_valid["clear_sky"].to_numpy().reshape(schedule.valid.shape)
+            own_runs = None if runs is None else runs[runs["station"] == station]
+            for column, name in enumerate(names):
+                frames[:, number, :, column] = self._member(name, own, own_runs, schedule, site, tables)
+        frames[:, :, 0, _MEASURED] = observed[:, :, 0]
+        self._check_members(names, frames)
+
+        issue = schedule.issue + schedule.shift
+        cameras: dict[str, FrameFiles | FrameArrays] = {"members": FrameArrays(issue, frames.__getitem__)}
+        if len(stations) > 1:
+            cameras["station_observed"] = FrameArrays(issue, observed.__getitem__)
+        minutes = (schedule.leads[:-1] / MINUTE).tolist()
+        members = {"names": names, "stations": stations, "leads": minutes, "horizons": minutes[1:]}
+        if runs is not None or self.weather_model:
+            tables.read_as.append(f"A run is known {self.delay:g} minutes after its reference time (data.delay).")
+        return Recording(
+            table=_mean_of(series),
+            target=tables.target,
+            unit=tables.unit,
+            label="end" if schedule.interval else "instant",
+            site=_centre_of(sites),
+            cameras=cameras,
+            notes=[*dict.fromkeys(tables.notes), f"The members are {', '.join(names)}, and smart persistence."],
+            details={"members": members, "read_as": list(dict.fromkeys(tables.read_as))},
+        )
+
+    def _table_files(self) -> list[Path]:
+        names = [Path(str(name)).expanduser() for name in listed(self.path)]
+        names = [name / "predictions.csv" if (name / "metrics.json").exists() else name for name in names]
+        return [file for name in names for file in find_tables(str(name))] or find_tables(None)
+
+    def _target(self, sheets: list[Sheet]) -> str:
+        """The user's, or that of the first table that has a measurement."""
+        if self.target:
+            check_choice("data.target", self.target, TARGETS)
+            return self.target
+        if any(self.columns.get(role) for role in TARGETS):
+            return self.default_target(sheets[0])
+        measuring = (sheet for sheet in sheets if any(sheet.find(role) is not None for role in (*TARGETS, "observed")))
+        return self.default_target(next(measuring, sheets[0]))
+
+    def _read_tables(self) -> _Tables:
+        timed = [(sheet, time) for _, sheet, time in self.sheets(self._table_files())]
+        # Tables of runs come last: beside a table of measurements, their GHI is a forecast.
+        timed.sort(key=lambda pair: member_tables.run_columns(pair[0]) is not None)
+        tables = _Tables(self._target([sheet for sheet, _ in timed]), self.label)
+        measured_elsewhere = False
+        for sheet, time in timed:
+            if columns := member_tables.run_columns(sheet):
+                self._add_runs(tables, sheet, columns, measured_elsewhere)
+            elif member_tables.only_measures(sheet, tables.target, listed(self.members)):
+                self._add_measurements(tables, sheet)
+                measured_elsewhere = True
+            else:
+                self._add_forecasts(tables, sheet, on_grid(time, []))
+                measured_elsewhere = bool(tables.unit)
+        if not tables.unit:
+            raise timed[0][0].lacks(f"that is recognised as measured {tables.target}", tables.target)
+        return tables
+
+    def _measured_column(self, tables: _Tables, sheet: Sheet, time: np.ndarray) -> int | None:
+        """The column of measurements, if the sheet has one. ``tables`` learns its unit."""
+        wanted = self.columns.get(tables.target)
+        if wanted and plain_name(str(wanted)) not in map(plain_name, sheet.header):
+            return None
+        if sheet.find(tables.target) is None and sheet.find("observed") is None:
+            return None
+        column = target_column(sheet, tables.target)
+        if sheet.header[column] in listed(self.members) and sheet.find("observed") is not None:
+            column = sheet.require("observed")
+        _, tables.unit = member_tables.column_unit(sheet, column, tables.target, time, stated_unit(self.unit))
+        tables.read_as.append(f"The measurement is '{sheet.header[column]}', read as {tables.target} in {tables.unit}.")
+        return column
+
+    def _add_measurements(self, tables: _Tables, sheet: Sheet) -> None:
+        recording = replace(self, path=str(sheet.path), target=tables.target).read_table()
+        rows = recording.table.filter(["observed"]).rename_axis("valid").reset_index()
+        station = member_tables.station_of(sheet, list(self.sites or {}))
+        tables.rows.append(rows.assign(station=station, lead=member_tables.EVERY_LEAD))
+        tables.unit = recording.unit
+        tables.label = recording.label
+        tables.site = tables.site.filled_from(recording.site)
+        tables.notes += recording.notes
+        tables.read_as += recording.details.get("read_as", [])
+
+    def _add_forecasts(self, tables: _Tables, sheet: Sheet, time: np.ndarray) -> None:
+        measured = self._measured_column(tables, sheet, time)
+        named = listed(self.members)
+        stations = list(self.sites or {})
+        unit = stated_unit(self.unit)
+        tables.rows.append(member_tables.member_rows(sheet, measured, tables.target, time, named, stations, unit))
+
+    def _add_runs(
+        self, tables: _Tables, sheet: Sheet, columns: member_tables.RunColumns, measured_elsewhere: bool
+    ) -> None:
+        reference, valid = (on_grid(sheet.column_times(at, self.timezone, self.date_order), []) for at in columns)
+        times = pd.DataFrame({"reference": reference, "valid": valid})
+        measured = None if measured_elsewhere else self._measured_column(tables, sheet, valid)
+        named = listed(self.members)
+        stations = list(self.sites or {})
+        rows = member_tables.run_rows(sheet, measured, tables.target, times, named, stations, stated_unit(self.unit))
+        tables.runs.append(rows.drop(columns=["lead", "observed", "clear_sky"], errors="ignore"))
+        if measured is not None:
+            tables.rows.append(rows.filter([*member_tables.KEYS, "observed", "clear_sky"]))
+        tables.read_as.append(
+            f"A run's start is '{sheet.header[columns.reference]}', and the valid time '{sheet.header[columns.valid]}'."
+        )
+
+    def _member_names(self, rows: pd.DataFrame, runs: pd.DataFrame | None) -> list[str]:
+        """In the order of a frame's columns, with the weather model last."""
+        columns = {*rows, *([] if runs is None else runs)}
+        names = sorted(column.removeprefix("member:") for column in columns if column.startswith("member:"))
         if self.trained is not None:
-            wanted = [f"member:{name}" for name in self.trained if name != GRID_MEMBER]
-            if wanted and not set(wanted) & set(columns):
+            wanted = [name for name in self.trained if name != GRID_MEMBER]
+            if wanted and not set(wanted) & set(names):
                 raise InputError(
                     f"{self.path} has none of the members {', '.join(self.trained)}. Name them as in training."
                 )
-            rows, columns = rows.assign(**{name: np.nan for name in wanted if name not in rows}), wanted
-        names = [column.removeprefix("member:") for column in columns] + [GRID_MEMBER] * bool(
-            self.weather_model or GRID_MEMBER in (self.trained or ())
-        )
+            names = wanted
+        if self.weather_model or GRID_MEMBER in (self.trained or ()):
+            names.append(GRID_MEMBER)
         if not names or set(listed(self.members)) - set(names):
             raise InputError(
                 f"{self.path} lacks forecasts that are recognised or named. Add data.members=[HEADER,HEADER]"
             )
-        time, long, sites = np.unique(rows["valid"]), rows["lead"] > 0, self._sites(stations)
+        return names
+
+    def _sites(self, stations: list[str], stated: Site) -> list[Site]:
+        own = Site(**{item.name: self.site[item.name] for item in fields(Site) if item.name in self.site})
+        if not self.sites:
+            if len(stations) > 1:
+                raise InputError(
+                    f"{self.path} has the stations {', '.join(stations)}. Add data.sites={{NAME:[LAT,LON,ALT],...}}"
+                )
+            own = own.filled_from(stated)
+            own.require("latitude", "longitude", reason=f"{self.path} does not say where it was measured")
+            if own.altitude is None:
+                own = replace(own, altitude=float(pvlib.location.lookup_altitude(own.latitude, own.longitude)))
+            return [own]
+        if unknown := set(stations) ^ set(self.sites):
+            raise InputError(
+                f"{self.path} and data.sites disagree on the station '{unknown.pop()}'. Give both the same."
+            )
+        if any(len(listed(place)) != 3 for place in self.sites.values()):
+            raise InputError(
+                "data.sites needs latitude, longitude and altitude for each station, like {bon:[40.05,-88.37,230]}"
+            )
+        return [Site(*self.sites[name]).filled_from(own) for name in stations]
+
+    def _schedule(self, rows: pd.DataFrame, label: str | None) -> _Schedule:
+        """Tables by horizon set the issue times and leads. Otherwise each row is one, up to the last measurement."""
+        time = np.unique(rows["valid"])
         if len(time) < 2:
             raise InputError(f"{self.path} has only one time. Give at least some weeks of data.")
         step = usual_step(time)
-        shift, interval = step * (self.label == "start"), step * (self.label in ("start", "end"))
-        leads = (
-            np.unique(rows["lead"][long]) if long.any() else np.arange(step, max(self.reach * MINUTE, step) + 1, step)
-        )
-        horizons, leads = (leads / MINUTE).tolist(), np.r_[0, leads, leads[-1] + step].astype("int64")
-        last = rows["valid"][rows["observed"].notna()].max()
-        issue = np.unique((rows["valid"] - rows["lead"])[long]) if long.any() else time[time <= last]
-        valid = issue[:, None] + leads
-        time = np.union1d(time, issue)
-        frames = np.full((len(issue), len(stations), len(leads), len(names) + 2), np.nan, "float32")
-        series, later = [], np.empty(frames.shape[:3], "float32")
-        for number, (station, site) in enumerate(zip(stations, sites, strict=True)):
-            own, frame = rows[rows["station"] == station], frames[:, number]
-            table = self._series(own, time + shift, shift, site, target, interval)
-            at_valid = table.reindex((valid + shift).ravel())
-            later[:, number], frame[..., -2] = (
-                at_valid[name].to_numpy().reshape(valid.shape) for name in ("observed", "clear_sky")
-            )
-            frame[:, 0, -1] = later[:, number, 0]
-            frame[..., : len(columns)] = _forecasts(own, columns, valid, leads)
-            if self.weather_model:
-                frame[..., len(columns)] = self._from_grids(site, target, issue, valid + shift - interval // 2)
-            series.append(table)
-        if self.trained is None and np.isnan(frames[:, :, 1:, :-2]).all((0, 1, 2)).any():
-            raise InputError(
-                f"{self.path}: a member of {', '.join(names)} has no forecast at a measured time. Check its times."
-            )
-        table = sum(series[1:], series[0]) / len(series)
-        table["elevation"] = np.min([part["elevation"] for part in series], 0)
-        cameras: dict[str, FrameFiles | FrameArrays] = {"members": FrameArrays(issue + shift, frames.__getitem__)}
-        if len(stations) > 1:
-            cameras["station_observed"] = FrameArrays(issue + shift, later.__getitem__)
-        centre = np.array([[site.latitude, site.longitude, site.altitude] for site in sites], float).mean(0).tolist()
-        details = {"names": names, "stations": stations, "leads": (leads[:-1] / MINUTE).tolist(), "horizons": horizons}
-        notes = [f"The members are {', '.join(names)}, and smart persistence."]
-        site = replace(sites[0], latitude=centre[0], longitude=centre[1], altitude=centre[2])
-        return Recording(
-            table, target, unit, "end" if interval else "instant", site, cameras, notes, details={"members": details}
+        by_horizon = rows[rows["lead"] > 0]
+        if len(by_horizon):
+            horizons = np.unique(by_horizon["lead"])
+            issue = np.unique(by_horizon["valid"] - by_horizon["lead"])
+        else:
+            horizons = np.arange(step, max(self.reach * MINUTE, step) + 1, step)
+            issue = time[time <= rows["valid"][rows["observed"].notna()].max()]
+        return _Schedule(
+            time=np.union1d(time, issue),
+            issue=issue,
+            leads=np.r_[0, horizons, horizons[-1] + step].astype("int64"),
+            interval=step if label in ("start", "end") else 0,
+            shift=step if label == "start" else 0,
         )
 
-    def _series(
-        self, rows: pd.DataFrame, time: np.ndarray, shift: int, site: Site, target: str, interval: int
-    ) -> pd.DataFrame:
+    def _series(self, rows: pd.DataFrame, schedule: _Schedule, site: Site, target: str) -> pd.DataFrame:
         """One station's measurement, clear sky and Sun's elevation at each time."""
-        table = rows.groupby(rows["valid"] + shift)[list(rows.filter(["observed", "clear_sky"]))].first().reindex(time)
-        table["elevation"] = sun_angles(time - interval // 2, site)[:, 0]
+        time = schedule.time + schedule.shift
+        measured = rows.filter(["observed", "clear_sky"])
+        table = measured.groupby(rows["valid"] + schedule.shift).first().reindex(time)
+        table["elevation"] = sun_angles(time - schedule.interval // 2, site)[:, 0]
         if "clear_sky" not in table or table["clear_sky"].isna().all():
-            table["clear_sky"] = clear_sky(time, site, target, self.clear_sky, interval)
+            table["clear_sky"] = clear_sky(time, site, target, self.clear_sky, schedule.interval)
         table["clear_sky"] = table["clear_sky"].where(table["elevation"] >= MIN_ELEVATION)
         return table
 
+    def _member(
+        self, name: str, rows: pd.DataFrame, runs: pd.DataFrame | None, schedule: _Schedule, site: Site, tables: _Tables
+    ) -> np.ndarray:
+        """One member's forecasts at one station, ``(issue, lead)``."""
+        column = f"member:{name}"
+        issue = schedule.issue + schedule.shift
+        if name == GRID_MEMBER and self.weather_model:
+            model = self._grid_runs(site, tables)
+            return latest_known(model, issue, schedule.valid + schedule.shift, schedule.interval, delay_of(self.delay))
+        if column in rows:
+            return _by_lead_or_time(rows, column, schedule)
+        if runs is not None and column in runs:  # its stamps mark what the measurements' do
+            return latest_known(runs_in_table(runs, column), issue, schedule.valid, 0, delay_of(self.delay))
+        return np.full(schedule.valid.shape, np.nan)
 
-def _forecasts(rows: pd.DataFrame, columns: list[str], valid: np.ndarray, leads: np.ndarray) -> np.ndarray:
-    """``(issue, lead, member)``. At lead 0 stands each member's latest forecast for the issue time."""
-    known = rows.set_index(["valid", "lead"])[columns]
-    asked = np.broadcast_to(np.r_[leads[1], leads[1:]], valid.shape).ravel()
-    by_lead, by_time = (
-        known.reindex(pd.MultiIndex.from_arrays([valid.ravel(), at])).to_numpy() for at in (asked, 0 * asked - 1)
-    )
-    return np.where(np.isnan(by_lead), by_time, by_lead).reshape(*valid.shape, len(columns))
+    def _grid_runs(self, site: Site, tables: _Tables) -> list[Run]:
+        role = "dni" if tables.target == "dni" else "ghi"
+        place = Place(site.latitude or 0.0, site.longitude or 0.0)
+        files = grid_files(self.weather_model, "data.weather_model")
+        names = choose_variable(files, [role], list(map(str, listed(self.variable))), "Add data.variable=NAME").names
+        stack = open_stack(files, names, place, file_is_run=True)
+        if not stack.has_runs and not stack.fields["run"].duplicated().any():
+            raise InputError(
+                f"{files[0]} has one time, and does not say of which run. "
+                "Add a forecast_reference_time, or join each run's files into one."
+            )
+        settings = Settings(self.grid_unit, self.grid_label, self.restart, "data.grid_", self.unit is not None)
+        series = open_series(stack, place, settings, role)
+        why = "data.variable names it" if self.variable else "its name is recognised"
+        tables.read_as += [f"The weather model's {role} is '{' + '.join(names)}', since {why}.", *series.read_as]
+        if not stack.has_runs:
+            tables.read_as.append("Its files state no reference time, so each is a run that starts at its first time.")
+        return runs_of(series, place, role)
+
+    def _check_members(self, names: list[str], frames: np.ndarray) -> None:
+        """In training, each member must have a forecast."""
+        empty = np.isnan(frames[:, :, 1:, : len(names)]).all((0, 1, 2))
+        if self.trained is None and empty.any():
+            raise InputError(
+                f"{self.path}: the member {names[empty.argmax()]} has no forecast at a measured time. "
+                "Check its times, and data.delay."
+            )
+
+
+def _by_lead_or_time(rows: pd.DataFrame, column: str, schedule: _Schedule) -> np.ndarray:
+    """``(issue, lead)``. At lead 0 stands the member's latest forecast for the issue time."""
+    known = rows.set_index(["valid", "lead"])[column]
+    valid = schedule.valid
+
+    def at(leads: np.ndarray | int) -> np.ndarray:
+        wanted = pd.MultiIndex.from_arrays([valid.ravel(), np.broadcast_to(leads, valid.shape).ravel()])
+        return known.reindex(wanted).to_numpy().reshape(valid.shape)
+
+    by_lead = at(np.r_[schedule.leads[1], schedule.leads[1:]])
+    return np.where(np.isnan(by_lead), at(member_tables.EVERY_LEAD), by_lead)
+
+
+def _mean_of(series: list[pd.DataFrame]) -> pd.DataFrame:
+    """The stations' mean, with the lowest of their Suns."""
+    table = sum(series[1:], series[0]) / len(series)
+    table["elevation"] = np.min([part["elevation"] for part in series], 0)
+    return table
+
+
+def _centre_of(sites: list[Site]) -> Site:
+    places = np.array([[site.latitude, site.longitude, site.altitude] for site in sites], float)
+    latitude, longitude, altitude = places.mean(0).tolist()
+    return replace(sites[0], latitude=latitude, longitude=longitude, altitude=altitude)

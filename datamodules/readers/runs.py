@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from solarnets.datamodules.readers.gridded.series import Series
 from solarnets.datamodules.readers.gridded.stack import Place
 from solarnets.datamodules.readers.gridded.sunlight import top_of_atmosphere
-from solarnets.datamodules.readers.interface import MINUTE, SECOND
+from solarnets.datamodules.readers.interface import MINUTE, SECOND, usual_step
 from solarnets.errors import InputError, check_number
 
 _SHAPE_STEP = 5 * MINUTE  # at which the Sun's course within a mean is followed
+_LONGEST_STEP = 360 * MINUTE  # of a weather model; a longer one in a table is a gap
 _TWILIGHT = 10.0  # W/m2 added to that course, so that a mean at night is spread evenly
 
 
@@ -72,11 +74,14 @@ class MeanRun(NamedTuple):
         return np.where(complete, within_interval(share * period_energy[period]) / wanted_seconds, np.nan)
 
 
-def runs_of(series: Series, place: Place, target: str) -> list[InstantRun | MeanRun]:
+Run = InstantRun | MeanRun
+
+
+def runs_of(series: Series, place: Place, target: str) -> list[Run]:
     """The runs of a series of one pixel, the earliest first."""
     recipe = series.recipe
     values = series.read(np.arange(len(recipe.end))).ravel().astype(float)
-    runs: list[InstantRun | MeanRun] = []
+    runs: list[Run] = []
     for reference in np.unique(recipe.run):
         own = recipe.run == reference
         if (recipe.start == recipe.end).all():
@@ -86,9 +91,18 @@ def runs_of(series: Series, place: Place, target: str) -> list[InstantRun | Mean
     return runs
 
 
-def latest_known(
-    runs: list[InstantRun | MeanRun], issue: np.ndarray, valid: np.ndarray, interval: int, delay: int
-) -> np.ndarray:
+def runs_in_table(rows: pd.DataFrame, column: str) -> list[Run]:
+    """The runs of one column of a table that is sorted by ``reference`` and ``valid``."""
+    runs: list[Run] = []
+    for reference, own in rows.dropna(subset=column).groupby("reference"):
+        valid = own["valid"].to_numpy()
+        # Steps lengthen in a run, at most threefold.
+        gap = min(3 * usual_step(valid), _LONGEST_STEP) if len(valid) > 1 else 0
+        runs.append(InstantRun(reference, valid, own[column].to_numpy(), gap))
+    return runs
+
+
+def latest_known(runs: list[Run], issue: np.ndarray, valid: np.ndarray, interval: int, delay: int) -> np.ndarray:
     """For each valid time, the value of the latest run that is known at the issue time and has one.
 
     Args:

@@ -127,5 +127,7 @@ def read_quantity(stack: Stack, settings: Settings, is_irradiance: bool, read_as
     if unit.is_energy:
         return Quantity("sum", "its unit is an energy", unit.factor, habit)
     if statistic == "sum":  # someone has converted it already, and the product's habit no longer holds
-        return Quantity("mean", "it is a sum in a unit of power", unit.factor, vendors.Habit("such a file", restart="step"))
+        return Quantity(
+            "mean", "it is a sum in a unit of power", unit.factor, vendors.Habit("such a file", restart="step")
+        )
     return Quantity(statistic, reason, unit.factor, habit)

@@ -37,7 +37,7 @@ class Series(NamedTuple):
         return values
 
     def latest_runs(self, delay: int) -> "Series":
-        """One value for each time, in order: that of the latest run that is known by then, ``delay`` ns after it began."""
+        """For each time in order, the value of the latest run that began at least ``delay`` ns before it."""
         recipe = self.recipe
         if self.stack.has_runs:
             recipe = recipe.take(recipe.run + delay <= recipe.end)
@@ -105,7 +105,9 @@ class _Interpreter:
             return None
         recipe = means(self.stack, Periods(fields["start"].to_numpy(), fields["end"].to_numpy()), self.is_sum)
         if self.is_sum and self.probe and not self.probe.allows(recipe):
-            return self._first_allowed(self.probe) or _Reading(recipe, self._bounds_account())  # bounds of one step only
+            return self._first_allowed(self.probe) or _Reading(
+                recipe, self._bounds_account()
+            )  # bounds of one step only
         return _Reading(recipe, self._bounds_account())
 
     def _bounds_account(self) -> str:

@@ -21,13 +21,22 @@ _UNIX = re.compile(r"(?<!\d)(1\d{9})(\d{3})?(?!\d)")
 _ZONE = re.compile(
     r"s?(?:[-_.]\d{3}(?!\d))?[-_ ]?(?:(Z)(?![a-z])|(?:UTC|GMT|(?=\+\d\d:?\d\d))(?:([-+pm])(\d\d?)(?::?(\d\d))?)?)", re.I
 )
-_EXIF, _TAKEN, _OFFSET, _CHANGED = 0x8769, 0x9003, 0x9011, 0x0132
+_CODES = {"%Y": r"\d{4}", "%j": r"\d{3}", "%b": "[A-Za-z]{3}", "%f": r"\d+", "%z": r"(?:Z|[-+]\d\d:?\d\d)"}
+_FOLDERS_SEARCHED = 3  # year, month and day
+_DATE_IN_FOLDERS = len("2020/06/01/")
+_NS_PER_MS = 10**6
+
+# EXIF tags
+_EXIF = 0x8769
+_TAKEN = 0x9003
+_OFFSET = 0x9011
+_CHANGED = 0x0132
 
 
 def _by_pattern(name: str, pattern: str) -> str | None:
-    fields = {"%Y": r"\d{4}", "%j": r"\d{3}", "%b": "[A-Za-z]{3}", "%f": r"\d+", "%z": r"(?:Z|[-+]\d\d:?\d\d)"}
     parts = re.split("(%.)", pattern)
-    found = re.search("".join(fields.get(p, r"\d\d") if p.startswith("%") else re.escape(p) for p in parts), name)
+    expression = "".join(_CODES.get(part, r"\d\d") if part.startswith("%") else re.escape(part) for part in parts)
+    found = re.search(expression, name)
     try:
         return datetime.strptime(found[0], pattern).isoformat() if found else None
     except ValueError:
@@ -36,20 +45,30 @@ def _by_pattern(name: str, pattern: str) -> str | None:
         raise InputError(f"data.time_pattern={pattern} cannot be used. Give each code once.") from error
 
 
+def _zone_after(stamp: re.Match[str]) -> str:
+    """The offset that follows a stamp in a name, such as ``Z`` or ``UTCp1``, as ISO 8601 writes it."""
+    zone = _ZONE.match(stamp.string, stamp.end())
+    if zone is None:
+        return ""
+    _, sign, hours, minutes = zone.groups()
+    return f"{'-' if sign in ('-', 'm') else '+'}{int(hours or 0):02}:{minutes or '00'}"
+
+
 def stamp_in_name(path: Any, pattern: str | None = None) -> str | None:
     """ISO 8601, with a zone if the name has one. The date may be in the folders' names."""
-    whole = "/".join(Path(str(path)).parts[-4:])
+    with_folders = "/".join(Path(str(path)).parts[-1 - _FOLDERS_SEARCHED :])
     if pattern:
-        return _by_pattern(path.name, pattern) or _by_pattern(whole, pattern)
-    if unix := None if _STAMP.search(path.name) else _UNIX.search(path.name):
-        return f"{np.datetime64(int(unix[1] + (unix[2] or '000')), 'ms')}Z"
-    found = _STAMP.search(path.name) or _STAMP.search(whole, max(0, len(whole) - len(path.name) - 11))
+        return _by_pattern(path.name, pattern) or _by_pattern(with_folders, pattern)
+    found = _STAMP.search(path.name)
+    if found is None and (unix := _UNIX.search(path.name)):
+        milliseconds = int(unix[1] + (unix[2] or "000"))
+        return f"{np.datetime64(milliseconds, 'ms')}Z"
+    if found is None:
+        date_start = max(0, len(with_folders) - len(path.name) - _DATE_IN_FOLDERS)
+        found = _STAMP.search(with_folders, date_start)
     if found is None:
         return None
-    text = "{}-{}-{}T{}:{}:{}".format(*found.groups("00"))
-    if zone := _ZONE.match(found.string, found.end()):
-        text += f"{'-' if zone[2] in ('-', 'm') else '+'}{int(zone[3] or 0):02}:{zone[4] or '00'}"
-    return text
+    return "{}-{}-{}T{}:{}:{}".format(*found.groups("00")) + _zone_after(found)
 
 
 def _from_exif(path: Any) -> str | None:
@@ -59,8 +78,32 @@ def _from_exif(path: Any) -> str | None:
             tags = exif.get_ifd(_EXIF)
     except (OSError, ValueError):
         return None
-    taken = str(tags.get(_TAKEN) or exif.get(_CHANGED) or "")
-    return taken[:19].replace(":", "-", 2) + str(tags.get(_OFFSET, "")) if re.match(r"(19|20)\d\d:", taken) else None
+    # A camera that does not know a field fills it with blanks or NULs, and keeps its colons.
+    for written in (tags.get(_TAKEN), exif.get(_CHANGED)):
+        if taken := re.match(r"((?:19|20)\d\d):(\d\d):(\d\d.{0,9})", str(written)):
+            offset = re.search(r"[-+]\d\d:?\d\d|Z", str(tags.get(_OFFSET, "")))
+            return "-".join(taken.groups()) + (offset[0] if offset else "")
+    return None
+
+
+def _stamped_times(
+    paths: Sequence[Any], clock: str, pattern: str | None, zone: str | None, notes: list[str]
+) -> tuple[np.ndarray, list[Any]]:
+    """The times in the names or the EXIF data, and the files that have one."""
+    stamps = [None if clock == "exif" else stamp_in_name(path, pattern) for path in paths]
+    if clock == "exif" or (clock == "auto" and not pattern and not any(stamps)):
+        stamps = [_from_exif(path) for path in paths]
+    kept = [path for path, stamp in zip(paths, stamps, strict=True) if stamp]
+    if timeless := len(paths) - len(kept):
+        example = paths[stamps.index(None)]
+        if timeless > len(kept):
+            raise InputError(
+                f"{example} shows no time. Add data.time_pattern=%d%m%Y_%H%M%S or such for the "
+                "names, data.clock=exif, or data.clock=file for the files' own times."
+            )
+        notes.append(f"{timeless} images show no time and were ignored; one is {example}.")
+    cells = pd.Series(list(filter(None, stamps)), range(1, len(kept) + 1))
+    return parse_times(cells, kept[0].parent, zone), kept
 
 
 def frame_times(
@@ -77,23 +120,10 @@ def frame_times(
     """
     check_choice("data.clock", clock, CLOCKS)
     if clock == "file":
-        time, kept = np.array([path.stat().st_mtime_ns for path in paths]) // 10**6 * 10**6, list(paths)
+        kept = list(paths)
+        time = np.array([path.stat().st_mtime_ns for path in paths]) // _NS_PER_MS * _NS_PER_MS
     else:
-        stamps = [None if clock == "exif" else stamp_in_name(path, pattern) for path in paths]
-        if clock == "exif" or (clock == "auto" and not pattern and not any(stamps)):
-            stamps = [_from_exif(path) for path in paths]
-        kept = [path for path, stamp in zip(paths, stamps, strict=True) if stamp]
-        if 2 * len(kept) < len(paths):
-            raise InputError(
-                f"{paths[stamps.index(None)]} shows no time. Add data.time_pattern=%d%m%Y_%H%M%S or such for the "
-                "names, data.clock=exif, or data.clock=file for the files' own times."
-            )
-        if len(kept) < len(paths):
-            notes.append(
-                f"{len(paths) - len(kept)} images show no time and were ignored; one is {paths[stamps.index(None)]}."
-            )
-        cells = pd.Series(list(filter(None, stamps)), range(1, len(kept) + 1))
-        time = parse_times(cells, kept[0].parent, zone)
+        time, kept = _stamped_times(paths, clock, pattern, zone, notes)
     distinct, first = np.unique(time, return_index=True)
     if len(distinct) < len(time):
         repeat = kept[int(np.setdiff1d(np.arange(len(time)), first)[0])]

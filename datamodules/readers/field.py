@@ -192,7 +192,7 @@ class FieldReader(TableReader):
         patch, pixel = self._patch(stack.first, site)
         series = open_series(stack, patch, settings, "ghi" if quantity == "ghi" else None)
         why = "data.variable names it" if self.variable else "its name is recognised"
-        chosen = f"The field is '{' + '.join(names)}', read as {quantity}, since {why}."
+        chosen = f"The field is '{' + '.join(names)}', read as {quantity}, because {why}."
         series = series._replace(read_as=[chosen, *series.read_as]).latest_runs(delay_of(self.delay))
         return _regular(series, quantity, patch, notes), patch, pixel
 

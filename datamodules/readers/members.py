@@ -25,11 +25,12 @@ from solarnets.datamodules.readers.interface import (
     usual_step,
 )
 from solarnets.datamodules.readers.locate import find_tables
+from solarnets.datamodules.readers.member_sources import Tables, gather_tables
 from solarnets.datamodules.readers.runs import Run, delay_of, latest_known, runs_in_table, runs_of
 from solarnets.datamodules.readers.table import TableReader, on_grid, target_column
 from solarnets.datamodules.readers.tabular.header import Sheet
 from solarnets.datamodules.readers.tabular.text import plain_name
-from solarnets.datamodules.readers.units import stated_unit
+from solarnets.datamodules.readers.units import find_unit, stated_unit
 from solarnets.errors import InputError, check_choice, check_number
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION
@@ -38,26 +39,6 @@ from solarnets.solar.site import Site, sun_angles
 GRID_MEMBER = "weather_model"
 _CLEAR_SKY = -2  # a frame's columns, after those of the members
 _MEASURED = -1
-
-
-@dataclass
-class _Tables:
-    """What the tables hold, gathered file by file.
-
-    Attributes:
-        rows: Measurements, and forecasts by lead or by valid time.
-        runs: Forecasts by reference time and valid time.
-        site: As far as the files state it.
-    """
-
-    target: str
-    label: str | None
-    unit: str = ""
-    rows: list[pd.DataFrame] = field(default_factory=list)
-    runs: list[pd.DataFrame] = field(default_factory=list)
-    site: Site = field(default_factory=Site)
-    notes: list[str] = field(default_factory=list)
-    read_as: list[str] = field(default_factory=list)
 
 
 class _Schedule(NamedTuple):
@@ -125,7 +106,7 @@ class MemberReader(TableReader):
     def read(self) -> Recording:
         check_choice("data.label", self.label or "instant", LABELS)
         check_number("data.reach", self.reach, "minutes")
-        tables = self._read_tables()
+        tables = gather_tables(self, self._table_files(), listed(self.members), list(self.sites or {}))
         rows = member_tables.merged(tables.rows, self.path)
         runs = member_tables.merged(tables.runs, self.path, ["station", "reference", "valid"]) if tables.runs else None
         names = self._member_names(rows, runs)
@@ -172,83 +153,6 @@ class MemberReader(TableReader):
         names = [Path(str(name)).expanduser() for name in listed(self.path)]
         names = [name / "predictions.csv" if (name / "metrics.json").exists() else name for name in names]
         return [file for name in names for file in find_tables(str(name))] or find_tables(None)
-
-    def _target(self, sheets: list[Sheet]) -> str:
-        """The user's, or that of the first table that has a measurement."""
-        if self.target:
-            check_choice("data.target", self.target, TARGETS)
-            return self.target
-        if any(self.columns.get(role) for role in TARGETS):
-            return self.default_target(sheets[0])
-        measuring = (sheet for sheet in sheets if any(sheet.find(role) is not None for role in (*TARGETS, "observed")))
-        return self.default_target(next(measuring, sheets[0]))
-
-    def _read_tables(self) -> _Tables:
-        timed = [(sheet, time) for _, sheet, time in self.sheets(self._table_files())]
-        # Tables of runs come last: beside a table of measurements, their GHI is a forecast.
-        timed.sort(key=lambda pair: member_tables.run_columns(pair[0]) is not None)
-        tables = _Tables(self._target([sheet for sheet, _ in timed]), self.label)
-        measured_elsewhere = False
-        for sheet, time in timed:
-            if columns := member_tables.run_columns(sheet):
-                self._add_runs(tables, sheet, columns, measured_elsewhere)
-            elif member_tables.only_measures(sheet, tables.target, listed(self.members)):
-                self._add_measurements(tables, sheet)
-                measured_elsewhere = True
-            else:
-                self._add_forecasts(tables, sheet, on_grid(time, []))
-                measured_elsewhere = bool(tables.unit)
-        if not tables.unit:
-            raise timed[0][0].lacks(f"that is recognised as measured {tables.target}", tables.target)
-        return tables
-
-    def _measured_column(self, tables: _Tables, sheet: Sheet, time: np.ndarray) -> int | None:
-        """The column of measurements, if the sheet has one. ``tables`` learns its unit."""
-        wanted = self.columns.get(tables.target)
-        if wanted and plain_name(str(wanted)) not in map(plain_name, sheet.header):
-            return None
-        if sheet.find(tables.target) is None and sheet.find("observed") is None:
-            return None
-        column = target_column(sheet, tables.target)
-        if sheet.header[column] in listed(self.members) and sheet.find("observed") is not None:
-            column = sheet.require("observed")
-        _, tables.unit = member_tables.column_unit(sheet, column, tables.target, time, stated_unit(self.unit))
-        tables.read_as.append(f"The measurement is '{sheet.header[column]}', read as {tables.target} in {tables.unit}.")
-        return column
-
-    def _add_measurements(self, tables: _Tables, sheet: Sheet) -> None:
-        recording = replace(self, path=str(sheet.path), target=tables.target).read_table()
-        rows = recording.table.filter(["observed"]).rename_axis("valid").reset_index()
-        station = member_tables.station_of(sheet, list(self.sites or {}))
-        tables.rows.append(rows.assign(station=station, lead=member_tables.EVERY_LEAD))
-        tables.unit = recording.unit
-        tables.label = recording.label
-        tables.site = tables.site.filled_from(recording.site)
-        tables.notes += recording.notes
-        tables.read_as += recording.details.get("read_as", [])
-
-    def _add_forecasts(self, tables: _Tables, sheet: Sheet, time: np.ndarray) -> None:
-        measured = self._measured_column(tables, sheet, time)
-        named = listed(self.members)
-        stations = list(self.sites or {})
-        unit = stated_unit(self.unit)
-        tables.rows.append(member_tables.member_rows(sheet, measured, tables.target, time, named, stations, unit))
-
-    def _add_runs(
-        self, tables: _Tables, sheet: Sheet, columns: member_tables.RunColumns, measured_elsewhere: bool
-    ) -> None:
-        reference, valid = (on_grid(sheet.column_times(at, self.timezone, self.date_order), []) for at in columns)
-        times = pd.DataFrame({"reference": reference, "valid": valid})
-        measured = None if measured_elsewhere else self._measured_column(tables, sheet, valid)
-        named = listed(self.members)
-        stations = list(self.sites or {})
-        rows = member_tables.run_rows(sheet, measured, tables.target, times, named, stations, stated_unit(self.unit))
-        tables.runs.append(rows.drop(columns=["lead", "observed", "clear_sky"], errors="ignore"))
-        if measured is not None:
-            tables.rows.append(rows.filter([*member_tables.KEYS, "observed", "clear_sky"]))
-        tables.read_as.append(
-            f"A run's start is '{sheet.header[columns.reference]}', and the valid time '{sheet.header[columns.valid]}'."
-        )
 
     def _member_names(self, rows: pd.DataFrame, runs: pd.DataFrame | None) -> list[str]:
         """In the order of a frame's columns, with the weather model last."""
@@ -324,7 +228,7 @@ class MemberReader(TableReader):
         return table
 
     def _member(
-        self, name: str, rows: pd.DataFrame, runs: pd.DataFrame | None, schedule: _Schedule, site: Site, tables: _Tables
+        self, name: str, rows: pd.DataFrame, runs: pd.DataFrame | None, schedule: _Schedule, site: Site, tables: Tables
     ) -> np.ndarray:
         """One member's forecasts at one station, ``(issue, lead)``."""
         column = f"member:{name}"
@@ -338,7 +242,7 @@ class MemberReader(TableReader):
             return latest_known(runs_in_table(runs, column), issue, schedule.valid, 0, delay_of(self.delay))
         return np.full(schedule.valid.shape, np.nan)
 
-    def _grid_runs(self, site: Site, tables: _Tables) -> list[Run]:
+    def _grid_runs(self, site: Site, tables: Tables) -> list[Run]:
         role = "dni" if tables.target == "dni" else "ghi"
         place = Place(site.latitude or 0.0, site.longitude or 0.0)
         files = grid_files(self.weather_model, "data.weather_model")
@@ -352,7 +256,7 @@ class MemberReader(TableReader):
         settings = Settings(self.grid_unit, self.grid_label, self.restart, "data.grid_", self.unit is not None)
         series = open_series(stack, place, settings, role)
         why = "data.variable names it" if self.variable else "its name is recognised"
-        tables.read_as += [f"The weather model's {role} is '{' + '.join(names)}', since {why}.", *series.read_as]
+        tables.read_as += [f"The weather model's {role} is '{' + '.join(names)}', because {why}.", *series.read_as]
         if not stack.has_runs:
             tables.read_as.append("Its files state no reference time, so each is a run that starts at its first time.")
         return runs_of(series, place, role)

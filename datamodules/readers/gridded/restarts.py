@@ -1,20 +1,25 @@
 """Telling from the values when a running mean or sum starts afresh, where the files do not say.
 
 Read with the wrong restart, such values give an irradiance below zero, or above that outside the atmosphere.
+Running means that are taken as they stand also trail the Sun.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from solarnets.datamodules.readers.gridded.periods import Recipe
+from solarnets.datamodules.readers.gridded.periods import HOUR, Recipe
 from solarnets.datamodules.readers.gridded.stack import Patch, Place, Stack
 from solarnets.datamodules.readers.gridded.sunlight import mean_top_of_atmosphere
+from solarnets.datamodules.readers.interface import DAY
 
 # The longest first: a restart that is too long magnifies every change, and so hardly ever passes by chance.
 RESTARTS: tuple[str | float, ...] = ("run", 24, 12, 6, 4, 3, 2, "step")
+LONG_RESTARTS: tuple[str | float, ...] = ("run", 24, 12, 6)  # those whose lag stands out from the weather's
 _MARGIN = 30.0  # W/m2, for twilight, and for the rounding of packed values that a difference magnifies
 _TOLERATED_SHARE = 0.01  # of the values may be impossible
+_CLEAR_LAG = 1.0  # hours; clouds seldom move the middle of a day's energy so far, and 6-hour running means do
+_WHOLE_DAY = 20 * HOUR  # of values, without which a lag says nothing
 _FIELDS_PROBED = 240
 _FIELDS_FOR_MASK = 4
 
@@ -52,10 +57,10 @@ class Probe:
         values = probed.apply(self.fields.__getitem__).ravel()
         return probed.take(np.isfinite(values)), values[np.isfinite(values)]
 
-    def never_negative(self, recipe: Recipe) -> bool:
-        """Whether this reading gives values, and hardly any below zero."""
+    def falls_below_zero(self, recipe: Recipe) -> bool:
+        """Whether this reading gives more than a stray value below zero."""
         _, values = self._values(recipe)
-        return bool(len(values) and (values < -_MARGIN).mean() <= _TOLERATED_SHARE)
+        return bool(len(values) and (values < -_MARGIN).mean() > _TOLERATED_SHARE)
 
     def allows(self, recipe: Recipe) -> bool:
         """Whether this reading gives values that the Sun can have caused."""
@@ -63,6 +68,25 @@ class Probe:
         ceiling = mean_top_of_atmosphere(probed.start, probed.end, self.place, self.target)
         impossible = (values < -_MARGIN) | (values > ceiling + _MARGIN)
         return bool(len(values) and impossible.mean() <= _TOLERATED_SHARE)
+
+    def _lag(self, recipe: Recipe) -> float:
+        """Hours by which the middle of the day's energy comes after that of the Sun's."""
+        probed, values = self._values(recipe)
+        middle = probed.start + (probed.end - probed.start) // 2
+        solar_hour = 24 * ((middle / DAY + self.place.longitude / 360) % 1)
+        sun = mean_top_of_atmosphere(probed.start, probed.end, self.place, self.target)
+        if values.sum() <= 0 or sun.sum() <= 0:
+            return 0.0
+        return float(np.average(solar_hour, weights=values) - np.average(solar_hour, weights=sun))
+
+    def prefers(self, running: Recipe, plain: Recipe) -> bool:
+        """Whether the values as they stand trail the Sun, and taking them apart as running means mends that."""
+        if not self.allows(running):
+            return False
+        probed, _ = self._values(running)
+        lag = self._lag(plain)
+        is_mended = lag > _CLEAR_LAG and abs(self._lag(running)) < lag / 2
+        return bool(is_mended and (probed.end - probed.start).sum() >= _WHOLE_DAY)
 
     def hour_zero_is_empty(self) -> bool:
         """Whether runs have no value at their start but have some later, as is so with means."""

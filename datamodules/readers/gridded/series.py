@@ -6,7 +6,7 @@ import numpy as np
 
 from solarnets.datamodules.readers.gridded.periods import Periods, Recipe, instants, means, periods_of, usual_label
 from solarnets.datamodules.readers.gridded.quantity import Quantity, Settings, read_quantity
-from solarnets.datamodules.readers.gridded.restarts import RESTARTS, Probe
+from solarnets.datamodules.readers.gridded.restarts import LONG_RESTARTS, RESTARTS, Probe
 from solarnets.datamodules.readers.gridded.stack import Patch, Place, Stack
 from solarnets.errors import InputError
 
@@ -54,6 +54,10 @@ class _Reading(NamedTuple):
     recipe: Recipe
     account: str
 
+    @property
+    def is_running(self) -> bool:
+        return bool((self.recipe.earlier >= 0).any())
+
 
 def _in_words(restart: str | float) -> str:
     if restart == "step":
@@ -88,65 +92,83 @@ class _Interpreter:
         return self._by_bounds() or self._by_habit_and_values()
 
     def _instants(self) -> _Reading:
-        return _Reading(instants(self.stack), f"The grid's values are instants, since {self.quantity.reason}.")
+        return _Reading(instants(self.stack), f"The grid's values are instants, because {self.quantity.reason}.")
 
     def _restarting(self, restart: str | float, source: str) -> _Reading:
         recipe = means(self.stack, periods_of(self.stack, self.label, restart), self.is_sum)
+        return _Reading(recipe, self._account(f"stamped at their {self.label} and {_in_words(restart)}, as {source}"))
+
+    def _account(self, periods: str) -> str:
         reason = self.quantity.reason if self.quantity.statistic else "they do not fit the Sun as instants"
-        return _Reading(
-            recipe,
-            f"The grid's values are {'sums' if self.is_sum else 'means'}, since {reason}: stamped at their "
-            f"{self.label} and {_in_words(restart)}, as {source}.",
-        )
+        return f"The grid's values are {'sums' if self.is_sum else 'means'}, because {reason}: {periods}."
 
     def _by_bounds(self) -> _Reading | None:
         fields = self.stack.fields
         if "start" not in fields or not (fields["end"] > fields["start"]).any():
             return None
-        recipe = means(self.stack, Periods(fields["start"].to_numpy(), fields["end"].to_numpy()), self.is_sum)
-        if self.is_sum and self.probe and not self.probe.allows(recipe):
-            return self._first_allowed(self.probe) or _Reading(
-                recipe, self._bounds_account()
-            )  # bounds of one step only
-        return _Reading(recipe, self._bounds_account())
-
-    def _bounds_account(self) -> str:
-        kind = "sums" if self.is_sum else "means"
-        return f"The grid's values are {kind}, since {self.quantity.reason}, over the periods that the file states."
+        periods = Periods(fields["start"].to_numpy(), fields["end"].to_numpy())
+        stated = _Reading(means(self.stack, periods, self.is_sum), self._account("over the periods that the file states"))
+        if self.is_sum and self.probe and not self.probe.allows(stated.recipe):
+            return self._first_allowed(self.probe) or stated  # some sums run on, yet state only their last step
+        return stated
 
     def _first_allowed(self, probe: Probe) -> _Reading | None:
         readings = (self._restarting(restart, "the values show") for restart in RESTARTS)
         return next((reading for reading in readings if probe.allows(reading.recipe)), None)
 
-    def _by_habit_and_values(self) -> _Reading:
+    def _clearly_running(self, probe: Probe, plain: _Reading) -> _Reading | None:
+        readings = (self._restarting(restart, "the values show") for restart in LONG_RESTARTS)
+        return next((reading for reading in readings if probe.prefers(reading.recipe, plain.recipe)), None)
+
+    def _expected(self) -> _Reading:
         habit = self.quantity.habit
         if habit and habit.restart:
-            expected = self._restarting(habit.restart, f"is usual for {habit.product}")
-        else:
-            restart = "run" if self.is_sum and self.stack.has_runs else "step"
-            expected = self._restarting(restart, "is assumed without data.restart")
-        if self.probe is None:
+            return self._restarting(habit.restart, f"is usual for {habit.product}")
+        restart = "run" if self.is_sum and self.stack.has_runs else "step"
+        return self._restarting(restart, "is assumed without data.restart")
+
+    def _by_habit_and_values(self) -> _Reading:
+        """What is usual for such files, unless the Sun rules it out."""
+        expected = self._expected()
+        probe = self.probe
+        if probe is None:
             return expected
-        shown = self._first_allowed(self.probe)
-        if self.probe.allows(expected.recipe):
-            # GRIB's averages are running means at some centres and not at others.
-            is_open = self.stack.has_runs and not habit and self.stack.first.attributes.get("GRIB_stepType") == "avg"
-            if is_open and shown and not np.array_equal(shown.recipe.earlier, expected.recipe.earlier):
-                raise self._undecided("holds means, and does not say since when")
+        if not self.is_sum and not expected.is_running:
+            return self._plain_means(probe, expected)
+        if probe.allows(expected.recipe):
             return expected
-        if shown is None and not self.probe.never_negative(expected.recipe) and np.isfinite(self.probe.fields).any():
+        if shown := self._first_allowed(probe):
+            return shown
+        if probe.falls_below_zero(expected.recipe):
             raise self._undecided("holds means or sums whose periods are not stated, and no usual ones fit")
-        return shown or expected
+        return expected
+
+    def _plain_means(self, probe: Probe, plain: _Reading) -> _Reading:
+        """GRIB's averages are running means at some centres and not at others. Other files' seldom are."""
+        if not self.stack.has_runs:
+            return plain
+        if running := self._clearly_running(probe, plain):
+            return running
+        is_open = self.stack.first.attributes.get("GRIB_stepType") == "avg" and not self.quantity.habit
+        shown = self._first_allowed(probe) if is_open else None
+        if shown and shown.is_running:
+            if probe.allows(plain.recipe):
+                raise self._undecided("holds means, and does not say since when")
+            return shown
+        return plain
 
     def _unstated(self, probe: Probe) -> _Reading:
-        """A run's values are instants, unless the Sun rules that out and allows running means."""
+        """A run's values are instants, unless they or an empty hour 0 speak for means."""
         as_instants = self._instants()
+        if running := self._clearly_running(probe, as_instants):
+            return running
         shown = None if probe.allows(as_instants.recipe) else self._first_allowed(probe)
-        looks_averaged = probe.hour_zero_is_empty()
-        if shown and (looks_averaged or (self.stack.has_runs and (shown.recipe.earlier >= 0).any())):
-            return shown
-        if looks_averaged:
+        if probe.hour_zero_is_empty():
+            if shown:
+                return shown
             raise self._undecided("is empty at hour 0, as means are, but does not say what it holds")
+        if shown and shown.is_running and self.stack.has_runs:
+            raise self._undecided("does not fit the Sun as instants, and may hold running means")
         return as_instants
 
     def _undecided(self, cause: str) -> InputError:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pvlib
 
-from solarnets.batch import TARGETS
 from solarnets.datamodules.readers import member_tables
 from solarnets.datamodules.readers.gridded.files import grid_files
 from solarnets.datamodules.readers.gridded.quantity import Settings
@@ -27,10 +26,7 @@ from solarnets.datamodules.readers.interface import (
 from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.member_sources import Tables, gather_tables
 from solarnets.datamodules.readers.runs import Run, delay_of, latest_known, runs_in_table, runs_of
-from solarnets.datamodules.readers.table import TableReader, on_grid, target_column
-from solarnets.datamodules.readers.tabular.header import Sheet
-from solarnets.datamodules.readers.tabular.text import plain_name
-from solarnets.datamodules.readers.units import find_unit, stated_unit
+from solarnets.datamodules.readers.table import TableReader
 from solarnets.errors import InputError, check_choice, check_number
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION

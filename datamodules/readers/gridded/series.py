@@ -107,7 +107,9 @@ class _Interpreter:
         if "start" not in fields or not (fields["end"] > fields["start"]).any():
             return None
         periods = Periods(fields["start"].to_numpy(), fields["end"].to_numpy())
-        stated = _Reading(means(self.stack, periods, self.is_sum), self._account("over the periods that the file states"))
+        stated = _Reading(
+            means(self.stack, periods, self.is_sum), self._account("over the periods that the file states")
+        )
         if self.is_sum and self.probe and not self.probe.allows(stated.recipe):
             return self._first_allowed(self.probe) or stated  # some sums run on, yet state only their last step
         return stated

@@ -19,13 +19,18 @@ data:
   date_order: null
   label: null
   unit: null
+  counter: null
+  devices: null
+  combine: null
+  decimal: null
+  ignore_offsets: null
   variable: null
   grid_unit: null
   grid_label: null
   restart: null
   delay: null
   target: null
-  columns: {time: null, date: null, ghi: null, dni: null, power: null, clear_sky: null}
+  columns: {time: null, date: null, ghi: null, dni: null, power: null, inverter: null, clear_sky: null}
 extra: {}  # likewise for the other sources of a nowcaster, as +extra.NAME.path=
 clear_sky: ineichen  # for evaluate table=; a model keeps its own
 output: null

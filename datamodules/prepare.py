@@ -17,7 +17,7 @@ from solarnets.datamodules.decode import decode_frames
 from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.plant import PLANT_QUALITY, leaves_faults_out, screen_power
 from solarnets.datamodules.readers.field import FieldReader
-from solarnets.datamodules.readers.interface import Reader, Recording, listed, usual_step
+from solarnets.datamodules.readers.interface import Reader, Recording, listed, median_step, usual_step
 from solarnets.datamodules.readers.members import MemberReader
 from solarnets.datamodules.readers.tabular.text import read_text
 from solarnets.datamodules.store import VERSION, Store, StoreInfo, write_store
@@ -191,6 +191,7 @@ def derive(
     if len(recording.table) < 2 and step is None:
         raise InputError(f"{source} has only {len(recording.table)} row or frame. Give at least some hours of data.")
     time = recording.table.index.to_numpy()
+    averaged_over = step or median_step(time)  # between ragged stamps, this is not quite the step that was meant
     step = step or usual_step(time)
     if recording.label == "start":
         time = time + step  # a mean is not known before its end
@@ -206,7 +207,7 @@ def derive(
         target=recording.target,
         unit=recording.unit,
         step=step,
-        interval=0 if recording.label == "instant" else step,
+        interval=0 if recording.label == "instant" else averaged_over,
         site=asdict(site),
         clear_sky="column" if brings_clear_sky and "members" not in recording.details else model,
         simulated=recording.simulated,

@@ -66,6 +66,9 @@ def _operation(config: DictConfig, data: Any, fold: Fold) -> dict[str, Any]:
     """What the saved model needs to read new data, and to fall back on."""
     operation = {"data": describe_reader(whole_reader(config)), "quality": config.quality, "climate": []}
     operation["window"] = OmegaConf.to_container(config.window, resolve=True)
+    devices = data.store.info.details.get("devices")
+    if devices and data.layout.target == "power":  # so that an inverter which a later file lacks is a gap, not a dip
+        operation["data"]["devices"] = devices
     if isinstance(data, Windows):
         rows = np.union1d(fold.train, fold.validation)
         operation["fitted"] = data.time[rows[[0, -1]]].tolist()

@@ -110,3 +110,22 @@ def test_typed_horizons_are_checked_even_if_they_are_the_defaults(table, tmp_pat
 )
 def test_default_horizons_follow_the_step(minutes, expected):
     assert following_step([1, 3, 5, 8, 15, 30, 60], minutes * 60 * 10**9) == expected
+
+
+def test_a_model_remembers_its_inverters(table, tmp_path):
+    """A later file without one of them must not read as a plant at two thirds of its power."""
+    thirds = pd.DataFrame({f"Inverter {number} power": table["power"] / 3 for number in (1, 2, 3)})
+    thirds.to_csv(tmp_path / "all.csv")
+    thirds.iloc[:, :2].to_csv(tmp_path / "two.csv")
+    data = ["data=table", f"data.path={tmp_path}/all.csv", "site.latitude=48", "site.longitude=11", *PLANE]
+    quick = ["experiment=station", "model=krr", "model.max_samples=100", "baselines=false", "sun_check=false"]
+    assert main(["train", *quick, *data, f"run_dir={tmp_path}/run"]) == 0
+
+    def statuses(name):
+        span = ["start=2023-06-10T10:00Z", "end=2023-06-10T12:00Z"]
+        files = [f"data.path={tmp_path}/{name}.csv", f"output={tmp_path}/{name}.out.csv"]
+        assert main(["forecast", f"model={tmp_path}/run", *span, *files]) == 0
+        return set(pd.read_csv(tmp_path / f"{name}.out.csv")["status"])
+
+    assert statuses("all") == {"ok"}
+    assert statuses("two") == {"no_measurement"}

@@ -115,7 +115,9 @@ PRODUCTS = {
     "IFS": lambda: by_step("ssrd", np.r_[0, np.cumsum(JOULES)], np.arange(25), units="J m**-2"),
     "IFS, runs by steps": two_runs,
     "GFS": lambda: by_step("sdswrf", running_mean(6), centre="kwbc", **AVERAGED),
-    "GFS, a file a step": lambda: [by_step("dswrf", running_mean(6), **AVERAGED).isel(step=i) for i in range(24)],
+    "GFS, a file a step": lambda: [
+        by_step("dswrf", running_mean(6), centre="kwbc", **AVERAGED).isel(step=i) for i in range(24)
+    ],
     "NAM's 3 hours": lambda: by_step("sdswrf", running_mean(3), centre="kwbc", **AVERAGED),
     "GFS through wgrib2": lambda: wgrib2(np.r_[np.nan, running_mean(6)]),
     "GFS through wgrib2, without hour 0": lambda: wgrib2(np.r_[0, running_mean(6)]).isel(time=slice(1, None)),
@@ -192,6 +194,13 @@ def test_means_that_the_values_cannot_explain_are_refused_with_the_key_that_mend
     with pytest.raises(InputError, match=r"^[^\n]*data\.restart=6[^\n]*$"):
         member_values(tmp_path, path)
     np.testing.assert_allclose(member_values(tmp_path, path, restart=6)[:12], MEANS[:12], atol=0.01)
+
+
+def test_an_unknown_centres_averages_are_not_guessed_from_one_day(tmp_path):
+    path = write(tmp_path / "grids", by_step("dswrf", running_mean(6), **AVERAGED))
+    with pytest.raises(InputError, match=r"data\.restart=6"):
+        field_values(path)
+    np.testing.assert_allclose(field_values(path, restart=6)[0][DAYTIME], MEANS[DAYTIME], rtol=0.01)
 
 
 def test_a_run_is_known_only_after_the_delay(tmp_path):

@@ -12,8 +12,12 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from solarnets.batch import Batch, Reading, Role
 from solarnets.console import track
+from solarnets.datamodules.pictures import Pictures
 from solarnets.datamodules.splits import Fold, solar_day
+from solarnets.datamodules.windows import Windows
 from solarnets.errors import InputError
+
+Data = Windows | Pictures  # a data set: forecasts at issue times, or single labelled pictures
 
 
 class _Batches(Dataset[Batch]):

@@ -4,13 +4,17 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, cast
 
+import pandas as pd
 import torch
 from lightning import LightningModule
+from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Reading, Source
 from solarnets.metrics.point import PointScores
 from solarnets.predictors.base import Predictor
+from solarnets.report.tables import Scores, Table
+from solarnets.report.tested import Tested
 from solarnets.solar.index import clear_sky_index
 
 ModelConfig = dict[str, Any]
@@ -68,6 +72,21 @@ class Model(LightningModule):
     @abstractmethod
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
         """Columns of ``predictions.csv``. Those whose name starts with ``_`` are scored but not written."""
+
+    def own_scores(self, table: pd.DataFrame) -> Scores:
+        """Further entries of ``metrics.json``, in plain values, from the model's own columns of the test rows.
+
+        It may be called on a model that is not fitted, so it reads only the table and the model's settings.
+        """
+        return {}
+
+    def tables(self, metrics: Scores) -> list[Table]:
+        """Further tables for the terminal and the top of the report, from what ``metrics.json`` holds."""
+        return []
+
+    def illustrations(self, tested: Tested) -> list[Figure]:
+        """Figures for a training run's report that show the model at work. It is on the CPU, without gradients."""
+        return []
 
     def long_rows(self, batch: Batch, columns: dict[str, Tensor]) -> dict[str, Tensor]:
         """One row for each issue time and horizon, from columns that broadcast to ``(batch, horizon)``."""

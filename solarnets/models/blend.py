@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
@@ -12,9 +13,11 @@ from solarnets.errors import InputError, check_choice
 from solarnets.kernels.covariance import Kernel, KernelSpec
 from solarnets.kernels.low_rank import low_rank_svr
 from solarnets.kernels.regressor import Expansion
+from solarnets.metrics.table import member_scores
 from solarnets.models.base import Forecaster, ModelConfig, smart_persistence
 from solarnets.models.training import ClosedForm, joined
 from solarnets.predictors.blend import BlendInputs, BlendPredictor
+from solarnets.report.tables import Scores, Table, member_table
 
 REGIONAL = ("mean", "integrated")
 MIN_ROWS = 10
@@ -91,6 +94,12 @@ class BlendForecaster(Forecaster, ClosedForm):
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
         members = batch.inputs["members"][:, :, self.predictor.leads, :-2].mean(1).unbind(2)
         return {f"_member:{name}": values for name, values in zip(self.details["names"], members, strict=True)}
+
+    def own_scores(self, table: pd.DataFrame) -> Scores:
+        return member_scores(table)
+
+    def tables(self, metrics: Scores) -> list[Table]:
+        return [member_table(metrics)]
 
     def _problem(self, rows: _Rows, number: int) -> tuple[Tensor, Tensor, Tensor]:
         """The inputs, the change to the mean index and the clear sky of one SVR's rows."""

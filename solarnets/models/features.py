@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from filelock import FileLock
+from matplotlib.figure import Figure
 from torch import Tensor
 
 import solarnets
@@ -17,9 +18,12 @@ from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.models.base import Forecaster, observed_index, smart_persistence
 from solarnets.models.checkpoint import load_checkpoint
+from solarnets.models.illustrations import infrared_figure
 from solarnets.predictors.base import Encoder
+from solarnets.predictors.infrared import InfraredEncoder
 from solarnets.predictors.kernel import FeaturePredictor, Situation
 from solarnets.predictors.sky import SkyEncoder
+from solarnets.report.tested import Tested
 
 CHAIN_SOURCES = ("clouds/*.py", "geometry/*.py", "motion/*.py", "nets/*.py", "predictors/*.py", "tensors.py")
 MakeEncoder = Callable[[Layout], Encoder]
@@ -110,6 +114,10 @@ class FeatureForecaster(Forecaster):
     def forecast(self, batch: Batch) -> Forecast:
         now = self.predictor.situation(batch.inputs, self._seen[batch.row])
         return self.predictor.forecast(now, batch.inputs["clear_sky"])
+
+    def illustrations(self, tested: Tested) -> list[Figure]:
+        camera = self.predictor.camera
+        return [infrared_figure(camera, tested)] if isinstance(camera, InfraredEncoder) else []
 
     def gather(self, batch: Batch) -> FeatureRows:
         """A batch as features and targets."""

@@ -4,20 +4,26 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 import torch
+from matplotlib.figure import Figure
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from solarnets.batch import QUANTILE_LEVELS, Batch, Layout, Source
 from solarnets.errors import InputError, check_choice
+from solarnets.metrics.maps import map_scores as summarise_maps
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.features import FeatureForecaster, FeatureRows, MakeEncoder, fit_encoder
+from solarnets.models.illustrations import cloud_map_figure
 from solarnets.models.training import ClosedForm, joined
 from solarnets.predictors.base import Encoder
 from solarnets.predictors.history import HistoryFeatures
 from solarnets.predictors.intervals import ClusterPredictor, MapPredictor
 from solarnets.predictors.sky import SkyEncoder, matching_error
+from solarnets.report.tables import Scores, Table, interval_table, map_table
+from solarnets.report.tested import Tested
 from solarnets.tensors import evenly_spaced
 
 VARIABLES = ("measurements", "images", "both")
@@ -87,6 +93,19 @@ class IntervalForecaster(FeatureForecaster, ClosedForm):
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
         return {name: values[batch.row] for name, values in self._maps.items()}
 
+    def own_scores(self, table: pd.DataFrame) -> Scores:
+        return summarise_maps(table) if "matching_error" in table else {}
+
+    def tables(self, metrics: Scores) -> list[Table]:
+        maps = [map_table(metrics)] if "cloud_maps" in metrics else []
+        return [interval_table(metrics), *maps]
+
+    def illustrations(self, tested: Tested) -> list[Figure]:
+        camera = self.predictor.camera
+        if isinstance(camera, SkyEncoder) and "matching_error" in tested.table:
+            return [cloud_map_figure(camera, tested)]
+        return super().illustrations(tested)
+
     def _known(self, rows: FeatureRows, horizon: int) -> tuple[Tensor, Tensor]:
         known = rows.change[:, horizon].isfinite()
         variables = self.predictor.standardise(self.predictor.variables(rows.situation))
@@ -142,6 +161,15 @@ class MapForecaster(ClosedForm):
 
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
         return self.long_rows(batch, {name: values[batch.row] for name, values in self._maps.items()})
+
+    def own_scores(self, table: pd.DataFrame) -> Scores:
+        return summarise_maps(table)
+
+    def tables(self, metrics: Scores) -> list[Table]:
+        return [map_table(metrics)]
+
+    def illustrations(self, tested: Tested) -> list[Figure]:
+        return [cloud_map_figure(self.predictor.camera, tested)]
 
 
 def sky_intervals(

@@ -5,14 +5,17 @@ from typing import Any
 
 import torch
 from kornia.geometry import warp_affine
+from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from solarnets.batch import Batch, Layout
 from solarnets.clouds.masks import CloudMask, Examples, brightest_pixel, masked_mean
 from solarnets.errors import InputError
 from solarnets.models.base import Model, ModelConfig
+from solarnets.models.illustrations import mask_figure
 from solarnets.models.training import ClosedForm, Iterative, joined
 from solarnets.predictors.mask import MaskPredictor, picture_and_valid
+from solarnets.report.tested import Tested
 
 FITTING_PICTURES = 80
 
@@ -46,6 +49,9 @@ class _MaskModel(Model):
             "observed_cover": masked_mean(labels.float(), known),
             "forecast_cover": masked_mean(cloud.float(), known),
         }
+
+    def illustrations(self, tested: Tested) -> list[Figure]:
+        return [mask_figure(self.predictor, tested)]
 
     def gather(self, batch: Batch) -> tuple[Tensor]:
         return (self.test_rows(batch)["accuracy"],)

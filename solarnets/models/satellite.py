@@ -3,19 +3,25 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import pandas as pd
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from solarnets.batch import Batch, Forecast, Layout
 from solarnets.errors import InputError
 from solarnets.kernels.recursive_fit import fit_dynamics
 from solarnets.memory import memory_limit
+from solarnets.metrics.maps import field_scores
 from solarnets.models.base import Forecaster, ModelConfig, observed_index, smart_persistence
+from solarnets.models.illustrations import field_figure
 from solarnets.models.training import ClosedForm, Iterative, joined
 from solarnets.predictors.field import FieldPredictor, Maps
 from solarnets.predictors.history import index_history
 from solarnets.predictors.satellite_gp import SatelliteGP
 from solarnets.predictors.satellite_motion import SatelliteMotion
+from solarnets.report.tables import Scores, Table, field_table, interval_table
+from solarnets.report.tested import Tested
 
 BATCH_VALUES = 2**20  # of the forecast fields in a batch
 MIXING_ROWS = 1200
@@ -58,6 +64,17 @@ class _FieldModel(Forecaster):
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
         names = "_field_error", "_field_reference", "_field_pixels"
         return dict(zip(names, field_errors(batch, self._maps.mean), strict=True)) if self.scores_field else {}
+
+    def own_scores(self, table: pd.DataFrame) -> Scores:
+        return field_scores(table) if self.scores_field else {}
+
+    def tables(self, metrics: Scores) -> list[Table]:
+        return [field_table(metrics)] if self.scores_field else []
+
+    def illustrations(self, tested: Tested) -> list[Figure]:
+        if "_field_pixels" not in tested.table:
+            return []
+        return [field_figure(self.predictor, tested, state_before)]
 
     def fit_link(self) -> None:
         """From the pixel's index to the sensor's, at the same times."""
@@ -141,6 +158,9 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm):
 
     def baselines(self) -> dict[str, ModelConfig]:
         return {} if self.predictor.ground else {"ground_only": {"ground": True}}
+
+    def tables(self, metrics: Scores) -> list[Table]:
+        return [interval_table(metrics), *super().tables(metrics)]
 
     def on_fit_start(self) -> None:
         analysis = self.predictor.factors

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 Scores = dict[str, Any]
 
+MODEL_TABLES = "model_tables"  # the key under which metrics.json holds the tables that the model brought
+
 
 class Table(NamedTuple):
     """A title, column headers, and rows of cells."""
@@ -170,18 +172,37 @@ def accuracy_table(metrics: Scores) -> Table:
     return Table(_titled("Test accuracy", metrics), ["", *(f"{spoken(name).capitalize()} %" for name in names)], rows)
 
 
+def _tables_told_from_scores(metrics: Scores) -> list[Table]:
+    """The models' own tables for a ``metrics.json`` that does not hold them, such as one of the first release."""
+    tables = []
+    if "horizons" in metrics and metrics["experiment"] in ("sky_intervals", "satellite_gp"):
+        tables.append(interval_table(metrics))
+    if "field_skill" in metrics:
+        tables.append(field_table(metrics))
+    if "members" in metrics:
+        tables.append(member_table(metrics))
+    if "cloud_maps" in metrics:
+        tables.append(map_table(metrics))
+    return tables
+
+
 def headline_tables(metrics: Scores) -> list[Table]:
-    """What the terminal shows, and the report starts with."""
-    wanted = {
-        skill_table: "horizons" in metrics and "0" not in metrics["horizons"],
-        estimation_table: "0" in metrics.get("horizons", {}),
-        interval_table: "horizons" in metrics and metrics["experiment"] in ("sky_intervals", "satellite_gp"),
-        field_table: "field_skill" in metrics,
-        member_table: "members" in metrics,
-        map_table: "cloud_maps" in metrics,
-        accuracy_table: metrics["target"] in ("mask", "class"),
-    }
-    return [table(metrics) for table, applies in wanted.items() if applies]
+    """The tables that the terminal shows and the report starts with.
+
+    Args:
+        metrics: What ``metrics.json`` holds.
+
+    Returns:
+        The table that the target calls for, and then the model's own.
+    """
+    tables = []
+    if "horizons" in metrics:
+        tables.append(estimation_table(metrics) if "0" in metrics["horizons"] else skill_table(metrics))
+    if metrics["target"] in ("mask", "class"):
+        tables.append(accuracy_table(metrics))
+    if MODEL_TABLES not in metrics:
+        return tables + _tables_told_from_scores(metrics)
+    return tables + [Table(**stored) for stored in metrics[MODEL_TABLES]]
 
 
 def detail_tables(metrics: Scores) -> list[Table]:

@@ -30,7 +30,7 @@ from solarnets.report.plant import plot_plant
 from solarnets.runs.data import data_for_fold, site_of
 from solarnets.runs.fitting import concatenated, quiet_lightning
 from solarnets.runs.processes import in_processes, make_trainer
-from solarnets.runs.results import heading, overlap_notes, plant_notes, write_results
+from solarnets.runs.results import heading, overlap_notes, plant_notes, with_model_tables, write_results
 from solarnets.runs.scoring import REFERENCE, scores_of, table_of
 from solarnets.solar.site import Site, utc_index
 
@@ -76,7 +76,8 @@ def test_model(config: DictConfig, output: Path) -> dict[str, Any] | None:
         table[REFERENCE] = np.nan  # a checkpoint holds no baseline, so there is no skill
     notes = data.notes + plant_notes(data.layout) + overlap_notes(model, data, rows)
     metrics = heading("evaluate", data.layout, data.store.info.source, notes)
-    metrics |= {**scores_of(table, data.layout), "baselines": {}}
+    metrics |= {**scores_of(table, data.layout, model), "baselines": {}}
+    metrics = with_model_tables(metrics, model)
     shown = [plot_plant(data.series, data.layout)] if data.layout.plant else []
     write_results(output, metrics, table, data.layout, shown, OmegaConf.to_yaml(config, resolve=True))
     return metrics

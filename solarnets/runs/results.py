@@ -13,6 +13,7 @@ from solarnets.batch import Layout
 from solarnets.files import write_csv, write_text
 from solarnets.models.base import Model
 from solarnets.report.page import write_report
+from solarnets.report.tables import MODEL_TABLES, Scores
 from solarnets.solar.plant import Plant
 from solarnets.solar.site import Site
 
@@ -47,6 +48,11 @@ def overlap_notes(model: Model, data: Any, tested: np.ndarray) -> list[str]:
     return [f"{count} tested issue times lie within the checkpoint's own training data, which flatters it."] * bool(
         count
     )
+
+
+def with_model_tables(metrics: Scores, model: Model) -> Scores:
+    """The scores with the model's own tables among them, so that they can be shown without the model."""
+    return {**metrics, MODEL_TABLES: [table._asdict() for table in model.tables(metrics)]}
 
 
 def write_results(

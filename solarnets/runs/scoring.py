@@ -42,19 +42,25 @@ def _width_scale(table: pd.DataFrame, layout: Layout) -> float:
     return float(capacity or table["clear_sky"].max())
 
 
-def scores_of(table: pd.DataFrame, layout: Layout) -> dict[str, Any]:
-    """Every score that the table's columns allow."""
-    scores: dict[str, Any] = {"rows": len(table)}
-    if layout.target in TARGETS:
-        scale = _width_scale(table, layout)
-        held = table.get(REFERENCE, table["persistence"])
-        scores |= score_table(table.assign(persistence=held), scale, layout.site["longitude"] or 0.0)
+def _scores_told_from_columns(table: pd.DataFrame) -> dict[str, Any]:
+    scores: dict[str, Any] = {}
     if "matching_error" in table:
         scores |= map_scores(table)
     if "_field_error" in table:
         scores |= field_scores(table)
     if any(name.startswith("_member:") for name in table):
         scores |= member_scores(table)
+    return scores
+
+
+def scores_of(table: pd.DataFrame, layout: Layout, model: Model | None = None) -> dict[str, Any]:
+    """The scores that the target calls for, and the model's own."""
+    scores: dict[str, Any] = {"rows": len(table)}
+    if layout.target in TARGETS:
+        scale = _width_scale(table, layout)
+        held = table.get(REFERENCE, table["persistence"])
+        scores |= score_table(table.assign(persistence=held), scale, layout.site["longitude"] or 0.0)
+    scores |= _scores_told_from_columns(table) if model is None else model.own_scores(table)
     if layout.target == "map":
         scores["accuracy"] = 1 - float(table["matching_error"].mean())
     if layout.target == "mask":

@@ -26,7 +26,7 @@ from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
 from solarnets.runs.folder import PROGRESS, check_free, run_folder
 from solarnets.runs.illustration import illustrate
 from solarnets.runs.processes import in_processes, own_rank, process_count
-from solarnets.runs.results import heading, overlap_notes, plant_notes, write_results
+from solarnets.runs.results import heading, overlap_notes, plant_notes, with_model_tables, write_results
 from solarnets.runs.scoring import REFERENCE, scores_of, table_of
 from solarnets.runs.tracking import log_results, run_logger
 
@@ -45,9 +45,9 @@ def _model_config(config: DictConfig) -> ModelConfig:
     return {**model, "conformal": OmegaConf.to_container(config.conformal)} if config.conformal.enabled else model
 
 
-def _scored(outcome: Outcome, table: pd.DataFrame, data: Any) -> dict[str, Any]:
+def _scored(outcome: Outcome, table: pd.DataFrame, data: Any, model: Model) -> dict[str, Any]:
     validation = {name: plain(value) for name, value in outcome.validation.items()}
-    return {**scores_of(table, data.layout), "validation": validation, "fit_seconds": outcome.fit_seconds}
+    return {**scores_of(table, data.layout, model), "validation": validation, "fit_seconds": outcome.fit_seconds}
 
 
 def _comparisons(config: DictConfig, data: Any, folds: list[Fold]) -> dict[str, tuple[ModelConfig, list[Fold]]]:
@@ -95,9 +95,10 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
         fitter = Fitter(config, data, folder / PROGRESS, logger, start)
         for name, (other, own_folds) in _comparisons(config, data, folds).items():
             outcome = fitter.over_folds(name, other, own_folds)
-            table = table_of(outcome.columns, build_model(other, data.layout), data)
+            baseline = build_model(other, data.layout)
+            table = table_of(outcome.columns, baseline, data)
             reference |= {REFERENCE: table["forecast"], "sky": table["sky"]} if name == REFERENCE else {}
-            baselines[name] = _scored(outcome, table.assign(**reference), data)
+            baselines[name] = _scored(outcome, table.assign(**reference), data, baseline)
         outcome = fitter.over_folds("the model", _model_config(config), folds, keep=True)
         assert outcome.trainer is not None
         model = cast(Model, outcome.trainer.lightning_module)
@@ -116,8 +117,9 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
             say(note)
         table = table_of(outcome.columns, model, data).assign(**reference)
         metrics = heading(config.name, data.layout, data.store.info.source, data.notes + notes)
-        metrics |= {"overrides": list(overrides), **_scored(outcome, table, data)}
+        metrics |= {"overrides": list(overrides), **_scored(outcome, table, data, model)}
         metrics |= {"training_rows": len(folds[-1].train), "baselines": baselines}
+        metrics = with_model_tables(metrics, model)
         export_torchscript(model.predictor, data.layout, folder / "model.pt", model.operation)
         settings = _settings(config, folder, data.layout)
         figures = write_results(folder, metrics, table, data.layout, illustrate(model, data, table, folder), settings)

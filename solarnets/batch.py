@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor
 
+# Every 5 %, and the ends of the 95 % interval.
 QUANTILE_LEVELS = (0.025, *(round(0.05 * i, 2) for i in range(1, 20)), 0.975)
 QUANTILE_COLUMNS = tuple(f"q{100 * level:g}" for level in QUANTILE_LEVELS)
 SKY_CONDITIONS = ("clear", "cumulus", "stratus", "nimbus")  # seen by a camera
@@ -91,13 +93,14 @@ class Batch(NamedTuple):
     labels: dict[str, Tensor]
 
     def moved(self, device: torch.device) -> "Batch":
-        """The same on another device."""
-        inputs, labels = ({name: value.to(device) for name, value in part.items()} for part in (self[0], self[3]))
+        """This batch with all its tensors on ``device``."""
+        inputs = {name: value.to(device) for name, value in self.inputs.items()}
+        labels = {name: value.to(device) for name, value in self.labels.items()}
         return Batch(inputs, self.observed.to(device), self.row.to(device), labels)
 
 
 class Forecast(NamedTuple):
-    """In the target's unit.
+    """A probabilistic forecast for a batch of issue times, in the target's unit.
 
     Attributes:
         mean: ``(batch, horizon)``.
@@ -161,7 +164,7 @@ class Source(Protocol):
         Beyond ``limit`` rows, only some stretches of ``size`` are taken.
         """
 
-    def grid(self, name: str) -> Any:
+    def grid(self, name: str) -> np.ndarray | None:
         """An array that the reader stored, or ``None``."""
 
     def cache_path(self, key: str) -> Path:

@@ -3,7 +3,6 @@
 import pickle
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import hydra
 import torch
@@ -28,7 +27,15 @@ _MODEL_FOLDERS = ("models", "predictors", "kernels", "clouds", "nets")
 
 
 def build_model(config: ModelConfig, layout: Layout) -> Model:
-    """The unfitted model that a resolved ``model`` config describes. Its checkpoints can be loaded."""
+    """The unfitted model that a config describes.
+
+    Args:
+        config: A resolved ``model`` config, perhaps with the ``conformal`` settings under that key.
+        layout: The data that the model is built for.
+
+    Returns:
+        The model, with the ``description`` from which :func:`load_checkpoint` can build it again.
+    """
     own = {key: value for key, value in config.items() if key != "conformal"}
     try:
         model = hydra.utils.instantiate(own, _convert_="all", _partial_=True)(layout=layout)
@@ -48,18 +55,27 @@ def build_model(config: ModelConfig, layout: Layout) -> Model:
 def checkpoint_path(name: Path | str) -> Path:
     """The ``model.ckpt`` that a run folder, its ``model.pt`` or the file itself stands for."""
     path = Path(name).expanduser()
-    return path / "model.ckpt" if path.is_dir() else path.with_suffix(".ckpt") if path.name == "model.pt" else path
+    if path.is_dir():
+        return path / "model.ckpt"
+    return path.with_suffix(".ckpt") if path.name == "model.pt" else path
+
+
+def _parameter_shapes(model: Model) -> dict[str, torch.Size]:
+    return {name: value.shape for name, value in model.named_parameters()}
 
 
 def start_from(model: Iterative, trained: Model) -> None:
     """Take over the weights and scales of a trained model. The geometry of the cameras stays this site's own."""
-    own, weights = model.state_dict(), trained.state_dict()
-    shapes = [{name: value.shape for name, value in part.named_parameters()} for part in (model, trained)]
-    if type(model) is not type(trained) or shapes[0] != shapes[1] or model.layout.horizons != trained.layout.horizons:
+    same_kind = type(model) is type(trained) and model.layout.horizons == trained.layout.horizons
+    if not same_kind or _parameter_shapes(model) != _parameter_shapes(trained):
         raise InputError("init is another kind or size of model. Give it the same experiment, horizons and sources.")
-    model.load_state_dict(
-        {name: own[name] if ".cameras." in name or ".encoder." in name else weights[name] for name in own}
-    )
+    tensors = model.state_dict()
+    trained_tensors = trained.state_dict()
+    for name in tensors:
+        belongs_to_site = ".cameras." in name or ".encoder." in name
+        if not belongs_to_site:
+            tensors[name] = trained_tensors[name]
+    model.load_state_dict(tensors)
     model.started = True
 
 
@@ -72,30 +88,36 @@ def save_checkpoint(trainer: Trainer, path: Path, resumable: bool = False) -> No
         trainer.save_checkpoint(scratch, weights_only=not resumable)
 
 
-def _is_model_part(target: Any) -> bool:
-    """A model, a module of a predictor or a learner, or a function that is declared to return a model."""
-    if not str(target).startswith(tuple(f"solarnets.{part}." for part in _MODEL_FOLDERS)):
+def _is_model_part(target: str) -> bool:
+    """Whether a ``_target_`` is a model, a module of a predictor, a learner, or a function that makes a model."""
+    packages = tuple(f"solarnets.{folder}." for folder in _MODEL_FOLDERS)
+    if not target.startswith(packages):
         return False
     try:
         found = hydra.utils.get_object(target)
     except ImportError:
         return False
-    if f"{getattr(found, '__module__', '')}.{getattr(found, '__name__', '')}" != target:
+    module = getattr(found, "__module__", "")
+    name = getattr(found, "__name__", "")
+    if f"{module}.{name}" != target:  # something that one of our modules has only imported
         return False
     if isinstance(found, type):
         return issubclass(found, nn.Module | Learner | KernelSpec | Architecture)
-    return found.__module__ != __name__ and getattr(found, "__annotations__", {}).get("return") is Model
+    returns_model = getattr(found, "__annotations__", {}).get("return") is Model
+    return returns_model and module != __name__  # this module's own functions would load whatever they are told
 
 
-def _foreign(config: Any) -> Any:
+def _foreign(config: object) -> str | None:
     """The first thing in a config that would run code other than this package's model classes."""
+    if isinstance(config, str):
+        return config if "${" in config else None  # an interpolation may call a resolver
     if isinstance(config, dict):
-        if "_target_" in config and not _is_model_part(config["_target_"]):
+        if "_target_" in config and not _is_model_part(str(config["_target_"])):
             return str(config["_target_"])
-        config = list(config.values())
+        return _foreign(list(config.values()))
     if isinstance(config, list | tuple):
         return next(filter(None, map(_foreign, config)), None)
-    return config if isinstance(config, str) and "${" in config else None
+    return None
 
 
 def load_checkpoint(path: Path | str, trusted: bool = False) -> Model:
@@ -104,10 +126,14 @@ def load_checkpoint(path: Path | str, trusted: bool = False) -> Model:
     Args:
         path: The file.
         trusted: Allows classes from outside this package, such as a learner of your own.
+
+    Returns:
+        The model, in evaluation mode.
     """
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        description, tensors = checkpoint[_KEY], checkpoint["state_dict"]
+        description = checkpoint[_KEY]
+        tensors = checkpoint["state_dict"]
         version = description["version"]
     except FileNotFoundError as error:
         raise InputError(f"{path} does not exist. Name the model.ckpt of a run folder.") from error

@@ -19,12 +19,13 @@ from solarnets.files import atomic_path
 from solarnets.models.base import Forecaster, observed_index, smart_persistence
 from solarnets.models.checkpoint import load_checkpoint
 from solarnets.models.illustrations import infrared_figure
-from solarnets.predictors.base import Encoder
+from solarnets.predictors.base import Encoder, as_one_stream
 from solarnets.predictors.infrared import InfraredEncoder
 from solarnets.predictors.kernel import FeaturePredictor, Situation
 from solarnets.predictors.sky import SkyEncoder
 from solarnets.report.tested import Tested
 
+# The code that an encoder's features depend on.
 CHAIN_SOURCES = ("clouds/*.py", "geometry/*.py", "motion/*.py", "nets/*.py", "predictors/*.py", "tensors.py")
 MakeEncoder = Callable[[Layout], Encoder]
 
@@ -37,29 +38,43 @@ def _code_digest() -> bytes:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
 
 
+def _give_trained_mask(encoder: SkyEncoder) -> None:
+    """Put the mask of the ``cloud_mask`` run that the encoder names in place of its own."""
+    if not encoder.mask_from:
+        if list(encoder.mask.parameters()):
+            raise InputError(
+                "mask=network needs weights. Add camera.mask_from=RUN/model.ckpt, from experiment=cloud_mask."
+            )
+        return
+    model = load_checkpoint(Path(encoder.mask_from).expanduser())
+    trained = getattr(model.predictor, "mask", None)
+    if type(trained) is not type(encoder.mask):
+        raise InputError(f"{encoder.mask_from} holds another kind of mask. Give the mask= of its cloud_mask run.")
+    encoder.mask = trained.to(encoder.horizons.device)
+
+
 @torch.no_grad()
 def fit_encoder(encoder: Encoder, source: Source) -> list[str]:
     """Fit the encoder, after giving it the trained mask that it names. Returns notes for the user."""
-    if isinstance(encoder, SkyEncoder) and encoder.mask_from:
-        trained = getattr(load_checkpoint(Path(encoder.mask_from).expanduser()).predictor, "mask", None)
-        if type(trained) is not type(encoder.mask):
-            raise InputError(f"{encoder.mask_from} holds another kind of mask. Give the mask= of its cloud_mask run.")
-        encoder.mask = trained.to(encoder.horizons.device)
-    elif isinstance(encoder, SkyEncoder) and list(encoder.mask.parameters()):
-        raise InputError("mask=network needs weights. Add camera.mask_from=RUN/model.ckpt, from experiment=cloud_mask.")
+    if isinstance(encoder, SkyEncoder):
+        _give_trained_mask(encoder)
     return encoder.eval().fit(source)
 
 
 @torch.no_grad()
 def encode(encoder: Encoder, source: Source) -> Tensor:
     """The features of each issue time's latest frame, ``(n, column)``, from one pass in time order."""
-    state, features, rows = encoder.eval().initial_state(1), [], []
+    state = encoder.eval().initial_state(1)
+    features = []
+    rows_with_new_frame = []
     for batch in source.stream(encoder.camera, "all", encoder.run_length, "Following the clouds"):
-        run, state = encoder({name: value[None] for name, value in batch.inputs.items()}, state)
-        features.append(run[0])
-        rows.append(batch.row)
-    every = torch.arange(source.count("all"), device=rows[0].device)
-    return torch.cat(features)[(torch.searchsorted(torch.cat(rows), every, right=True) - 1).clamp(min=0)]
+        seen, state = encoder(as_one_stream(batch.inputs), state)
+        features.append(seen[0])
+        rows_with_new_frame.append(batch.row)
+    rows = torch.cat(rows_with_new_frame)
+    every_row = torch.arange(source.count("all"), device=rows.device)
+    latest_frame = torch.searchsorted(rows, every_row, right=True) - 1
+    return torch.cat(features)[latest_frame.clamp(min=0)]
 
 
 def cached_features(encoder: Encoder, source: Source, device: torch.device) -> Tensor:
@@ -78,7 +93,20 @@ def cached_features(encoder: Encoder, source: Source, device: torch.device) -> T
 
 
 class FeatureRows(NamedTuple):
-    """Rows to learn from. The first fields are a :class:`Situation`."""
+    """Rows to learn from. The first four fields are a :class:`Situation`.
+
+    Attributes:
+        features: ``(n, column)``.
+        now: The clear-sky index at the issue time.
+        variability: Its recent RMS change per step.
+        descriptors: The camera's summary of the sky.
+        change: Of the index until each horizon, which is what is learned, ``(n, horizon)``.
+        time: The issue time in nanoseconds.
+        sky_label: The user's label of the sky condition, or -1.
+        clear_sky: At each horizon, in the target's unit.
+        observed: The target at each horizon.
+        reference: Smart persistence's forecast of it.
+    """
 
     features: Tensor
     now: Tensor
@@ -93,7 +121,8 @@ class FeatureRows(NamedTuple):
 
     @property
     def situation(self) -> Situation:
-        return Situation(*self[:4])
+        """What was known at the issue times."""
+        return Situation(self.features, self.now, self.variability, self.descriptors)
 
 
 class FeatureForecaster(Forecaster):
@@ -111,9 +140,11 @@ class FeatureForecaster(Forecaster):
         super().on_test_start()
         self._seen = cached_features(self.predictor.camera, self.source, self.device)
 
+    def _situation(self, batch: Batch) -> Situation:
+        return self.predictor.situation(batch.inputs, self._seen[batch.row])
+
     def forecast(self, batch: Batch) -> Forecast:
-        now = self.predictor.situation(batch.inputs, self._seen[batch.row])
-        return self.predictor.forecast(now, batch.inputs["clear_sky"])
+        return self.predictor.forecast(self._situation(batch), batch.inputs["clear_sky"])
 
     def illustrations(self, tested: Tested) -> list[Figure]:
         camera = self.predictor.camera
@@ -121,10 +152,16 @@ class FeatureForecaster(Forecaster):
 
     def gather(self, batch: Batch) -> FeatureRows:
         """A batch as features and targets."""
-        inputs, now = batch.inputs, self.predictor.situation(batch.inputs, self._seen[batch.row])
-        change, label = observed_index(batch) - now.level[:, None], batch.labels.get("sky", -torch.ones_like(batch.row))
+        now = self._situation(batch)
+        unlabelled = torch.full_like(batch.row, -1)
         return FeatureRows(
-            *now, change, inputs["time"], label, inputs["clear_sky"], batch.observed, smart_persistence(batch)
+            *now,
+            change=observed_index(batch) - now.level[:, None],
+            time=batch.inputs["time"],
+            sky_label=batch.labels.get("sky", unlabelled),
+            clear_sky=batch.inputs["clear_sky"],
+            observed=batch.observed,
+            reference=smart_persistence(batch),
         )
 
     def fit_sky(self, rows: FeatureRows) -> None:
@@ -133,6 +170,6 @@ class FeatureForecaster(Forecaster):
             self.predictor.sky.fit(rows.now, rows.variability, rows.descriptors, rows.sky_label)
 
     def score_rows(self, rows: FeatureRows) -> None:
-        """Record the validation scores."""
+        """Record the scores of these rows as ``validation``."""
         forecast = self.predictor.forecast(rows.situation, rows.clear_sky)
         self.score_validation(forecast.mean, rows.observed, rows.reference)

@@ -1,7 +1,7 @@
 """Kernel learners on features of the measurements and, if there is a camera, of its frames."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,10 +17,20 @@ from solarnets.models.features import FeatureForecaster, FeatureRows, MakeEncode
 from solarnets.models.training import ClosedForm, Iterative, joined, subset
 from solarnets.predictors.base import Encoder
 from solarnets.predictors.history import HistoryFeatures
-from solarnets.predictors.kernel import KernelPredictor
+from solarnets.predictors.kernel import Expert, KernelPredictor
 
 EXPERT_KEYS = ("learner", "kernel", "strategy", "features", "sectors")
-SCALING_ROWS = 20_000
+SCALING_ROWS = 20_000  # of the training rows, enough for means, spreads and inducing points
+_FEWEST_ROWS = 10  # that any learner is fitted on
+
+_Recipe = dict[str, Any]  # an expert's values for ``EXPERT_KEYS``
+
+
+class _StandardRows(NamedTuple):
+    """Standardised rows: the features with the targets after them, which a chain reads, and the targets alone."""
+
+    inputs: Tensor
+    targets: Tensor
 
 
 class _KernelModel(FeatureForecaster):
@@ -31,14 +41,18 @@ class _KernelModel(FeatureForecaster):
     def __init__(self, layout: Layout, lags: int, camera: MakeEncoder | None, images: bool, intervals: str) -> None:
         super().__init__(layout)
         check_choice("model.intervals", intervals, ("auto", "residual"))
-        self.reading, self.intervals, self.images = self.reading._replace(complete=True), intervals, images
+        self.reading = self.reading._replace(complete=True)
+        self.intervals = intervals
+        self.images = images
         encoder = camera(layout) if camera and images else Encoder()
         self.predictor = KernelPredictor(HistoryFeatures(layout.history, lags), encoder, len(layout.horizons))
 
     def columns(self, features: Sequence[str], sectors: Sectors) -> list[list[int]]:
+        """For each horizon, the positions of the columns that the learner reads."""
         available = self.predictor.columns()
-        if not self.images:
-            features = [group for group in features if any(column.group == group for column in available)] or ["lags"]
+        if not self.images:  # the baseline keeps what it can of the model's features
+            groups = {column.group for column in available}
+            features = [group for group in features if group in groups] or ["lags"]
         return chosen_columns(available, features, sectors, len(self.layout.horizons))
 
     def baselines(self) -> dict[str, ModelConfig]:
@@ -48,10 +62,11 @@ class _KernelModel(FeatureForecaster):
         """Score the validation rows, and take quantiles from them if the learner has none."""
         self.score_rows(held)
         if self.intervals == "residual" or not probabilistic:
-            self.predictor.quantiles.fit(held.change - self.predictor.change(held.situation).mean, held.variability)
+            residuals = held.change - self.predictor.change(held.situation).mean
+            self.predictor.quantiles.fit(residuals, held.variability)
 
 
-class KernelForecaster(_KernelModel, ClosedForm):
+class KernelForecaster(_KernelModel, ClosedForm[FeatureRows]):
     """Learns the change of the clear-sky index at each horizon by ridge, GP, SVR or RVM.
 
     Args:
@@ -95,38 +110,56 @@ class KernelForecaster(_KernelModel, ClosedForm):
     ) -> None:
         super().__init__(layout, lags, camera, images, intervals)
         check_choice("model.selection", selection, SELECTIONS)
-        if max_samples is not None and max_samples < 10:
-            raise InputError(f"model.max_samples={max_samples} is too few. Give 10 or more, or null for all rows.")
-        self.min_expert_rows, self.refit, names = max(min_expert_rows, 10), refit, self.predictor.sky_names
-        own = {**{name: {} for name in names if per_sky}, **(experts or {})}
-        shared = dict(zip(EXPERT_KEYS, (learner, kernel, strategy, features, sectors), strict=True))
-        self.fits: dict[int | None, ExpertFit] = {}
-        general: dict[str, Any] = {}
-        for name, changes in [(None, general), *own.items()]:
-            if name is not None and name not in names:
-                if not images:  # the camera's conditions cannot be told without it
+        if max_samples is not None and max_samples < _FEWEST_ROWS:
+            raise InputError(
+                f"model.max_samples={max_samples} is too few. Give {_FEWEST_ROWS} or more, or null for all rows."
+            )
+        self.min_expert_rows = max(min_expert_rows, _FEWEST_ROWS)
+        self.refit = refit
+
+        general = dict(zip(EXPERT_KEYS, (learner, kernel, strategy, features, sectors), strict=True))
+        # By the sky condition's position; None is the model of all rows.
+        self.fits: dict[int | None, ExpertFit] = {None: self._add_expert(general, max_samples, selection)}
+        for sky, changes in self._changes_by_sky(per_sky, experts or {}).items():
+            self.fits[sky] = self._add_expert(general | changes, max_samples, selection)
+
+    def _changes_by_sky(self, per_sky: bool, experts: dict[str, _Recipe]) -> dict[int, _Recipe]:
+        """The sky conditions that get an expert, with what differs from the model of all rows."""
+        names = self.predictor.sky_names
+        by_name: dict[str, _Recipe] = {name: {} for name in names} if per_sky else {}
+        by_position = {}
+        for name, changes in (by_name | experts).items():
+            if name not in names:
+                if not self.images:  # the camera's conditions cannot be told without it
                     continue
                 raise InputError(f"model.experts.{name} is no sky condition. Choose from {', '.join(names)}.")
             if unknown := set(changes) - set(EXPERT_KEYS):
                 raise InputError(f"model.experts.{name}.{unknown.pop()} is not known. Set {', '.join(EXPERT_KEYS)}.")
-            recipe = {**shared, **changes}
-            made = recipe["learner"](kernel=recipe["kernel"], strategy=recipe["strategy"])
-            expert = self.predictor.add_expert(made.blank(len(layout.horizons)))
-            columns = self.columns(recipe["features"], recipe["sectors"])
-            sky = None if name is None else names.index(name)
-            self.fits[sky] = ExpertFit(expert, made, columns, max_samples, selection)
+            by_position[names.index(name)] = changes
+        return by_position
+
+    def _add_expert(self, recipe: _Recipe, max_samples: int | None, selection: str) -> ExpertFit:
+        """Give the predictor a blank expert, and return what will fit it."""
+        learner = recipe["learner"](kernel=recipe["kernel"], strategy=recipe["strategy"])
+        expert = self.predictor.add_expert(learner.blank(len(self.layout.horizons)))
+        columns = self.columns(recipe["features"], recipe["sectors"])
+        return ExpertFit(expert, learner, columns, max_samples, selection)
 
     def on_fit_start(self) -> None:
         general = self.fits[None]
-        rows = self.source.count("train") + self.refit * self.source.count("validation")
+        rows = self.source.count("train")
+        if self.refit:
+            rows += self.source.count("validation")
         general.learner.check_size(min(rows, general.max_samples or rows), self.device)
         super().on_fit_start()
 
     def _of_sky(self, rows: FeatureRows, sky: int | None) -> FeatureRows:
-        return rows if sky is None else subset(rows, self.predictor.condition(rows.situation) == sky)
+        if sky is None:
+            return rows
+        return subset(rows, self.predictor.condition(rows.situation) == sky)
 
-    def fit_rows(self, train: FeatureRows, held: FeatureRows) -> None:
-        self.fit_sky(train)
+    def _fit_experts(self, train: FeatureRows) -> dict[int | None, ExpertFit]:
+        """Fit each expert that has rows enough, and route its sky condition to it. Returns those."""
         fitted = {}
         for number, (sky, fit) in enumerate(self.fits.items()):
             rows = self._of_sky(train, sky)
@@ -140,12 +173,22 @@ class KernelForecaster(_KernelModel, ClosedForm):
             fitted[sky] = fit
             if sky is not None:
                 self.predictor.routes[sky] = number
-        self.complete(held, all(fit.learner.probabilistic for fit in fitted.values()))
+        return fitted
+
+    def _refit_experts(self, fitted: dict[int | None, ExpertFit], rows: FeatureRows) -> None:
+        """Solve once more on these rows, with the hyperparameters that were found."""
+        in_time_order = subset(rows, rows.time.argsort())
+        for sky, fit in fitted.items():
+            own = self._of_sky(in_time_order, sky)
+            fit.refit(own.features, own.change)
+
+    def fit_rows(self, train: FeatureRows, held: FeatureRows) -> None:
+        self.fit_sky(train)
+        fitted = self._fit_experts(train)
+        probabilistic = all(fit.learner.probabilistic for fit in fitted.values())
+        self.complete(held, probabilistic)
         if self.refit:
-            both = joined([train, held])
-            for sky, fit in fitted.items():
-                rows = self._of_sky(subset(both, both.time.argsort()), sky)
-                fit.refit(rows.features, rows.change)
+            self._refit_experts(fitted, joined([train, held]))
 
 
 class VariationalForecaster(_KernelModel, Iterative):
@@ -181,49 +224,57 @@ class VariationalForecaster(_KernelModel, Iterative):
         if min(inducing, latents) < 1:
             raise InputError("model.inducing and model.latents must be 1 or more.")
         self.optimise(batch_size, min_batches, learning_rate, 0.0, patience)
-        self.form, tasks = Form(kernel, strategy), len(layout.horizons)
+        tasks = len(layout.horizons)
+        self.form = Form(kernel, strategy)
         self.predictor.add_expert(self.form.blank(tasks))
         self.links = self.form.links(len(self.predictor.columns()), tasks, self.columns(features, sectors))
-        self.processes = nn.ModuleList(
-            VariationalGP(torch.zeros(inducing, len(link.columns)), len(link.tasks), kernel, latents)
-            for link in self.links
-        )
+        processes = nn.ModuleList()
+        for link in self.links:
+            unplaced = torch.zeros(inducing, len(link.columns))
+            processes.append(VariationalGP(unplaced, len(link.tasks), kernel, latents))
+        self.processes = cast(Sequence[VariationalGP], processes)
 
-    def _standard(self, rows: FeatureRows) -> tuple[Tensor, Tensor]:
-        """Inputs with the targets after them, which a chain reads; and the targets."""
-        expert: Any = self.predictor.experts[0]
-        targets = expert.targets(rows.change)
-        return torch.cat([expert.standardise(rows.features), targets], 1), targets
+    @property
+    def _expert(self) -> Expert:
+        return cast(Expert, self.predictor.experts[0])
+
+    def _standard(self, rows: FeatureRows) -> _StandardRows:
+        targets = self._expert.targets(rows.change)
+        features = self._expert.standardise(rows.features)
+        return _StandardRows(torch.cat([features, targets], 1), targets)
 
     def on_train_start(self) -> None:
+        # Overlapping windows repeat each other, so the likelihood counts fewer rows than there are.
         rows = self.source.count("train")
-        time = self.source.sample("train", SCALING_ROWS).inputs["time"]
-        spread = min(rows, SCALING_ROWS) / rows  # the sample's steps are longer by this
-        self._independent_rows = rows / dependence(time.double() * spread, self.layout.horizons)
+        sampled_time = self.source.sample("train", SCALING_ROWS).inputs["time"]
+        sampled_share = min(rows, SCALING_ROWS) / rows
+        time_as_dense = sampled_time.double() * sampled_share  # with the steps that all rows have
+        self._independent_rows = rows / dependence(time_as_dense, self.layout.horizons)
 
     def start(self) -> None:
         rows = self.gather(self.source.sample("train", SCALING_ROWS))
         self.fit_sky(rows)
-        self.predictor.experts[0].fit_scales(rows.features, rows.change)  # type: ignore[operator]
-        both, _ = self._standard(rows)
+        self._expert.fit_scales(rows.features, rows.change)
+        inputs = self._standard(rows).inputs
         for link, process in zip(self.links, self.processes, strict=True):
-            process.place_inducing(both[:, link.columns])  # type: ignore[operator]
+            process.place_inducing(inputs[:, link.columns])
 
     def loss(self, batch: Batch) -> Tensor:
-        both, targets = self._standard(self.gather(batch))
-        losses = [
-            process.loss(both[:, link.columns], targets[:, link.tasks], self._independent_rows)  # type: ignore[operator]
-            for link, process in zip(self.links, self.processes, strict=True)
-        ]
-        return torch.stack(losses).sum() / targets.shape[1]
+        inputs, targets = self._standard(self.gather(batch))
+        losses = []
+        for link, process in zip(self.links, self.processes, strict=True):
+            losses.append(process.loss(inputs[:, link.columns], targets[:, link.tasks], self._independent_rows))
+        return torch.stack(losses).sum() / len(self.layout.horizons)
 
     def on_validation_epoch_start(self) -> None:
+        # The predictor holds only tensors, so it gets the processes' present posterior as kernel expansions.
         super().on_validation_epoch_start()
-        expansions = [process.expansion() for process in self.processes]  # type: ignore[operator]
-        self.predictor.experts[0].regressor = self.form.join(expansions, self.links)
+        expansions = [process.expansion() for process in self.processes]
+        self._expert.regressor = self.form.join(expansions, self.links)
 
     def validation_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        return (self.forecast(batch).mean - batch.observed).square().sum(), batch.observed.isfinite().sum()
+        error = self.forecast(batch).mean - batch.observed
+        return error.square().sum(), batch.observed.isfinite().sum()
 
     def finish(self, held: Iterator[Batch]) -> None:
         self.complete(joined(map(self.gather, held)), probabilistic=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,20 +17,72 @@ from solarnets.predictors.history import index_history
 from solarnets.predictors.nowcaster import Nowcaster
 from solarnets.predictors.sources import FieldEncoder, MemberEncoder
 
-FITTING_ROWS = 30_000
+FITTING_ROWS = 30_000  # of the training rows, enough for the scales and the few linear weights
 SAMPLES_UPWIND = 12
 CAMERA_REACH = 20.0  # minutes beyond which the air that will cover the Sun is seldom in a camera's view
 RIDGE = 8.0  # independent rows that the prior of the linear part is worth
-LEAST_WIDENING = 1.05
+LEAST_WIDENING = 1.05  # a forecast without one of its sources is never as sure as with it
+_MOST_WIDENING = 5.0  # beyond it, the validation rows were too few to tell
+_SPEED_MARGIN = 1.3  # the factor by which the measured speed may be off, so the samples upwind reach so much further
+_PINBALL_WEIGHT = 2.0  # of the quantiles' loss against the mean's
+_TINY = 1e-9  # keeps a record on which persistence is exact from dividing by 0
+_USUAL_CHANGE = 0.1  # of the index, for a horizon that no training row reaches
+_LEAST_USUAL_CHANGE = 1e-3
+_LEAST_UPWIND_SCALE = 1e-6
+_NS_PER_MINUTE = 60e9
+
+
+class _Arguments(NamedTuple):
+    """Those of :meth:`solarnets.predictors.nowcaster.Nowcaster.parts`."""
+
+    inputs: dict[str, Tensor]
+    seen: list[Tensor]
+    present: Tensor
+
+
+class _PersistenceErrors(NamedTuple):
+    """On the training rows, each ``(horizon,)``. They put the losses of all horizons on one scale."""
+
+    squared: Tensor
+    absolute: Tensor
+
+
+class _Outcomes(NamedTuple):
+    """Forecasts of validation rows, each ``(n, horizon)`` and in the target's unit.
+
+    Attributes:
+        mean: The forecast.
+        width: Of its 95 % interval; NaN where nothing was observed.
+        observed: What came.
+        reference: Smart persistence.
+    """
+
+    mean: Tensor
+    width: Tensor
+    observed: Tensor
+    reference: Tensor
+
+    def squared_error(self) -> Tensor:
+        """The mean of each horizon."""
+        return (self.mean - self.observed).square().nanmean(0)
 
 
 def _sampling(layout: Layout, name: str) -> Layout:
-    """The layout whose horizons are the times at which a source is sampled upwind."""
-    last = 1.3 * layout.horizons[-1] + layout.cameras[name]["step"] / 60
-    last = min(last, CAMERA_REACH) if name in ("infrared", "images") else last
-    return replace(
-        layout, horizons=np.geomspace(min(layout.horizons[0], last / 2) / 1.3, last, SAMPLES_UPWIND).tolist()
-    )
+    """The layout whose horizons are the times at which the source ``name`` is sampled upwind."""
+    oldest_frame = layout.cameras[name]["step"] / 60  # minutes
+    last = _SPEED_MARGIN * layout.horizons[-1] + oldest_frame
+    if name in ("infrared", "images"):
+        last = min(last, CAMERA_REACH)
+    first = min(layout.horizons[0], last / 2) / _SPEED_MARGIN
+    return replace(layout, horizons=np.geomspace(first, last, SAMPLES_UPWIND).tolist())
+
+
+def _widening(with_source: _Outcomes, without_source: _Outcomes) -> Tensor:
+    """How much to stretch each horizon's quantiles, so that they grow at least as the errors do."""
+    error_growth = (without_source.squared_error() / with_source.squared_error()).sqrt()
+    wanted_width = error_growth.clamp(min=LEAST_WIDENING) * with_source.width.nanmean(0)
+    stretch = wanted_width / without_source.width.nanmean(0)
+    return stretch.nan_to_num(LEAST_WIDENING).clamp(1.0, _MOST_WIDENING)
 
 
 class NowcasterModel(Forecaster, Iterative):
@@ -40,12 +92,12 @@ class NowcasterModel(Forecaster, Iterative):
 
     Args:
         layout: The data.
-        infrared: Called with a layout to make that encoder.
-        sky: Likewise for an all-sky camera.
+        infrared: Called with a layout to make the encoder of an infrared camera.
+        sky: Called with a layout to make the encoder of an all-sky camera.
         images: False leaves every source out.
         width: Units in each layer of the network.
         depth: Its hidden layers.
-        dropout: Between them.
+        dropout: The chance that training drops a unit between them.
         source_dropout: The chance that training hides a source.
         half_trust: Hours of training data at which half of the network's change to the mean is taken.
         training: For :meth:`solarnets.models.training.Iterative.optimise`.
@@ -76,97 +128,121 @@ class NowcasterModel(Forecaster, Iterative):
             "field": FieldEncoder,
             "members": MemberEncoder,
         }
-        encoders = [makers[name](_sampling(layout, name)).requires_grad_(False) for name in layout.cameras if images]
-        self.predictor, self.source_dropout, self.half_trust = (
-            Nowcaster(layout, encoders, width, depth, dropout),
-            source_dropout,
-            half_trust,
-        )
+        names = list(layout.cameras) if images else []
+        encoders = [makers[name](_sampling(layout, name)).requires_grad_(False) for name in names]
+        self.predictor = Nowcaster(layout, encoders, width, depth, dropout)
+        self.source_dropout = source_dropout
+        self.half_trust = half_trust
 
     def baselines(self) -> dict[str, ModelConfig]:
         return {"without_images": {"images": False}} if self.predictor.sources else {}
 
     def _encode(self) -> None:
+        """Run each encoder over the whole record, or load what it gave before."""
         self._seen = [cached_features(source.encoder, self.source, self.device) for source in self.predictor.sources]
 
     def on_fit_start(self) -> None:
-        for source in () if self.resumed else self.predictor.sources:
-            self.notes += fit_encoder(source.encoder, self.source)
+        if not self.resumed:
+            for source in self.predictor.sources:
+                self.notes += fit_encoder(source.encoder, self.source)
         self._encode()
-        self._sample = sample = self.source.sample("train", FITTING_ROWS)
-        miss = smart_persistence(sample) - sample.observed
-        self._reference = miss.square().nanmean(0).nan_to_num(1.0) + 1e-9, miss.abs().nanmean(0).nan_to_num(1.0) + 1e-9
-        self._spacing = float(sample.inputs["time"].diff().median()) / 60e9  # minutes
+        self._sample = self.source.sample("train", FITTING_ROWS)
+        miss = smart_persistence(self._sample) - self._sample.observed
+        self._persistence = _PersistenceErrors(
+            squared=miss.square().nanmean(0).nan_to_num(1.0) + _TINY,
+            absolute=miss.abs().nanmean(0).nan_to_num(1.0) + _TINY,
+        )
+        self._sample_step_min = float(self._sample.inputs["time"].diff().median()) / _NS_PER_MINUTE
         super().on_fit_start()
 
     def on_test_start(self) -> None:
         super().on_test_start()
         self._encode()
 
-    def _arguments(self, batch: Batch) -> tuple[dict[str, Tensor], list[Tensor], Tensor]:
-        return batch.inputs, [seen[batch.row] for seen in self._seen], self.predictor.present(batch.inputs)
+    def _arguments(self, batch: Batch) -> _Arguments:
+        seen = [features[batch.row] for features in self._seen]
+        return _Arguments(batch.inputs, seen, self.predictor.present(batch.inputs))
 
     def forecast(self, batch: Batch) -> Forecast:
         return self.predictor.forecast(*self._arguments(batch))
 
     def start(self) -> None:
-        predictor, (inputs, seen, present) = self.predictor, self._arguments(self._sample)
-        index = index_history(inputs)
-        for scaler, features in zip(
-            (predictor.standardise, predictor.standardise_linear), predictor.own_features(inputs, index), strict=True
-        ):
-            scaler.fit(features)
-        predictor.usual_change = (
-            (observed_index(self._sample) - index[:, :1]).square().nanmean(0).sqrt().nan_to_num(0.1).clamp(min=1e-3)
-        )
-        for source, features, there in zip(predictor.sources, seen, present.T, strict=True):
-            source.standardise.fit(features[there][:, source.others])
-            source.scale = (
-                features[there][:, source.upwind]
-                .square()
-                .nanmean((0, 2))
-                .sqrt()
-                .nan_to_num(1.0)
-                .clamp(min=1e-6)[:, None]
-            )
+        self._fit_own_scales()
+        self._fit_source_scales()
         self._solve_linear([self._sample])
 
-    def _solve_linear(self, batches: list[Batch]) -> None:
-        """Ridge regression on what the network leaves, without the sources and with them."""
+    def _fit_own_scales(self) -> None:
+        """Of the measurements' features, and of the change that is forecast."""
         predictor = self.predictor
-        shared = (0.5 * self.predictor.usual_change.new_tensor(self.layout.horizons) / self._spacing).clamp(min=1.0)
-        for case in (0, 1):
-            products = []
-            for batch in batches:
-                inputs, seen, present = self._arguments(batch)
-                parts = predictor.parts(inputs, seen, present & bool(case))
-                rest = (
-                    observed_index(batch) - parts.history[:, :1] - predictor.trust * parts.further
-                ) / predictor.usual_change
-                weight = (
-                    inputs["clear_sky"]
-                    / self._sample.inputs["clear_sky"].nanmean()
-                    * (present.any(1, keepdim=True) | (not case))
-                )
-                both = (torch.cat([parts.terms, rest[..., None]], 2) * weight[..., None]).transpose(0, 1).double()
-                both = torch.where(both.isfinite().all(2, keepdim=True), both, 0.0)
-                products.append(both.mT @ both)
-            total = torch.stack(products).sum(0)
-            ridge = RIDGE * shared[:, None, None] * torch.ones_like(total[0, 0, :-1]).diag()
-            predictor.linear[case] = torch.linalg.solve(total[:, :-1, :-1] + ridge, total[:, :-1, -1])
+        index = index_history(self._sample.inputs)
+        own = predictor.own_features(self._sample.inputs, index)
+        predictor.standardise.fit(own.network)
+        predictor.standardise_linear.fit(own.linear)
+        change = observed_index(self._sample) - index[:, :1]
+        usual_change = change.square().nanmean(0).sqrt()
+        predictor.usual_change = usual_change.nan_to_num(_USUAL_CHANGE).clamp(min=_LEAST_USUAL_CHANGE)
+
+    def _fit_source_scales(self) -> None:
+        """Of each source's features, from the rows at which it has a frame."""
+        _, seen, present = self._arguments(self._sample)
+        for number, source in enumerate(self.predictor.sources):
+            features = seen[number][present[:, number]]
+            source.standardise.fit(features[:, source.others])
+            upwind = features[:, source.upwind]  # (row, quantity, sample)
+            rms = upwind.square().nanmean((0, 2)).sqrt()
+            source.scale = rms.nan_to_num(1.0).clamp(min=_LEAST_UPWIND_SCALE)[:, None]
+
+    def _normal_products(self, batch: Batch, with_sources: bool) -> Tensor:
+        """``A'A`` for each horizon, where a row of A holds the linear terms and then what the network leaves."""
+        predictor = self.predictor
+        inputs, seen, present = self._arguments(batch)
+        parts = predictor.parts(inputs, seen, present if with_sources else torch.zeros_like(present))
+        change = observed_index(batch) - parts.history[:, :1]
+        left_over = (change - predictor.trust * parts.further) / predictor.usual_change
+
+        # Errors are scored in the target's unit, so a row weighs as its clear sky does.
+        weight = inputs["clear_sky"] / self._sample.inputs["clear_sky"].nanmean()
+        if with_sources:
+            weight = weight * present.any(1, keepdim=True)
+        rows = torch.cat([parts.terms, left_over[..., None]], 2) * weight[..., None]
+        rows = rows.transpose(0, 1).double()  # (horizon, row, term + 1)
+        rows = torch.where(rows.isfinite().all(2, keepdim=True), rows, 0.0)
+        return rows.mT @ rows
+
+    def _ridge_penalty(self) -> Tensor:
+        """``(horizon,)``. Rows within half a horizon of each other share their error, and count as one."""
+        minutes = self.predictor.usual_change.new_tensor(self.layout.horizons)
+        rows_as_one = 0.5 * minutes / self._sample_step_min
+        return RIDGE * rows_as_one.clamp(min=1.0)
+
+    def _solve_linear(self, batches: list[Batch]) -> None:
+        """Set the linear weights by ridge regression on what the network leaves, without the sources and with them."""
+        penalty = self._ridge_penalty()[:, None, None]
+        for with_sources in (False, True):
+            products = torch.stack([self._normal_products(batch, with_sources) for batch in batches]).sum(0)
+            gram = products[:, :-1, :-1]
+            moments = products[:, :-1, -1]
+            identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+            self.predictor.linear[int(with_sources)] = torch.linalg.solve(gram + penalty * identity, moments)
 
     def _losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The sum of the losses of all observed targets, and their count."""
         inputs, seen, present = self._arguments(batch)
         if self.training:
-            present = present & (torch.rand_like(present, dtype=torch.float32) >= self.source_dropout)
-        parts, known = self.predictor.parts(inputs, seen, present), batch.observed.isfinite()
+            kept = torch.rand_like(present, dtype=torch.float32) >= self.source_dropout
+            present = present & kept
+        parts = self.predictor.parts(inputs, seen, present)
+        known = batch.observed.isfinite()
         change = (observed_index(batch) - parts.history[:, :1]).nan_to_num()
-        clear, levels = torch.where(known, inputs["clear_sky"], 0.0), change.new_tensor(QUANTILE_LEVELS)
+        to_unit = torch.where(known, inputs["clear_sky"], 0.0)  # 0 takes an unobserved target out of both losses
+
+        levels = change.new_tensor(QUANTILE_LEVELS)
         miss = change[..., None] - parts.quantiles
-        pinball = 2 * torch.maximum(levels * miss, (levels - 1) * miss).mean(2) * clear / self._reference[1]
-        return (
-            ((change - parts.linear - parts.further) * clear).square() / self._reference[0] + 2 * pinball
-        ).sum(), known.sum()
+        pinball = torch.maximum(levels * miss, (levels - 1) * miss)
+        crps = 2 * pinball.mean(2) * to_unit
+        error = (change - parts.linear - parts.further) * to_unit
+        losses = error.square() / self._persistence.squared + _PINBALL_WEIGHT * crps / self._persistence.absolute
+        return losses.sum(), known.sum()
 
     def loss(self, batch: Batch) -> Tensor:
         total, count = self._losses(batch)
@@ -175,38 +251,42 @@ class NowcasterModel(Forecaster, Iterative):
     def validation_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
         return self._losses(batch)
 
-    def _outcomes(self, held: list[Batch], down: int | None = None) -> tuple[Tensor, ...]:
-        """The mean, the 95 % width, the observation and persistence of the validation rows, with one source down."""
-
-        def rows(batch: Batch) -> tuple[Tensor, ...]:
+    def _outcomes(self, held: list[Batch], down: int | None = None) -> _Outcomes:
+        """How the validation rows are forecast, with the source at position ``down`` hidden."""
+        parts = []
+        for batch in held:
             inputs, seen, present = self._arguments(batch)
             if down is not None:
                 present[:, down] = False
-            mean, quantiles, _ = self.predictor.forecast(inputs, seen, present)
-            return (
-                mean,
-                quantiles[..., -1] - quantiles[..., 0] + 0 * batch.observed,
-                batch.observed,
-                smart_persistence(batch),
-            )
+            forecast = self.predictor.forecast(inputs, seen, present)
+            width = forecast.quantiles[..., -1] - forecast.quantiles[..., 0]
+            width = torch.where(batch.observed.isfinite(), width, torch.nan)
+            parts.append(_Outcomes(forecast.mean, width, batch.observed, smart_persistence(batch)))
+        return joined(parts)
 
-        return joined(map(rows, held))
+    def _set_trust(self) -> None:
+        hours = len(self._sample.row) * self._sample_step_min / 60
+        self.predictor.trust.fill_(hours / (hours + self.half_trust))
+
+    def _score(self, held: list[Batch]) -> None:
+        outcomes = self._outcomes(held)
+        self.score_validation(outcomes.mean, outcomes.observed, outcomes.reference)
+
+    def _thinned_like_sample(self, held: list[Batch]) -> list[Batch]:
+        """So many of the validation batches that they weigh against the sample as against all training rows."""
+        every = max(1, self.source.count("train") // len(self._sample.row))
+        return held[::every]
+
+    def _fit_widening(self, held: list[Batch]) -> None:
+        with_all = self._outcomes(held)
+        for number in range(len(self.predictor.sources)):
+            self.predictor.widening[number] = _widening(with_all, self._outcomes(held, down=number))
 
     def finish(self, held: Iterator[Batch]) -> None:
-        predictor, batches = self.predictor, list(held)
-        hours = len(self._sample.row) * self._spacing / 60
-        predictor.trust.fill_(hours / (hours + self.half_trust))
-        predictor.widening.fill_(1.0)
+        batches = list(held)
+        self._set_trust()
+        self.predictor.widening.fill_(1.0)
         self._solve_linear([self._sample])
-        mean, _, observed, reference = self._outcomes(batches)
-        self.score_validation(mean, observed, reference)
-        every = max(1, self.source.count("train") // len(self._sample.row))  # as thin as the training sample
-        self._solve_linear([self._sample, *batches[::every]])
-        up = self._outcomes(batches)
-        for number in range(len(predictor.sources)):  # the intervals must grow at least as the errors do
-            down = self._outcomes(batches, number)
-            errors, widths = (
-                [f(rows).nanmean(0) for rows in (down, up)] for f in (lambda r: (r[0] - r[2]).square(), lambda r: r[1])
-            )
-            wanted = (errors[0] / errors[1]).sqrt().clamp(min=LEAST_WIDENING)
-            predictor.widening[number] = (wanted * widths[1] / widths[0]).nan_to_num(LEAST_WIDENING).clamp(1.0, 5.0)
+        self._score(batches)  # before the linear part sees these rows
+        self._solve_linear([self._sample, *self._thinned_like_sample(batches)])
+        self._fit_widening(batches)

@@ -7,6 +7,7 @@ from solarnets.batch import STATION_SKY_CONDITIONS, Camera, Forecast, Layout, So
 from solarnets.errors import InputError
 from solarnets.predictors.columns import Column
 
+# The data= that reads each kind of camera.
 READERS = {"infrared": "girasol", "images": "sky_images", "field": "field", "members": "members"}
 
 
@@ -25,14 +26,20 @@ class Encoder(nn.Module):
 
     Attributes:
         camera: The input that it reads. The keys of its state start with this name.
-        run_length: See above.
+        run_length: The most frames that one call may take.
         descriptors: How many leading features describe the whole sky, for telling its condition.
         settings: Whatever, beside its tensors, decides its features.
+        horizons: If it looks upwind, the seconds ahead that its sectors stand for.
     """
+
+    horizons: Tensor
 
     def __init__(self, camera: str = "", run_length: int = 32, descriptors: int = 0, settings: object = None) -> None:
         super().__init__()
-        self.camera, self.run_length, self.descriptors, self.settings = camera, run_length, descriptors, repr(settings)
+        self.camera = camera
+        self.run_length = run_length
+        self.descriptors = descriptors
+        self.settings = repr(settings)
 
     @torch.jit.unused
     def columns(self) -> list[Column]:
@@ -51,7 +58,8 @@ class Encoder(nn.Module):
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         """Features ``(batch, time, column)``, and its own state after the last frame."""
-        return inputs["sun"][..., :0], self.initial_state(0)
+        no_features = inputs["sun"][..., :0]
+        return no_features, self.initial_state(0)
 
 
 def with_time_axis(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -59,9 +67,32 @@ def with_time_axis(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name: value[:, None] for name, value in inputs.items()}
 
 
+def as_one_stream(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A batch of consecutive issue times as the run of a single stream."""
+    return {name: value[None] for name, value in inputs.items()}
+
+
 def in_unit(index: Tensor, quantiles: Tensor, clear_sky: Tensor, sky: Tensor) -> Forecast:
-    """The forecast for a clear-sky index ``(batch, horizon)`` and its quantiles."""
-    return Forecast((index * clear_sky).clamp(min=0.0), (quantiles * clear_sky[..., None]).clamp(min=0.0), sky)
+    """A forecast of the clear-sky index as one of the target, which is never negative.
+
+    Args:
+        index: The mean clear-sky index, ``(batch, horizon)``.
+        quantiles: Of the index, ``(batch, horizon, level)``.
+        clear_sky: The target's clear-sky value at each valid time, ``(batch, horizon)``.
+        sky: The sky condition, ``(batch,)``.
+    """
+    mean = index * clear_sky
+    quantiles = quantiles * clear_sky[..., None]
+    return Forecast(mean.clamp(min=0.0), quantiles.clamp(min=0.0), sky)
+
+
+def _in_single_precision(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Callers may pass any number type. Times stay int64, and all-sky frames stay bytes until they are made small."""
+    cast: dict[str, Tensor] = {}
+    for name, value in inputs.items():
+        keeps_type = name.endswith("time") or name == "images"
+        cast[name] = value if keeps_type else value.float()
+    return cast
 
 
 class Correction(nn.Module):
@@ -69,6 +100,7 @@ class Correction(nn.Module):
 
     @torch.jit.export
     def initial_state(self, batch: int) -> dict[str, Tensor]:
+        """The state of ``batch`` streams whose forecasts have not been checked yet."""
         state: dict[str, Tensor] = {}
         return state
 
@@ -105,15 +137,22 @@ class Predictor(nn.Module):
 
     @torch.jit.export
     def step(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
-        """The forecast of each stream at its next issue time, and the state after it."""
-        cast = {
-            name: value if name.endswith("time") or name == "images" else value.float()
-            for name, value in inputs.items()
-        }
-        raw, after = self.predict(cast, state)
-        quantiles, memory = self.correction(with_time_axis(cast), raw.quantiles[:, None], raw.sky[:, None], state)
-        after.update(memory)
-        return Forecast(raw.mean, quantiles[:, 0], raw.sky), after
+        """Forecast each stream at its next issue time.
+
+        Args:
+            inputs: What is known at the issue time, each with a leading batch axis. An export's metadata lists them.
+            state: From :meth:`initial_state`, or from the step before.
+
+        Returns:
+            The forecast, and the state for the next step.
+        """
+        inputs = _in_single_precision(inputs)
+        raw, next_state = self.predict(inputs, state)
+        run = with_time_axis(inputs)
+        quantiles, correction_state = self.correction(run, raw.quantiles[:, None], raw.sky[:, None], state)
+        next_state.update(correction_state)
+        return Forecast(raw.mean, quantiles[:, 0], raw.sky), next_state
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
+        """:meth:`step`, under the name that ``torch.export`` traces."""
         return self.step(inputs, state)

@@ -1,6 +1,7 @@
 """Adaptive conformal correction of any forecaster's quantiles."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +12,45 @@ from solarnets.predictors.base import Correction
 from solarnets.tensors import decaying_sum
 
 TAIL_REACH = (1.0, 3.0, 10.0)  # knots beyond the outer quantiles, in steps from the 10 % to the 2.5 % quantile
-TAIL_LEVELS = (0.005, 0.001, 0.0)
+TAIL_LEVELS = (0.005, 0.001, 0.0)  # the levels that those knots stand for
+_LEAST_TAIL_STEP = 1e-3  # of the top quantile, so that a forecast without spread can still be widened
+_SECONDS_PER_HOUR = 3600.0
+_NS_PER_SECOND = 1e9
+
+
+class _Issued(NamedTuple):
+    """Forecasts in the order of their issue: those that wait in the state, then the new ones.
+
+    Attributes:
+        time: The issue time in nanoseconds, or 0 for an empty slot, ``(batch, forecast)``.
+        sky: The sky condition then, ``(batch, forecast)``.
+        knots: The quantiles with their tails, ``(batch, forecast, horizon, knot)``.
+    """
+
+    time: Tensor
+    sky: Tensor
+    knots: Tensor
+
+
+class _Outcomes(NamedTuple):
+    """What the new steps show of the issued forecasts, each ``(batch, forecast, horizon)``.
+
+    Attributes:
+        step: The new step at which the outcome becomes known.
+        value: The measurement.
+        is_new: Whether it does become known in these steps. If not, the other two mean nothing.
+    """
+
+    step: Tensor
+    value: Tensor
+    is_new: Tensor
 
 
 class Conformal(Correction):
-    """Reads each level off the forecast at the level that verified forecasts say it really has.
+    """Moves each quantile by how often such quantiles have been exceeded.
 
-    Past forecasts wait in the state until the history shows their outcome. Where it fell among their quantiles is
+    If the 90 % quantile was exceeded 20 % of the time, it is too low, and a higher one is issued in its place. Past
+    forecasts wait in the state until the history shows their outcome. The bin between two quantiles in which it fell is
     counted for each horizon and sky condition, with weights that fade (Barber, Candes, Ramdas and Tibshirani 2023).
 
     Args:
@@ -36,18 +69,28 @@ class Conformal(Correction):
         super().__init__()
         if not layout.history or memory <= 0 or prior <= 0:
             raise InputError("conformal needs a model that is given measurements, and a memory and a prior above 0.")
-        pace = min([layout.step, *(camera["step"] for camera in layout.cameras.values())])
-        self.slots, self.skies = math.ceil(60 * layout.horizons[-1] / pace) + 2, skies
-        self.memory, self.row_step = 3600.0 * memory, round(layout.step * 1e9)
-        edges = torch.tensor([*TAIL_LEVELS[::-1], *QUANTILE_LEVELS, *(1 - level for level in TAIL_LEVELS)])
-        self.register_buffer("prior", edges.diff() * 3600 * prior / pace, persistent=False)
-        self.register_buffer("leads", torch.tensor([round(60e9 * h) for h in layout.horizons]), persistent=False)
+        camera_steps = [camera["step"] for camera in layout.cameras.values()]
+        seconds_between_issues = min([layout.step, *camera_steps])
+        longest_wait_s = 60 * layout.horizons[-1]
+        self.slots = math.ceil(longest_wait_s / seconds_between_issues) + 2
+        self.skies = skies
+        self.memory = _SECONDS_PER_HOUR * memory
+        self.row_step = round(layout.step * _NS_PER_SECOND)
+        self.least_tail_step = _LEAST_TAIL_STEP
+
+        upper_tail = [1 - level for level in TAIL_LEVELS]
+        knot_levels = torch.tensor([*reversed(TAIL_LEVELS), *QUANTILE_LEVELS, *upper_tail])
+        prior_counts = knot_levels.diff() * _SECONDS_PER_HOUR * prior / seconds_between_issues
+        leads_ns = [round(60 * _NS_PER_SECOND * minutes) for minutes in layout.horizons]
+        self.register_buffer("prior", prior_counts, persistent=False)
+        self.register_buffer("leads", torch.tensor(leads_ns), persistent=False)
         self.register_buffer("levels", torch.tensor(QUANTILE_LEVELS), persistent=False)
         self.register_buffer("reach", torch.tensor(TAIL_REACH), persistent=False)
 
     @torch.jit.export
     def initial_state(self, batch: int) -> dict[str, Tensor]:
-        horizons, bins = self.leads.shape[0], self.prior.shape[0]
+        horizons = self.leads.shape[0]
+        bins = self.prior.shape[0]
         return {
             "conformal_time": self.leads.new_zeros([batch, self.slots]),
             "conformal_sky": self.leads.new_zeros([batch, self.slots]),
@@ -55,55 +98,88 @@ class Conformal(Correction):
             "conformal_counts": self.prior.new_zeros([batch, self.skies * horizons * bins]),
         }
 
-    def _knots(self, quantiles: Tensor) -> Tensor:
-        least = 1e-3 * quantiles[..., -1:]
-        below = quantiles[..., :1] - (quantiles[..., 2:3] - quantiles[..., :1] + least) * self.reach.flip(0)
-        above = quantiles[..., -1:] + (quantiles[..., -1:] - quantiles[..., -3:-2] + least) * self.reach
+    def _with_tails(self, quantiles: Tensor) -> Tensor:
+        """The quantiles with further knots on both sides, so that a correction can reach beyond the outer ones."""
+        lowest = quantiles[..., :1]
+        highest = quantiles[..., -1:]
+        at_10_percent = quantiles[..., 2:3]
+        at_90_percent = quantiles[..., -3:-2]
+        least_step = self.least_tail_step * highest
+        below = lowest - (at_10_percent - lowest + least_step) * self.reach.flip(0)
+        above = highest + (highest - at_90_percent + least_step) * self.reach
         return torch.cat([below, quantiles, above], 3)
 
-    def _verified(self, history: Tensor, times: Tensor, skies: Tensor, knots: Tensor) -> Tensor:
-        """The counts that become known at each new time, ``(batch, time, sky * horizon * bin)``."""
-        length, rows, horizons, bins = history.shape[1], history.shape[2], self.leads.shape[0], self.prior.shape[0]
-        time, due = times[:, self.slots :], times[:, :, None] + self.leads - self.row_step // 2
-        when = (time[:, None, None] < due[..., None]).sum(3)
-        at = when.clamp(max=length - 1).flatten(1)
-        lag = (time.gather(1, at).view_as(due) - due) // self.row_step
-        outcome = history.flatten(1).gather(1, at * rows + (rows - 1 - lag.clamp(0, rows - 1)).flatten(1)).view_as(due)
-        new = (when < length) & (due > times[:, self.slots - 1, None, None]) & (lag < rows) & (times > 0)[:, :, None]
-        new = new & outcome.isfinite() & knots[..., 0].isfinite()
-        place = (knots[..., 1:-1] < outcome[..., None]).sum(3)
-        cell = (skies[:, :, None] * horizons + torch.arange(horizons, device=time.device)) * bins + place
+    def _outcomes(self, history: Tensor, issued: _Issued) -> _Outcomes:
+        """Look each forecast's outcome up in the ``history`` ``(batch, step, row)`` of the first step after it."""
+        steps = history.shape[1]
+        rows = history.shape[2]
+        step_time = issued.time[:, self.slots :]
+        time_before = issued.time[:, self.slots - 1, None, None]
+        due = issued.time[:, :, None] + self.leads - self.row_step // 2
+
+        steps_too_early = (step_time[:, None, None] < due[..., None]).sum(3)
+        step = steps_too_early.clamp(max=steps - 1)
+        known_at = step_time.gather(1, step.flatten(1)).view_as(due)
+        rows_back = (known_at - due) // self.row_step
+        row = rows - 1 - rows_back.clamp(0, rows - 1)
+        value = history.flatten(1).gather(1, (step * rows + row).flatten(1)).view_as(due)
+
+        falls_due = (due > time_before) & (steps_too_early < steps)
+        was_issued = (issued.time > 0)[:, :, None] & issued.knots[..., 0].isfinite()
+        is_measured = (rows_back < rows) & value.isfinite()
+        return _Outcomes(step, value, falls_due & was_issued & is_measured)
+
+    def _verified(self, history: Tensor, issued: _Issued) -> Tensor:
+        """The counts that each new step adds, ``(batch, step, sky * horizon * bin)``."""
+        outcomes = self._outcomes(history, issued)
+        steps = history.shape[1]
+        horizons = self.leads.shape[0]
+        bins = self.prior.shape[0]
         cells = self.skies * horizons * bins
-        counts = knots.new_zeros([time.shape[0], length * cells])
-        return counts.scatter_add(1, at * cells + cell.flatten(1), new.flatten(1).to(knots.dtype)).view(
-            -1, length, cells
-        )
+
+        inner_knots = issued.knots[..., 1:-1]
+        outcome_bin = (inner_knots < outcomes.value[..., None]).sum(3)
+        horizon = torch.arange(horizons, device=history.device)
+        cell = (issued.sky[:, :, None] * horizons + horizon) * bins + outcome_bin
+        position = outcomes.step * cells + cell
+
+        counts = issued.knots.new_zeros([history.shape[0], steps * cells])
+        counts = counts.scatter_add(1, position.flatten(1), outcomes.is_new.flatten(1).to(counts.dtype))
+        return counts.view(-1, steps, cells)
+
+    def _bin_probabilities(self, counts: Tensor, sky: Tensor) -> Tensor:
+        """How often outcomes fall in each bin under each step's own sky, ``(batch, step, horizon, bin)``."""
+        by_sky = counts.unflatten(2, [self.skies, self.leads.shape[0], -1])
+        is_own_sky = sky[:, :, None] == torch.arange(self.skies, device=sky.device)
+        own_counts = (by_sky * is_own_sky[..., None, None]).sum(2) + self.prior
+        return own_counts / own_counts.sum(3, keepdim=True)
+
+    def _quantiles(self, knots: Tensor, probability: Tensor) -> Tensor:
+        """The quantiles of the distribution that has this ``probability`` between each two ``knots``."""
+        probability_below = probability.cumsum(3) - probability
+        # Each bin adds the share of its width that lies under the level. Axes: (batch, step, horizon, level, bin).
+        level_within_bin = self.levels[:, None] - probability_below[:, :, :, None]
+        share = (level_within_bin / probability[:, :, :, None]).clamp(0.0, 1.0)
+        width = knots.diff(dim=3)[:, :, :, None]
+        return knots[..., :1] + (share * width).sum(4)
 
     def forward(
         self, inputs: dict[str, Tensor], quantiles: Tensor, sky: Tensor, state: dict[str, Tensor]
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        own = self._knots(quantiles)
-        times, skies = (
-            torch.cat([state["conformal_time"], inputs["time"]], 1),
-            torch.cat([state["conformal_sky"], sky], 1),
+        knots = self._with_tails(quantiles)
+        issued = _Issued(
+            time=torch.cat([state["conformal_time"], inputs["time"]], 1),
+            sky=torch.cat([state["conformal_sky"], sky], 1),
+            knots=torch.cat([state["conformal_knots"], knots], 1),
         )
-        knots = torch.cat([state["conformal_knots"], own], 1)
-        elapsed = times[:, self.slots - 1 :].diff(dim=1).clamp(min=0) / 1e9
-        counts = decaying_sum(
-            self._verified(inputs["history"], times, skies, knots), state["conformal_counts"], elapsed, self.memory
-        )
-        chosen = sky[:, :, None] == torch.arange(self.skies, device=sky.device)
-        mass = (counts.unflatten(2, [self.skies, self.leads.shape[0], -1]) * chosen[..., None, None]).sum(
-            2
-        ) + self.prior
-        mass = mass / mass.sum(3, keepdim=True)
-        # Each bin adds the share of its width that lies under the level.
-        share = ((self.levels[:, None] - (mass.cumsum(3) - mass)[:, :, :, None]) / mass[:, :, :, None]).clamp(0.0, 1.0)
-        corrected = own[..., :1] + (share * own.diff(dim=3)[:, :, :, None]).sum(4)
-        after = {
-            "conformal_time": times[:, -self.slots :],
-            "conformal_sky": skies[:, -self.slots :],
-            "conformal_knots": knots[:, -self.slots :],
+        elapsed_s = issued.time[:, self.slots - 1 :].diff(dim=1).clamp(min=0) / 1e9
+        new_counts = self._verified(inputs["history"], issued)
+        counts = decaying_sum(new_counts, state["conformal_counts"], elapsed_s, self.memory)
+        corrected = self._quantiles(knots, self._bin_probabilities(counts, sky))
+        next_state = {
+            "conformal_time": issued.time[:, -self.slots :],
+            "conformal_sky": issued.sky[:, -self.slots :],
+            "conformal_knots": issued.knots[:, -self.slots :],
             "conformal_counts": counts[:, -1],
         }
-        return corrected.clamp(min=0.0), after
+        return corrected.clamp(min=0.0), next_state

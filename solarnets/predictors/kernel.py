@@ -14,6 +14,8 @@ from solarnets.predictors.history import HistoryFeatures, index_history, variabi
 from solarnets.predictors.quantiles import Quantiles
 from solarnets.predictors.scaling import Standardise
 
+_LEAST_SPREAD = 1e-4  # of the index's change, so that a record of constant index can be standardised
+
 
 class Situation(NamedTuple):
     """What is known at an issue time, each with a leading batch axis.
@@ -36,13 +38,15 @@ class FeaturePredictor(Predictor):
 
     def __init__(self, history: HistoryFeatures, camera: Encoder) -> None:
         super().__init__()
-        self.history, self.camera = history, camera
+        self.history = history
+        self.camera = camera
         self.sky = CameraSky(camera.descriptors) if camera.descriptors else StationSky()
         if camera.descriptors:
             self.sky_names = list(SKY_CONDITIONS)
 
     @torch.jit.unused
     def columns(self) -> list[Column]:
+        """The names of the features: those of the history, then those of the camera."""
         return self.history.columns() + self.camera.columns()
 
     def own_state(self, batch: int) -> dict[str, Tensor]:
@@ -50,16 +54,18 @@ class FeaturePredictor(Predictor):
 
     def predict(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
         seen, state = self.camera(with_time_axis(inputs), state)
-        return self.forecast(self.situation(inputs, seen[:, 0]), inputs["clear_sky"]), state
+        now = self.situation(inputs, seen[:, 0])
+        return self.forecast(now, inputs["clear_sky"]), state
 
     def situation(self, inputs: dict[str, Tensor], seen: Tensor) -> Situation:
         """Join the measurements with the camera's features ``(batch, column)``."""
         index = index_history(inputs)
         features = torch.cat([self.history(index, inputs["sun"]), seen], 1)
-        return Situation(features, index[:, 0], variability(index), seen[:, : self.camera.descriptors])
+        descriptors = seen[:, : self.camera.descriptors]
+        return Situation(features, level=index[:, 0], variability=variability(index), descriptors=descriptors)
 
     def condition(self, now: Situation) -> Tensor:
-        """The position in ``sky_names``, ``(batch,)``."""
+        """The sky condition, as a position in ``sky_names``, ``(batch,)``."""
         return self.sky(now.level, now.variability, now.descriptors)
 
     def forecast(self, now: Situation, clear_sky: Tensor) -> Forecast:
@@ -75,24 +81,27 @@ class Expert(nn.Module):
 
     def __init__(self, regressor: Regressor, features: int, horizons: int) -> None:
         super().__init__()
-        self.regressor, self.standardise = regressor, Standardise(features)
+        self.regressor = regressor
+        self.standardise = Standardise(features)
         self.register_buffer("change_centre", torch.zeros(horizons))
         self.register_buffer("change_spread", torch.ones(horizons))
 
     def fit_scales(self, features: Tensor, change: Tensor) -> None:
         """Take the means and standard deviations of training rows."""
         self.standardise.fit(features)
-        self.change_centre, self.change_spread = change.mean(0), change.std(0).clamp(min=1e-4)
+        self.change_centre = change.mean(0)
+        self.change_spread = change.std(0).clamp(min=_LEAST_SPREAD)
 
     def targets(self, change: Tensor) -> Tensor:
         """What the regressor should give for these changes."""
         return (change - self.change_centre) / self.change_spread
 
     def forward(self, features: Tensor) -> Prediction:
-        mean, variance = self.regressor(self.standardise(features))
-        return Prediction(
-            mean.float() * self.change_spread + self.change_centre, variance.float() * self.change_spread**2
-        )
+        """The mean and the variance of the index's change, each ``(batch, horizon)``."""
+        standard = self.regressor(self.standardise(features))
+        mean = standard.mean.float() * self.change_spread + self.change_centre
+        variance = standard.variance.float() * self.change_spread**2
+        return Prediction(mean, variance)
 
 
 class KernelPredictor(FeaturePredictor):
@@ -101,18 +110,23 @@ class KernelPredictor(FeaturePredictor):
     Args:
         history: Features of the measurements.
         camera: Features of the frames.
-        horizons: How many there are.
+        horizons: How many horizons there are.
+
+    Attributes:
+        routes: For each sky condition, the position of its expert.
     """
 
     routes: Tensor
 
     def __init__(self, history: HistoryFeatures, camera: Encoder, horizons: int) -> None:
         super().__init__(history, camera)
-        self.horizons, self.experts, self.quantiles = horizons, nn.ModuleList(), Quantiles(horizons)
+        self.horizons = horizons
+        self.experts = nn.ModuleList()
+        self.quantiles = Quantiles(horizons)
         self.register_buffer("routes", torch.zeros(len(self.sky_names), dtype=torch.int64))
 
     def add_expert(self, regressor: Regressor) -> Expert:
-        """The first one serves every sky condition until ``routes`` says otherwise."""
+        """Add an expert around ``regressor``. The first serves every sky condition until ``routes`` says otherwise."""
         expert = Expert(regressor, len(self.columns()), self.horizons)
         self.experts.append(expert)
         return expert
@@ -120,7 +134,9 @@ class KernelPredictor(FeaturePredictor):
     def change(self, now: Situation) -> Prediction:
         """The change of the clear-sky index, by each row's expert."""
         route = self.routes[self.condition(now)][:, None]
-        mean = variance = torch.zeros_like(now.level)[:, None]
+        mean = torch.zeros_like(now.level)[:, None]
+        variance = torch.zeros_like(mean)
+        # Every expert sees every row, since an export cannot branch on its data.
         for number, expert in enumerate(self.experts):
             guess = expert(now.features)
             mean = torch.where(route == number, guess.mean, mean)
@@ -130,4 +146,5 @@ class KernelPredictor(FeaturePredictor):
     def forecast(self, now: Situation, clear_sky: Tensor) -> Forecast:
         change = self.change(now)
         index = now.level[:, None] + change.mean
-        return in_unit(index, self.quantiles(index, change.variance, now.variability), clear_sky, self.condition(now))
+        quantiles = self.quantiles(index, change.variance, now.variability)
+        return in_unit(index, quantiles, clear_sky, self.condition(now))

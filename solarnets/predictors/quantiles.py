@@ -5,8 +5,20 @@ from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_LEVELS
 
-ROWS_PER_BIN = 200
+ROWS_PER_BIN = 200  # then five residuals lie beyond each end of the 95 % interval
 MAX_BINS = 8
+_LEAST_IN_TOP_BIN = ROWS_PER_BIN // 2
+_LEAST_KNOWN_IN_BIN = ROWS_PER_BIN // 4  # at one horizon; with fewer, the residuals of all bins are taken
+
+
+def _bin_edges(variability: Tensor, rows_per_bin: int) -> Tensor:
+    """Ascending edges that part the rows into bins of about equal count."""
+    rows = len(variability)
+    bins = min(max(rows // rows_per_bin, 1), MAX_BINS)
+    ordered = variability.sort().values
+    edges = ordered[torch.arange(1, bins, device=ordered.device) * rows // bins].unique()
+    highest_edge = ordered[-min(rows, _LEAST_IN_TOP_BIN)]  # ties must not starve the top bin
+    return edges[edges < highest_edge]
 
 
 class Quantiles(nn.Module):
@@ -14,6 +26,12 @@ class Quantiles(nn.Module):
 
     Residuals are binned by the recent variability, since errors under a steady sky are far smaller than under
     broken cloud.
+
+    Attributes:
+        edges: Of the bins of variability.
+        offsets: From the mean to each quantile, ``(bin, horizon, level)``: in standard deviations, or once fitted
+            in the mean's unit.
+        empirical: Whether it has been fitted.
     """
 
     edges: Tensor
@@ -33,20 +51,21 @@ class Quantiles(nn.Module):
     def forward(self, mean: Tensor, variance: Tensor, variability: Tensor) -> Tensor:
         """``(batch, horizon, level)`` from moments ``(batch, horizon)`` and the variability ``(batch,)``."""
         scale = torch.where(self.empirical, 1.0, variance.sqrt())
-        return mean[..., None] + scale[..., None] * self.offsets[self._bin(variability)]
+        offsets = self.offsets[self._bin(variability)]
+        return mean[..., None] + scale[..., None] * offsets
 
     def fit(self, residuals: Tensor, variability: Tensor, rows_per_bin: int = ROWS_PER_BIN) -> None:
         """Take the quantiles from residuals ``(n, horizon)`` that the model was not fitted on. They may hold NaN."""
-        bins = min(max(len(residuals) // rows_per_bin, 1), MAX_BINS)
-        ordered = variability.sort().values
-        edges = ordered[torch.arange(1, bins, device=ordered.device) * len(ordered) // bins].unique()
-        self.edges = edges[edges < ordered[-min(len(ordered), ROWS_PER_BIN // 2)]]  # ties must not starve the top bin
-        member, levels = self._bin(variability), residuals.new_tensor(QUANTILE_LEVELS)
-        pooled = residuals.nanquantile(levels, dim=0).T
-        pooled = torch.where(pooled.isnan(), residuals.nanquantile(levels), pooled)
+        self.edges = _bin_edges(variability, rows_per_bin)
+        bin_of_row = self._bin(variability)
+        levels = residuals.new_tensor(QUANTILE_LEVELS)
+        of_horizon = residuals.nanquantile(levels, dim=0).T  # (horizon, level)
+        of_horizon = torch.where(of_horizon.isnan(), residuals.nanquantile(levels), of_horizon)
         tables = []
-        for own in (residuals[member == number] for number in range(len(self.edges) + 1)):
-            enough = own.isfinite().sum(0)[:, None] >= ROWS_PER_BIN // 4
-            tables.append(torch.where(enough, own.nanquantile(levels, dim=0).T, pooled))
-        self.offsets = torch.stack(tables).cummax(2).values
+        for number in range(len(self.edges) + 1):
+            in_bin = residuals[bin_of_row == number]
+            has_enough = in_bin.isfinite().sum(0) >= _LEAST_KNOWN_IN_BIN
+            of_bin = in_bin.nanquantile(levels, dim=0).T
+            tables.append(torch.where(has_enough[:, None], of_bin, of_horizon))
+        self.offsets = torch.stack(tables).cummax(2).values  # rounding must not let quantiles cross
         self.empirical.fill_(True)

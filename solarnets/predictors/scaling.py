@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+_CONSTANT = 1e-5  # a spread under this share of a feature's size is float32's rounding
+_MOST_DEVIATIONS = 5.0
+
 
 class Standardise(nn.Module):
     """Centres and scales the last axis. A constant or missing feature becomes 0.
@@ -15,6 +18,7 @@ class Standardise(nn.Module):
 
     def __init__(self, *shape: int) -> None:
         super().__init__()
+        self.limit = _MOST_DEVIATIONS
         self.register_buffer("centre", torch.zeros(shape))
         self.register_buffer("spread", torch.ones(shape))
 
@@ -22,7 +26,10 @@ class Standardise(nn.Module):
         """Take the means and standard deviations of training rows."""
         self.centre = features.nanmean(0).nan_to_num()
         spread = (features - self.centre).square().nanmean(0).sqrt()
-        self.spread = torch.where(spread > 1e-5 * (1 + self.centre.abs()), spread, torch.inf)
+        varies = spread > _CONSTANT * (1 + self.centre.abs())
+        self.spread = torch.where(varies, spread, torch.inf)
 
     def forward(self, features: Tensor) -> Tensor:
-        return ((features - self.centre) / self.spread).nan_to_num().clamp(-5.0, 5.0)
+        """The features in standard deviations from their training means."""
+        deviations = (features - self.centre) / self.spread
+        return deviations.nan_to_num().clamp(-self.limit, self.limit)

@@ -1,6 +1,6 @@
 """The nowcaster's sources: any encoder with frames that come late or never, and encoders of fields and forecasts."""
 
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,76 +12,120 @@ from solarnets.predictors.blend import member_indices
 from solarnets.predictors.columns import Column
 from solarnets.predictors.scaling import Standardise
 
+_FIELDS_IN_A_RUN = 8  # each is advected to every horizon, which takes memory
+_MEMBERS_IN_A_RUN = 1024
+_FIRST_LOG_WIDTH = -1.8  # of a horizon's window upwind: 17 % of the time ahead, about the spacing of the samples
+
 
 class FieldEncoder(Encoder):
-    """The satellite's index at the site, and its change upwind along the streamline."""
+    """The satellite's index at the site, and its change upwind along the streamline.
+
+    Attributes:
+        horizons: Seconds ahead at which the air that reaches the site is sampled.
+    """
 
     horizons: Tensor
 
     def __init__(self, layout: Layout) -> None:
-        super().__init__("field", run_length=8)
-        camera, seconds = camera_of(layout, "field"), [60.0 * minutes for minutes in layout.horizons]
-        self.shape, self.pixel, self.max_gap = (
-            list(camera["shape"]),
-            list(camera["details"]["pixel"]),
-            float(camera["max_gap"]),
-        )
-        self.advection = FieldAdvection((self.shape[0], self.shape[1]), seconds, camera["step"]).requires_grad_(False)
+        super().__init__("field", run_length=_FIELDS_IN_A_RUN)
+        camera = camera_of(layout, "field")
+        seconds = [60.0 * minutes for minutes in layout.horizons]
+        height, width = camera["shape"]
+        self.shape = [height, width]
+        self.pixel = list(camera["details"]["pixel"])
+        self.max_gap = float(camera["max_gap"])
+        self.advection = FieldAdvection((height, width), seconds, camera["step"]).requires_grad_(False)
         self.register_buffer("horizons", torch.tensor(seconds), persistent=False)
 
     @torch.jit.unused
     def columns(self) -> list[Column]:
+        sky = [Column("sky", name) for name in ("site", "mean", "spread")]
         upwind = [Column("upwind", "change", sector) for sector in range(len(self.horizons))]
-        return [*(Column("sky", name) for name in ("site", "mean", "spread")), *upwind]
+        return sky + upwind
 
     @torch.jit.export
     def initial_state(self, batch: int) -> dict[str, Tensor]:
-        previous = self.horizons.new_zeros([batch, self.shape[0], self.shape[1]])
-        return {"field_previous": previous, "field_time": previous[:, 0, 0].long()}
+        previous = self.horizons.new_zeros([batch] + self.shape)
+        never = self.horizons.new_zeros([batch], dtype=torch.int64)
+        return {"field_previous": previous, "field_time": never}
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
-        time, fields = inputs["time"], inputs["field"]
-        previous = torch.cat([state["field_previous"][:, None], fields[:, :-1]], 1).flatten(0, 1)
-        elapsed = torch.cat([state["field_time"][:, None], time], 1).diff(dim=1).flatten() / 1e9
-        wind, confidence = self.advection.measure(previous, fields.flatten(0, 1), elapsed, self.max_gap)
-        field = self.advection.filled(fields.flatten(0, 1))
-        ahead, now = (
-            self.advection(field, wind, confidence)[:, :, self.pixel[0], self.pixel[1]],
-            field[:, self.pixel[0], self.pixel[1]],
-        )
-        features = torch.cat(
-            [torch.stack([now, field.mean((1, 2)), field.flatten(1).std(1)], 1), ahead - now[:, None]], 1
-        )
-        return features.unflatten(0, [time.shape[0], -1]), {"field_previous": fields[:, -1], "field_time": time[:, -1]}
+        time = inputs["time"]
+        run = inputs["field"]
+        # Batch and time are one axis from here on.
+        fields = run.flatten(0, 1)
+        previous = torch.cat([state["field_previous"][:, None], run[:, :-1]], 1).flatten(0, 1)
+        elapsed_s = time.diff(dim=1, prepend=state["field_time"][:, None]).flatten() / 1e9
+
+        wind, confidence = self.advection.measure(previous, fields, elapsed_s, self.max_gap)
+        filled = self.advection.filled(fields)
+        row, column = self.pixel
+        now = filled[:, row, column]
+        ahead = self.advection(filled, wind, confidence)[:, :, row, column]
+
+        sky = torch.stack([now, filled.mean((1, 2)), filled.flatten(1).std(1)], 1)
+        features = torch.cat([sky, ahead - now[:, None]], 1)
+        next_state = {"field_previous": run[:, -1], "field_time": time[:, -1]}
+        return features.unflatten(0, [time.shape[0], -1]), next_state
 
 
 class MemberEncoder(Encoder):
-    """Each member's index at each of its leads, less that for the issue time. Its sectors are the members' leads."""
+    """Each member's index at each of its leads, less that for the issue time. Its sectors are the members' leads.
+
+    Attributes:
+        horizons: Those leads in seconds.
+    """
 
     horizons: Tensor
 
     def __init__(self, layout: Layout) -> None:
-        super().__init__("members", run_length=1024)
+        super().__init__("members", run_length=_MEMBERS_IN_A_RUN)
         details = camera_of(layout, "members")["details"]
         self.members = len(details["names"])
-        self.register_buffer("horizons", 60 * torch.tensor(details["leads"][1:]), persistent=False)
+        later_leads = details["leads"][1:]  # the first is the issue time
+        self.register_buffer("horizons", 60 * torch.tensor(later_leads), persistent=False)
 
     @torch.jit.unused
     def columns(self) -> list[Column]:
-        upwind = [Column(f"upwind_{m}", "change", s) for m in range(self.members) for s in range(len(self.horizons))]
-        return [*(Column("sky", f"member {m}") for m in range(self.members)), *upwind]
+        columns = [Column("sky", f"member {member}") for member in range(self.members)]
+        for member in range(self.members):
+            columns += [Column(f"upwind_{member}", "change", sector) for sector in range(len(self.horizons))]
+        return columns
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
-        index = member_indices(inputs["members"])[0].nanmean(2).transpose(2, 3)
-        now = torch.where(index[..., 0].isnan(), index[..., 1], index[..., 0])
-        return torch.cat([now, (index[..., 1:-1] - now[..., None]).flatten(2)], 2), self.initial_state(0)
+        by_station, _ = member_indices(inputs["members"])
+        index = by_station.nanmean(2).transpose(2, 3)  # (batch, time, member, lead)
+        at_issue = index[..., 0]
+        at_first_lead = index[..., 1]
+        now = torch.where(at_issue.isnan(), at_first_lead, at_issue)
+        change = index[..., 1:-1] - now[..., None]
+        return torch.cat([now, change.flatten(2)], 2), self.initial_state(0)
+
+
+class _Sighting(NamedTuple):
+    """What a source tells the nowcaster. Both are 0 while it is down.
+
+    Attributes:
+        upwind: What each horizon will bring, ``(batch, horizon, n)``.
+        others: Its features of the whole sky, its frame's age, and 1, ``(batch, m)``.
+    """
+
+    upwind: Tensor
+    others: Tensor
 
 
 class HeldSource(nn.Module):
     """An encoder that keeps its last features until a new frame comes, and reads them along the streamline.
 
-    The encoder samples the air upwind at fixed times. Each horizon takes a Gaussian window of those, in log time
-    since the frame, whose shift (the error of the speed) and width (the diffusion) are learned.
+    The encoder samples the air upwind at fixed times, its ``horizons``. Each horizon of the forecast takes a Gaussian
+    window of those, in log time since the frame, whose shift (the error of the speed) and width (the diffusion) are
+    learned.
+
+    Attributes:
+        upwind: The encoder's columns that lie along the streamline, ``(quantity, sample)``.
+        others: Its columns that describe the whole sky.
+        seconds: The forecast's horizons.
+        scale: The RMS of each quantity upwind, ``(quantity, 1)``.
     """
 
     upwind: Tensor
@@ -89,48 +133,66 @@ class HeldSource(nn.Module):
     seconds: Tensor
     scale: Tensor
 
-    def __init__(self, encoder: Any, layout: Layout) -> None:
+    def __init__(self, encoder: Encoder, layout: Layout) -> None:
         super().__init__()
         columns = encoder.columns()
-        upwind = [i for i, column in enumerate(columns) if column.group.startswith("upwind")]
-        others = [i for i, column in enumerate(columns) if column.sector < 0]
-        self.encoder, self.name, self.count = encoder, encoder.camera, len(columns)
-        self.max_gap, self.standardise = float(layout.cameras[self.name]["max_gap"]), Standardise(len(others))
+        upwind = [number for number, column in enumerate(columns) if column.group.startswith("upwind")]
+        others = [number for number, column in enumerate(columns) if column.sector < 0]
+        self.encoder = encoder
+        self.name = encoder.camera
+        self.count = len(columns)
+        self.max_gap = float(layout.cameras[self.name]["max_gap"])
+        self.standardise = Standardise(len(others))
         self.register_buffer("upwind", torch.tensor(upwind).view(-1, len(encoder.horizons)), persistent=False)
         self.register_buffer("others", torch.tensor(others), persistent=False)
         self.register_buffer("seconds", 60 * torch.tensor(layout.horizons), persistent=False)
         self.register_buffer("scale", torch.ones(len(self.upwind), 1))
-        self.shift, self.log_width = nn.Parameter(torch.zeros(())), nn.Parameter(torch.full_like(self.seconds, -1.8))
+        self.shift = nn.Parameter(torch.zeros(()))
+        self.log_width = nn.Parameter(torch.full_like(self.seconds, _FIRST_LOG_WIDTH))
 
     @torch.jit.export
     def initial_state(self, batch: int) -> dict[str, Tensor]:
+        """The encoder's, with the latest frame's features as ``<camera>_seen`` and its time as ``<camera>_latest``."""
         state = self.encoder.initial_state(batch)
         state[self.name + "_seen"] = self.seconds.new_zeros([batch, self.count])
         state[self.name + "_latest"] = self.others.new_zeros([batch])
         return state
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Its state after this step, in which ``<camera>_seen`` holds the features."""
-        time, run = inputs[self.name + "_time"], with_time_axis(inputs)
-        run["time"] = time[:, None]
-        seen, after = self.encoder(run, state)
-        after[self.name + "_seen"], after[self.name + "_latest"] = seen[:, 0], time
-        fresh = time > state[self.name + "_latest"]
-        return {
-            key: torch.where(fresh.view([-1] + [1] * (new.dim() - 1)), new, state[key]) for key, new in after.items()
-        }
+        """Its state after this step. A stream whose frame is not new keeps the state that it had."""
+        frame_time = inputs[self.name + "_time"]
+        run = with_time_axis(inputs)
+        run["time"] = frame_time[:, None]
+        seen, updated = self.encoder(run, state)
+        updated[self.name + "_seen"] = seen[:, 0]
+        updated[self.name + "_latest"] = frame_time
+
+        is_new = frame_time > state[self.name + "_latest"]
+        next_state: dict[str, Tensor] = {}
+        for key, value in updated.items():
+            per_stream = [-1] + [1] * (value.dim() - 1)
+            next_state[key] = torch.where(is_new.view(per_stream), value, state[key])
+        return next_state
 
     @torch.jit.export
     def age(self, inputs: dict[str, Tensor]) -> Tensor:
-        """Seconds since the frame."""
+        """Seconds since the frame, ``(batch,)``."""
         return (inputs["time"] - inputs[self.name + "_time"]) / 1e9
 
+    def _window(self, age: Tensor) -> Tensor:
+        """Each horizon's weights of the samples upwind, ``(batch, horizon, sample)``."""
+        log_time_since_frame = (self.seconds + age).log() + self.shift
+        apart = self.encoder.horizons.log() - log_time_since_frame[..., None]
+        widths_apart = apart / self.log_width.exp()[:, None]
+        return (-0.5 * widths_apart.square()).softmax(2)
+
     @torch.jit.export
-    def read(self, seen: Tensor, age: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-        """What is upwind ``(batch, horizon, n)``, and the other features with the age; 0 where not ``present``."""
-        age, weight = age.clamp(0.0, self.max_gap)[:, None], present.to(seen.dtype)[:, None]
-        apart = self.encoder.horizons.log() - ((self.seconds + age).log() + self.shift)[..., None]
-        window = (-0.5 * (apart / self.log_width.exp()[:, None]).square()).softmax(2)
-        strips = (seen[:, self.upwind].nan_to_num() / self.scale).clamp(-5.0, 5.0)
+    def read(self, seen: Tensor, age: Tensor, present: Tensor) -> _Sighting:
+        """What the features ``seen`` in a frame ``age`` seconds old tell the streams in which it is ``present``."""
+        age = age.clamp(0.0, self.max_gap)[:, None]
+        weight = present.to(seen.dtype)[:, None]
+        samples = seen[:, self.upwind].nan_to_num() / self.scale  # (batch, quantity, sample)
+        samples = samples.clamp(-self.standardise.limit, self.standardise.limit)
+        upwind = self._window(age) @ samples.transpose(1, 2)
         others = torch.cat([self.standardise(seen[:, self.others]), age / self.max_gap, weight], 1)
-        return window @ strips.transpose(1, 2) * weight[..., None], others * weight
+        return _Sighting(upwind * weight[..., None], others * weight)

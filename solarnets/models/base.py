@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Reading, Source
 from solarnets.metrics.point import PointScores
-from solarnets.predictors.base import Predictor
+from solarnets.predictors.base import Predictor, as_one_stream
 from solarnets.report.tables import Scores, Table
 from solarnets.report.tested import Tested
 from solarnets.solar.index import clear_sky_index
@@ -25,7 +25,8 @@ def smart_persistence(batch: Batch) -> Tensor:
     inputs = batch.inputs
     if "history" not in inputs:
         return torch.full_like(batch.observed, torch.nan)
-    return clear_sky_index(inputs["history"][:, -1:], inputs["history_clear_sky"][:, -1:]) * inputs["clear_sky"]
+    index_now = clear_sky_index(inputs["history"][:, -1:], inputs["history_clear_sky"][:, -1:])
+    return index_now * inputs["clear_sky"]
 
 
 def observed_index(batch: Batch) -> Tensor:
@@ -53,7 +54,8 @@ class Model(LightningModule):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        self.layout, self.reading = layout, Reading()
+        self.layout = layout
+        self.reading = Reading()
         self.validation: dict[str, float] = {}
         self.tested: list[dict[str, Tensor]] = []
         self.notes: list[str] = []
@@ -124,7 +126,8 @@ class Forecaster(Model):
 
     def forecast(self, batch: Batch) -> Forecast:
         """The predictor's forecast, before any correction, for rows of the trainer's data module."""
-        return self.predictor.predict(batch.inputs, self.predictor.own_state(len(batch.row)))[0]
+        forecast, _ = self.predictor.predict(batch.inputs, self.predictor.own_state(len(batch.row)))
+        return forecast
 
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
         """Whatever else is tested, each ``(batch, horizon)``."""
@@ -132,29 +135,42 @@ class Forecaster(Model):
 
     def on_test_start(self) -> None:
         super().on_test_start()
-        self._verified = self.predictor.correction.initial_state(1)
+        self._correction_state = self.predictor.correction.initial_state(1)
+
+    def _corrected_quantiles(self, batch: Batch, forecast: Forecast) -> Tensor:
+        """Test batches come in time order, so the correction sees them as one stream, as it would live."""
+        stream = as_one_stream(batch.inputs)
+        quantiles, self._correction_state = self.predictor.correction(
+            stream, forecast.quantiles[None], forecast.sky[None], self._correction_state
+        )
+        return quantiles[0]
 
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
-        inputs, forecast = batch.inputs, self.forecast(batch)
-        run = {name: value[None] for name, value in inputs.items()}
-        quantiles, self._verified = self.predictor.correction(
-            run, forecast.quantiles[None], forecast.sky[None], self._verified
-        )
+        forecast = self.forecast(batch)
+        quantiles = self._corrected_quantiles(batch, forecast)
         columns = {
             "observed": batch.observed,
             "forecast": forecast.mean,
             "persistence": smart_persistence(batch),
-            "clear_sky": inputs["clear_sky"],
-            **dict(zip(QUANTILE_COLUMNS, quantiles[0].unbind(2), strict=True)),
+            "clear_sky": batch.inputs["clear_sky"],
+            **dict(zip(QUANTILE_COLUMNS, quantiles.unbind(2), strict=True)),
             "sky": batch.labels.get("sky_type", forecast.sky)[:, None],
             **self.further_columns(batch),
         }
         return self.long_rows(batch, columns)
 
     def score_validation(self, forecast: Tensor, observed: Tensor, reference: Tensor) -> None:
-        """Record the validation scores of forecasts ``(n, horizon)``, as means over the horizons."""
-        metric = PointScores(observed.shape[1]).to(observed.device)
-        horizon = torch.arange(observed.shape[1], device=observed.device).expand_as(observed)
+        """Set ``validation`` to the scores' means over the horizons.
+
+        Args:
+            forecast: The mean forecast of the validation rows, ``(n, horizon)``.
+            observed: What came, NaN where it is not scored.
+            reference: The forecast that skill is measured against.
+        """
+        horizons = observed.shape[1]
+        metric = PointScores(horizons).to(observed.device)
+        horizon = torch.arange(horizons, device=observed.device).expand_as(observed)
         metric.update(forecast.flatten(), observed.flatten(), reference.flatten(), horizon.flatten())
-        scores = {name: float(values.double().nanmean()) for name, values in metric.compute().items()}
-        self.validation = {"objective": scores["rmse"], **{name: scores[name] for name in ("rmse", "rmae", "skill")}}
+        by_horizon = metric.compute()
+        means = {name: float(by_horizon[name].double().nanmean()) for name in ("rmse", "rmae", "skill")}
+        self.validation = {"objective": means["rmse"], **means}

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 from lightning.pytorch.trainer.states import TrainerFn
@@ -33,7 +33,7 @@ def subset(rows: Rows, index: Tensor) -> Rows:
 def _like(record: Rows, fields: list[Tensor]) -> Rows:
     """A named tuple of the same type with other fields, or a plain tuple if ``record`` is one."""
     make = getattr(type(record), "_make", tuple)
-    return make(fields)
+    return cast(Rows, make(fields))
 
 
 class ClosedForm(Model, Generic[Rows]):

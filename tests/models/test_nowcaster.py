@@ -2,36 +2,31 @@ import json
 
 import numpy as np
 import pandas as pd
-import pytest
 import torch
+from omegaconf import OmegaConf
 
-from solarnets.batch import QUANTILE_LEVELS, Layout
 from solarnets.cli import main
 from solarnets.models.checkpoint import load_checkpoint
-from solarnets.predictors.conformal import Conformal
-from tests.support import CASES, windows_of
+from tests.leaks import fitted_model, with_altered_test_rows
+from tests.support import CASES, config_of, station_overrides, station_table, windows_of
 
 
-def corrected(length, spread):
-    """A forecaster that claims a deviation of 10 around 500, on outcomes with another."""
-    conformal = Conformal(Layout("ghi", horizons=[2.0, 5.0], step=60.0, history=3), skies=2)
-    values = 500 + spread * torch.randn(1, 1500, generator=torch.Generator().manual_seed(0))
-    inputs = {"time": 10**18 + torch.arange(1498)[None] * 60 * 10**9, "history": values.unfold(1, 3, 1)}
-    quantiles = (500 + 10 * torch.special.ndtri(torch.tensor(QUANTILE_LEVELS))).expand(1, length, 2, -1)
-    state, parts = conformal.initial_state(1), []
-    for rows in torch.arange(1498).split(length):
-        run = {name: value[:, rows] for name, value in inputs.items()}
-        part, state = conformal(run, quantiles[:, : len(rows)], 0 * run["time"], state)
-        parts.append(part[0])
-    return torch.cat(parts), quantiles[0, 0]
+def test_the_fit_follows_the_training_days_and_ignores_the_test_days(tmp_path):
+    table = station_table(hours=(10, 12))
+    settings = ["experiment=nowcaster", "horizons=[3,5]", "model.width=8", "trainer.max_epochs=1"]
+    overrides = [*station_overrides(tmp_path / "a.csv", table)[1:], *settings]
+    config = config_of(*overrides)
 
+    def weights(data):
+        return fitted_model(config, OmegaConf.to_container(config.model, resolve=True), data, tmp_path).state_dict()
 
-@pytest.mark.parametrize("spread", [4.0, 20.0])
-def test_conformal_correction_finds_the_true_spread_in_runs_or_steps(spread):
-    found, claimed = corrected(500, spread)
-    torch.testing.assert_close(found[0], claimed)
-    np.testing.assert_allclose(found[-1, :, 18] - found[-1, :, 2], 2 * 1.2816 * spread, rtol=0.15)
-    torch.testing.assert_close(corrected(7, spread)[0], found, atol=0.02, rtol=0)
+    data = windows_of(*overrides)
+    original = weights(data)
+    torch.testing.assert_close(weights(with_altered_test_rows(config, data, tmp_path)), original, atol=0, rtol=0)
+
+    table.loc[:60, "ghi"] *= 0.7
+    table.to_csv(tmp_path / "a.csv", index=False)
+    assert not torch.equal(weights(windows_of(*overrides))["predictor.linear"], original["predictor.linear"])
 
 
 def test_with_the_camera_down_it_falls_back_and_widens(trained):

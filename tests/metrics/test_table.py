@@ -1,0 +1,65 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from solarnets.metrics.table import member_scores, plain, score_table
+from tests.predictions import known_predictions
+
+
+def test_each_horizon_has_the_scores_of_its_own_rows():
+    scores = score_table(known_predictions().sample(frac=1, random_state=0), width_scale=100.0)
+    near = {"rows": 16, "mbe": 10, "rmse": 10, "reference_rmse": 40, "skill": 0.75, "picp_50": 0, "picp_95": 1}
+    far = {"rows": 16, "mbe": 30, "rmse": 30, "reference_mae": 40, "skill": 0.25, "picp_95": 0, "pinaw_95": 0.392}
+    for horizon, expected in (("3", near), ("8", far)):
+        assert {name: scores["horizons"][horizon][name] for name in expected} == pytest.approx(expected, abs=1e-4)
+    assert scores["skill"] == pytest.approx(0.5)
+
+
+def test_pooled_errors_weigh_rows_and_macro_errors_weigh_skies():
+    scores = score_table(known_predictions())
+    assert scores["rmae"] == pytest.approx(20 / 650)
+    assert scores["rrmse"] == pytest.approx(np.sqrt(500) / 650)
+    assert scores["macro_rmae"] == pytest.approx((20 / 800 + 20 / 200) / 2)
+    assert scores["sky"]["overcast"]["8"]["rows"] == 4
+    assert scores["sky"]["overcast"]["8"]["rmae"] == pytest.approx(30 / 200)
+
+
+def test_a_sky_lists_only_the_horizons_that_it_has():
+    table = known_predictions().query("sky == 'clear' or horizon_min == 8")
+    assert list(score_table(table)["sky"]["overcast"]) == ["8"]
+
+
+def test_a_long_record_is_resampled_by_days_and_its_interval_holds_the_skill():
+    table = known_predictions(days=40)
+    table["forecast"] += np.repeat(np.random.default_rng(0).normal(0, 10, 40), 16)
+    scores = score_table(table)
+    assert scores["bootstrap"]["blocks"] == 40
+    for part in (scores, *scores["horizons"].values()):
+        low, high = part["skill_interval"]
+        assert low < part["skill"] < high
+
+
+def test_undefined_scores_are_null_in_json():
+    table = known_predictions(days=1, rows=1)
+    scores = score_table(table.assign(persistence=table["observed"]))
+    stored = json.loads(json.dumps(scores, allow_nan=False))
+    assert stored["skill"] is None
+    assert stored["skill_interval"] == [None, None]
+    assert plain(torch.tensor([[1.0, torch.inf]])) == [[1.0, None]]
+
+
+def test_a_member_is_scored_on_the_rows_that_it_has():
+    table = pd.DataFrame(
+        {
+            "horizon_min": [15.0, 15.0, 30.0, 30.0],
+            "observed": [100.0, 300.0, 100.0, 300.0],
+            "persistence": [110.0, 310.0, 180.0, 380.0],
+            "_member:model": [120.0, np.nan, 120.0, 320.0],
+        }
+    )
+    members = member_scores(table)["members"]
+    assert members["rrmse"]["model"]["horizons"] == pytest.approx({"15": 0.2, "30": 0.1})
+    assert members["best"] == {"15": "smart persistence", "30": "model"}

@@ -18,7 +18,9 @@ from solarnets.datamodules.windows import Windows
 from solarnets.deploy.exported import Exported
 from solarnets.errors import InputError
 from solarnets.models.checkpoint import load_checkpoint
-from tests.support import CASES, windows_of
+from solarnets.runs.data import folds_for
+from tests.leaks import fitted_model, with_altered_test_rows
+from tests.support import CASES, config_of, windows_of
 
 TORCH_ALONE = """
 import sys
@@ -119,6 +121,23 @@ def test_altering_the_future_changes_no_forecast(case, tmp_path):
     before, after = ([found.batch(rows[[step]], frames=True).inputs for step in range(4)] for found in (data, altered))
     torch.testing.assert_close(*(fed(model.predictor, steps[:3]) for steps in (before, after)), atol=0, rtol=0)
     assert (fed(model.predictor, before)[0] != fed(model.predictor, after)[0]).any()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_altering_the_test_days_changes_no_fitted_weight(trained, name, tmp_path):
+    saved = load_checkpoint(trained(name, *CASES[name]) / "model.ckpt")
+    config = config_of(*CASES[name])
+    data = windows_of(*CASES[name])
+    altered = with_altered_test_rows(config, data, tmp_path)
+
+    tested = folds_for(config, data)[0].test
+    before = data.batch(tested, frames=True).inputs
+    after = altered.batch(tested, frames=True).inputs
+    for key in before.keys() & {"history", *data.layout.cameras}:
+        assert not torch.equal(before[key].nan_to_num(), after[key].nan_to_num()), key
+
+    refitted = fitted_model(config, saved.description["model"], altered, tmp_path)
+    torch.testing.assert_close(refitted.state_dict(), saved.state_dict(), atol=0, rtol=0, equal_nan=True)
 
 
 def test_the_forecast_command_gives_the_tested_numbers(case, tmp_path):

@@ -9,10 +9,25 @@ from solarnets.datamodules.store import Record
 CAMERAS = ("infrared", "images", "field", "members")  # in the order in which they set the issue times
 
 
+def camera_of_view(view: str) -> str:
+    """The camera that a stored name belongs to: ``images`` for ``images.1``, and ``infrared`` for ``infrared``."""
+    camera, _, _ = view.partition(".")
+    return camera
+
+
 def views_of(record: Record, camera: str) -> list[str]:
     """The names under which a record holds a camera: its own, or ``images.0``, ``images.1`` and so on."""
-    views = [name for name in record.frame_times if name.partition(".")[0] == camera]
-    return sorted(views, key=lambda name: (len(name), name))
+    views = sorted(name for name in record.frame_times if camera_of_view(name) == camera)
+    return sorted(views, key=len)  # so that images.2 comes before images.10
+
+
+def _moments(view_times: list[np.ndarray], step: int) -> np.ndarray:
+    """One time for each group of frames that the views took together: that of its last frame."""
+    every = np.unique(np.concatenate(view_times))
+    together = step // 4 if len(view_times) > 1 else 0
+    ends_group = np.ones(len(every), bool)
+    ends_group[:-1] = np.diff(every) > together
+    return every[ends_group]
 
 
 class Frames:
@@ -27,33 +42,40 @@ class Frames:
 
     Attributes:
         time: int64 UTC nanoseconds.
+        step: The usual nanoseconds between two frames.
+        max_gap: Nanoseconds beyond which a frame is out of date.
         index: Of each view's frame at each time, or -1, ``(time, view)``.
     """
 
     def __init__(
         self, record: Record, name: str, max_gap: float, views: int | None = None, step: int | None = None
     ) -> None:
-        self.record, self.name, self.views = record, name, views_of(record, name)[:views]
-        times = [record.frame_times[view] for view in self.views]
-        longest = max(times, key=len)
-        self.step = step or (usual_step(longest) if len(longest) > 1 else record.info.step)
-        self.max_gap = int(max_gap * self.step)
-        every = np.unique(np.concatenate(times))
-        apart = self.step // 4 if len(times) > 1 else 0
-        self.time = every[np.append(np.diff(every) > apart, True)[: len(every)]]
-        self.index = np.full((len(self.time), len(times)), -1)
-        for view, time in enumerate(times):
-            self.index[np.searchsorted(self.time, time), view] = np.arange(len(time))
+        self.record = record
+        self.name = name
+        self.views = views_of(record, name)[:views]
+        view_times = [record.frame_times[view] for view in self.views]
+        longest = max(view_times, key=len)
+        if not step:
+            step = usual_step(longest) if len(longest) > 1 else record.info.step
+        self.step = step
+        self.max_gap = int(max_gap * step)
+        self.time = _moments(view_times, step)
+        self.index = np.full((len(self.time), len(view_times)), -1)
+        for view, time in enumerate(view_times):
+            moment = np.searchsorted(self.time, time)
+            self.index[moment, view] = np.arange(len(time))
+
+    def _has_view_axis(self) -> bool:
+        """All-sky frames have one, even from a single camera."""
+        return self.views != [self.name]
 
     def describe(self) -> Camera:
-        """For the layout."""
+        """The camera as a layout describes it."""
         shape = self.record.frame_shapes[self.views[0]]
-        return Camera(
-            shape=shape if self.views == [self.name] else [len(self.views), *shape],
-            step=self.step / SECOND,
-            max_gap=self.max_gap / SECOND,
-            details=self.record.info.details.get(self.name, {}),
-        )
+        if self._has_view_axis():
+            shape = [len(self.views), *shape]
+        details = self.record.info.details.get(self.name, {})
+        return Camera(shape=shape, step=self.step / SECOND, max_gap=self.max_gap / SECOND, details=details)
 
     def latest(self, time: np.ndarray) -> np.ndarray:
         """The position of the last frame up to each time, or -1."""
@@ -67,11 +89,24 @@ class Frames:
         """The time at each position, and 0 at -1."""
         return np.append(self.time, 0)[position]
 
+    def age(self, time: np.ndarray) -> np.ndarray:
+        """Nanoseconds since the last frame up to each time, or since 1970 if there is none."""
+        return time - self.times(self.latest(time))
+
     def load(self, position: np.ndarray, part: str | None = None) -> np.ndarray:
-        """The frames at positions of any shape, or those of a ``part`` that was stored with the same times."""
-        index = np.concatenate([self.index, np.full((1, len(self.views)), -1)])[position]
-        views = [self.record.frames(part or view, index[..., i]) for i, view in enumerate(self.views)]
-        if self.views != [self.name]:
+        """Read frames from the record.
+
+        Args:
+            position: Among ``time``, in any shape. At -1 the frame is blank.
+            part: The name of what a reader stored with the same times, to be read in place of the frames.
+
+        Returns:
+            ``(*position, *frame)`` as float32, or for all-sky frames ``(*position, view, *frame)`` as stored.
+        """
+        no_frame = np.full((1, len(self.views)), -1)  # as the last row, it is what position -1 finds
+        index = np.concatenate([self.index, no_frame])[position]
+        views = [self.record.frames(part or view, index[..., number]) for number, view in enumerate(self.views)]
+        if self._has_view_axis():
             return np.stack(views, position.ndim)
         return views[0].astype("float32")
 
@@ -80,5 +115,7 @@ def nearest_within(known: np.ndarray, wanted: np.ndarray, tolerance: int) -> np.
     """The position in ascending ``known`` that is nearest to each wanted time, or -1 beyond the tolerance."""
     if not len(known):
         return np.full(wanted.shape, -1)
-    nearest = np.searchsorted(known[:-1] + np.diff(known) // 2, wanted, "left")
-    return np.where(np.abs(known[nearest] - wanted) <= tolerance, nearest, -1)
+    midpoints = known[:-1] + np.diff(known) // 2
+    nearest = np.searchsorted(midpoints, wanted, "left")
+    distance = np.abs(known[nearest] - wanted)
+    return np.where(distance <= tolerance, nearest, -1)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,18 @@ import pandas as pd
 from solarnets.datamodules.readers.interface import DAY, MINUTE
 from solarnets.errors import InputError
 
+if TYPE_CHECKING:
+    from solarnets.datamodules.windows import Windows
+
 MIN_TRAINING_ROWS = 20
 MIN_VALIDATION_ROWS = 5
 VALIDATION_SHARE = 5  # one in so many training days
-PURGE_MINUTES = 10.0
+PURGE_MINUTES = 10.0  # kept between rows of different roles, where whole days do not part them
+
+_FEWEST_FOLDS = 3  # one each to test, to validate and to train on
+_WEEKS_IN_MONTH = 4
+_DAYS_IN_WEEK = 7
+_NEVER = np.iinfo("int64").max
 
 
 class Rows(NamedTuple):
@@ -46,18 +54,33 @@ class Fold(NamedTuple):
     repeat: int = 0
 
 
+class SetAside(NamedTuple):
+    """The positions of a fit's validation rows, and the nanoseconds that its training rows keep from them."""
+
+    rows: np.ndarray
+    margin: int
+
+
+def solar_time_offset(longitude: float) -> int:
+    """Nanoseconds by which mean solar time is ahead of UTC, at a longitude in degrees east."""
+    return int(longitude / 360 * DAY)
+
+
 def solar_day(time: np.ndarray, longitude: float) -> np.ndarray:
     """Days since 1970 by mean solar time, so that a day's light is never cut in two."""
-    return (time + int(longitude / 360 * DAY)) // DAY
+    return (time + solar_time_offset(longitude)) // DAY
 
 
 def _clear_of(rows: Rows, candidates: np.ndarray, held: np.ndarray, margin: int) -> np.ndarray:
     """The candidates whose span from issue to last valid time is over ``margin`` from every held row's."""
     if not len(held):
         return candidates
-    following = np.searchsorted(rows.end[held], rows.issue[candidates] - margin, "left")
-    next_issue = np.append(rows.issue[held], np.iinfo("int64").max)[following]
-    return candidates[next_issue > rows.end[candidates] + margin]
+    starts = rows.issue[candidates] - margin
+    ends = rows.end[candidates] + margin
+    # Both times ascend, so only the first held row that ends after a candidate starts can be the first to touch it.
+    next_held = np.searchsorted(rows.end[held], starts, "left")
+    next_issue = np.append(rows.issue[held], _NEVER)[next_held]
+    return candidates[next_issue > ends]
 
 
 class Split(ABC):
@@ -72,29 +95,52 @@ class Split(ABC):
         return 0
 
     def validation(self, rows: Rows, available: np.ndarray, fold: int | None) -> tuple[np.ndarray, int]:
-        """The available rows to set aside, and the margin around them: every fifth day, from the last."""
-        days = np.unique(rows.day[available])
+        """Set aside every fifth day, counted from the last; or of a single day, its last fifth.
+
+        Args:
+            rows: All the rows.
+            available: The positions of those that this fit may use.
+            fold: The number of its test fold, or ``None`` for the fit on all data.
+
+        Returns:
+            The positions to set aside, and the nanoseconds that training rows keep from them.
+        """
+        day = rows.day[available]
+        days = np.unique(day)
         if len(days) < 2:
-            return available[len(available) - len(available) // VALIDATION_SHARE :], int(PURGE_MINUTES * MINUTE)
-        return available[np.isin(rows.day[available], days[::-VALIDATION_SHARE])], 0
+            first_aside = len(available) - len(available) // VALIDATION_SHARE
+            return SetAside(available[first_aside:], margin=int(PURGE_MINUTES * MINUTE))
+        is_aside = np.isin(day, days[::-VALIDATION_SHARE])
+        return SetAside(available[is_aside], margin=0)
 
     def folds(self, rows: Rows, supervised: bool = True) -> list[Fold]:
-        """The tested folds. If there are several, one more follows that trains on all the data.
+        """Give each row its role in each fit.
 
-        A fit that is not ``supervised`` learns nothing from later frames, so its training rows can validate it.
+        Args:
+            rows: The forecasts to split.
+            supervised: False for a fit that learns nothing from later frames, so that its training rows can
+                validate it.
+
+        Returns:
+            The tested folds. If there are several, one more follows that trains on all the data.
         """
         assigned = self.test_folds(rows)
-        numbers: list[int | None] = list(range(assigned.max() + 1))
-        numbers += [None] * (len(numbers) > 1)
-        return [self._fold(rows, assigned, number, supervised) for number in numbers]
+        count = assigned.max() + 1
+        folds = [self._fold(rows, assigned, number, supervised) for number in range(count)]
+        if count > 1:
+            folds.append(self._fold(rows, assigned, None, supervised))
+        return folds
 
     def _fold(self, rows: Rows, assigned: np.ndarray, number: int | None, supervised: bool) -> Fold:
+        """The fold that tests the rows assigned to ``number``. With ``None``, it tests no row."""
         test = np.flatnonzero(assigned == number)
-        available = _clear_of(rows, np.flatnonzero(assigned != number), test, self.margin())
+        untested = np.flatnonzero(assigned != number)
+        available = _clear_of(rows, untested, test, self.margin())
         if not supervised and len(available):
-            return Fold(available, available, test)
+            return Fold(train=available, validation=available, test=test)
         validation, margin = self.validation(rows, available, number)
-        train = _clear_of(rows, np.setdiff1d(available, validation), validation, margin)
+        rest = np.setdiff1d(available, validation)
+        train = _clear_of(rows, rest, validation, margin)
         if len(train) < MIN_TRAINING_ROWS or len(validation) < MIN_VALIDATION_ROWS:
             raise InputError(
                 f"too little data for the split: a fold has {len(train)} training and {len(validation)} validation "
@@ -104,23 +150,24 @@ class Split(ABC):
 
 
 def _day_numbers(rows: Rows, needed: int, name: str) -> np.ndarray:
-    numbers = np.unique(rows.day, return_inverse=True)[1]
-    if numbers.max() + 1 < needed:
+    """Each row's day, counted from 0 over the days that have rows. The split ``name`` needs so many of them."""
+    days, numbers = np.unique(rows.day, return_inverse=True)
+    if len(days) < needed:
         raise InputError(
-            f"too little data for split={name}, which needs {needed} days; there are {numbers.max() + 1}. "
+            f"too little data for split={name}, which needs {needed} days; there are {len(days)}. "
             "Give more days, or use split=blocks."
         )
     return numbers
 
 
-def _check_folds(count: int, key: str) -> None:
-    if not isinstance(count, int) or count < 3:
-        raise InputError(f"{key}={count} cannot be used. Give a whole number from 3.")
+def _check_folds(count: int) -> None:
+    if not isinstance(count, int) or count < _FEWEST_FOLDS:
+        raise InputError(f"split.count={count} cannot be used. Give a whole number from {_FEWEST_FOLDS}.")
 
 
 @dataclass(frozen=True)
 class Days(Split):
-    """The last days are the test."""
+    """The last ``test_share`` of the days are the test, and at least one day is."""
 
     test_share: float = 0.25
 
@@ -129,7 +176,9 @@ class Days(Split):
             raise InputError(f"split.test_share={self.test_share} cannot be used. Give a number between 0 and 1.")
         numbers = _day_numbers(rows, 2, "days")
         count = numbers.max() + 1
-        return np.where(numbers >= count - max(1, int(count * self.test_share)), 0, -1)
+        test_days = max(1, int(count * self.test_share))
+        is_tested = numbers >= count - test_days
+        return np.where(is_tested, 0, -1)
 
 
 @dataclass(frozen=True)
@@ -139,7 +188,7 @@ class DayFolds(Split):
     count: int = 5
 
     def test_folds(self, rows: Rows) -> np.ndarray:
-        _check_folds(self.count, "split.count")
+        _check_folds(self.count)
         return _day_numbers(rows, self.count, "day_folds") % self.count
 
 
@@ -148,8 +197,10 @@ class Weeks(Split):
     """The week of the month is the fold. Days 22 to 31 are the fourth."""
 
     def test_folds(self, rows: Rows) -> np.ndarray:
-        week = np.minimum((pd.to_datetime(rows.day, unit="D").day.to_numpy() - 1) // 7, 3)
-        if len(np.unique(week)) < 4:
+        day_of_month = pd.to_datetime(rows.day, unit="D").day.to_numpy()
+        whole_weeks_before = (day_of_month - 1) // _DAYS_IN_WEEK
+        week = np.minimum(whole_weeks_before, _WEEKS_IN_MONTH - 1)
+        if len(np.unique(week)) < _WEEKS_IN_MONTH:
             raise InputError(
                 "too little data for split=weeks, which needs days in all four weeks of the month. "
                 "Give more days, or use split=days."
@@ -165,28 +216,39 @@ class Blocks(Split):
     purge: float = PURGE_MINUTES
 
     def test_folds(self, rows: Rows) -> np.ndarray:
-        _check_folds(self.count, "split.count")
+        _check_folds(self.count)
         if self.purge < 0:
             raise InputError(f"split.purge={self.purge} cannot be used. Give minutes from 0.")
-        return np.arange(len(rows.issue)) * self.count // len(rows.issue)
+        total = len(rows.issue)
+        return np.arange(total) * self.count // total
 
     def margin(self) -> int:
         return int(self.purge * MINUTE)
 
     def validation(self, rows: Rows, available: np.ndarray, fold: int | None) -> tuple[np.ndarray, int]:
-        """The block after the test block, or the last one."""
+        """Set aside the block after the test block, or for the fit on all data the last one."""
         block = self.count - 1 if fold is None else (fold + 1) % self.count
-        return available[self.test_folds(rows)[available] == block], self.margin()
+        in_block = self.test_folds(rows)[available] == block
+        return SetAside(available[in_block], self.margin())
 
 
-def folds_of(windows: Any, split: Split) -> list[Fold]:
-    """One fold for each fit, in rows of ``Windows``. The last one's model is the one to keep."""
+def folds_of(windows: "Windows", split: Split) -> list[Fold]:
+    """Split the windows that can be scored at some horizon.
+
+    Args:
+        windows: The data.
+        split: How.
+
+    Returns:
+        One fold for each fit, in positions among all the windows. The last one's model is the one to keep.
+    """
     usable = np.flatnonzero(windows.scored.any(1))
     issue = windows.time[usable]
     day = solar_day(issue, windows.layout.site["longitude"] or 0.0)
-    last = np.maximum.accumulate(issue + (windows.scored[usable] * windows.leads).max(1))
+    longest_lead = np.where(windows.scored[usable], windows.leads, 0).max(1)
+    end = np.maximum.accumulate(issue + longest_lead)  # made to ascend, so that it can be searched
     try:
-        folds = split.folds(Rows(issue, last, day), windows.layout.target != "map")
+        folds = split.folds(Rows(issue, end, day), supervised=windows.layout.target != "map")
     except InputError as error:
         raise InputError(f"{windows.store.info.source}: {error}") from error
-    return [Fold(*(usable[rows] for rows in fold[:3])) for fold in folds]
+    return [Fold(usable[fold.train], usable[fold.validation], usable[fold.test]) for fold in folds]

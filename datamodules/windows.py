@@ -9,34 +9,63 @@ import torch
 
 from solarnets.batch import TARGETS, Batch, Layout
 from solarnets.datamodules.frames import CAMERAS, Frames, nearest_within, views_of
-from solarnets.datamodules.horizons import on_rows
+from solarnets.datamodules.horizons import checked_leads
 from solarnets.datamodules.plant import plant_clear_sky
 from solarnets.datamodules.readers.interface import MINUTE, SECOND, WEATHER, stamp
 from solarnets.datamodules.store import Record
+from solarnets.datamodules.timeline import Timeline
 from solarnets.errors import InputError, check_choice
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.plant import Plant
 from solarnets.solar.site import Site, sun_angles
 
 SCORING_ELEVATION = 10.0  # degrees that the Sun must exceed at the issue and the valid time
+SLOW_SOURCE_STEPS = 10  # table steps between two frames, beyond which a camera is too slow to set the issue times
+_LONGEST_DAYTIME_GAP = 360 * MINUTE  # a longer one between two lit rows is taken for a night that was not recorded
 
-
-def _checked_horizons(horizons: Sequence[float], step: int | None, source: str) -> np.ndarray:
-    """Minutes as ascending nanoseconds."""
-    numbers = isinstance(horizons, Sequence) and all(isinstance(h, int | float) and 0 <= h < 1e5 for h in horizons)
-    if not numbers or not horizons or len(set(horizons)) < len(horizons) or (0 in horizons and len(horizons) > 1):
-        raise InputError(f"horizons={horizons} cannot be used. Give distinct minutes above 0, such as horizons=[3,8]")
-    if step and horizons[0] and not on_rows(horizons, step).all():
-        raise InputError(
-            f"{source} has a row every {step / SECOND:g} s, and horizons={list(horizons)} minutes are not all "
-            f"multiples of that. Use for example horizons=[{step / MINUTE:g},{2 * step / MINUTE:g}]"
-        )
-    return (np.sort(horizons) * MINUTE).round().astype("int64")
+_Arrays = dict[str, np.ndarray]
 
 
 def _gather(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """``values[rows]``, NaN where a row is -1."""
     return np.where(rows >= 0, values[rows], np.float32("nan"))
+
+
+def _as_tensors(arrays: _Arrays) -> dict[str, torch.Tensor]:
+    return {name: torch.from_numpy(values) for name, values in arrays.items()}
+
+
+def _rows_with_values(series: _Arrays) -> _Arrays:
+    """The series where ``observed`` is known. If it never is, one row in 1970 stands in, so that indexing works."""
+    known = np.isfinite(series["observed"])
+    if not known.any():
+        return {name: 0 * values[:1] for name, values in series.items()}
+    return {name: values[known] for name, values in series.items()}
+
+
+def _chosen_cameras(store: Record, camera: str | None, max_gap: float, required: bool, all_views: bool) -> list[Frames]:
+    """The cameras that the user's ``window.camera`` stands for."""
+    if camera is None:
+        return []
+    check_choice("window.camera", camera, (*CAMERAS, "all"))
+    wanted = CAMERAS if camera == "all" else (camera,)
+    present = [name for name in wanted if views_of(store, name)]
+    if not present and required and camera != "all":
+        raise InputError(
+            f"{store.info.source} has no {camera} frames. Choose the data= that reads them, or "
+            "experiment=station for irradiance alone."
+        )
+    most_views = None if all_views else 1
+    return [Frames(store, name, max_gap, most_views) for name in present]
+
+
+def _trained_cameras(store: Record, trained: Layout, max_gap: float) -> list[Frames]:
+    """The cameras of a trained model, with the views and the step that it knows."""
+    cameras = []
+    for name, camera in trained.cameras.items():
+        step = round(camera["step"] * SECOND)
+        cameras.append(Frames(store, name, max_gap, views=camera["shape"][0], step=step))
+    return cameras
 
 
 class Windows:
@@ -61,10 +90,13 @@ class Windows:
             current frame is an issue time.
 
     Attributes:
-        time: Every issue time, ``(n,)``.
-        sun: Elevation and azimuth at each, ``(n, 2)``.
+        time: Every issue time, in UTC nanoseconds, ``(n,)``.
+        leads: The horizons in nanoseconds, ascending, ``(horizon,)``.
+        sun: Elevation and azimuth at each issue time, in degrees, ``(n, 2)``.
         measured: Whether each has a current measurement, ``(n,)``.
         scored: Where a forecast can be checked, ``(n, horizon)``.
+        cameras: Their frames, by name. The first one's set the issue times.
+        layout: What the batches hold.
         notes: What the user should know of the data and its windows.
     """
 
@@ -85,54 +117,54 @@ class Windows:
         info = store.info
         if not 1 <= min_history <= history or max_gap < 1:
             raise InputError("window.min_history must be from 1 to window.history, and window.max_gap at least 1.")
-        self.store, self.step, self.min_elevation = store, info.step, min_elevation
-        self.cameras = self._open_cameras(camera, max_gap, require_camera, None if all_views else 1, trained)
-        sensed = info.target in TARGETS
+        self.store = store
+        self.step = info.step
+        self.min_elevation = min_elevation
+        self._has_sensor = info.target in TARGETS
+        held = camera == "all"
+
+        if trained is None:
+            cameras = _chosen_cameras(store, camera, max_gap, require_camera, all_views)
+        else:
+            cameras = _trained_cameras(store, trained, max_gap)
+        self.cameras = {frames.name: frames for frames in cameras}
+
         if horizons is None:
             horizons = info.details.get("members", {}).get("horizons")
-        self.leads = _checked_horizons(horizons, info.step if sensed else None, info.source)
+        self.leads = checked_leads(horizons, info.step if self._has_sensor else None, info.source)
         self._estimates = not self.leads[0]
 
-        known = np.isfinite(store.series["observed"])
-        if sensed and trained is None and known.sum() < 2:
-            raise InputError(f"{info.source} has no usable {info.target} values. Check the column and its unit.")
-        self._series = {n: values[known] if known.any() else 0 * values[:1] for n, values in store.series.items()}
-        rows = self._series["time"]
-        self._segment = np.concatenate([[0], np.cumsum(np.diff(rows) > (max_gap + 0.25) * info.step)])
-        self._issue(
-            rows if trained is None else store.series["time"][: None if trained.history else 0],
-            camera == "all",
-            trained is not None,
-        )
-        self._pair(info.step if tolerance is None else int(tolerance * SECOND))
+        if trained is None:
+            self._check_values()
+        self._series = _rows_with_values(store.series)
+        self._timeline = Timeline(self._series["time"], info.step, max_gap)
+        self.time = self._issue_times(held, trained)
+        self.sun = self._sun_at_issue_times()
+
+        # Positions in ``_series``, or -1: each issue time's own row, ``(n,)``, and its targets, ``(n, horizon)``.
+        self._current = self._current_rows(tolerance)
+        self._targets = self._target_rows()
         self.measured = self._current >= 0
 
         lit = self._lit()
-        self.scored = self._scorable(lit, min_history)
-        if not sensed and self.cameras:
-            later, high = self._later_frames(np.arange(len(self))), self.sun[:, 0] > min_elevation
-            self.scored = high[:, None] & (later > np.arange(len(self))[:, None]) & high[later]
-        weather = camera == "all" and bool(set(WEATHER) & set(store.series))
-        self.layout = Layout(
-            target=info.target,
-            unit=info.unit,
-            horizons=(self.leads / MINUTE).tolist(),
-            step=info.step / SECOND,
-            history=history if sensed and not self._estimates else 0,
-            interval=info.interval / SECOND,
-            site=info.site,
-            clear_sky=info.clear_sky,
-            cameras={name: frames.describe() for name, frames in self.cameras.items()},
-            held=camera == "all",
-            weather=trained.weather if trained else "infrared" in self.cameras or weather,
-            classes=info.details.get("sky_types", []) if self._estimates else [],
-            simulated=info.simulated,
-        )
-        self.notes = info.notes + self._gap_notes(lit)
-        if "images" in self.cameras and len(self.cameras["images"].views) < len(views_of(store, "images")):
-            self.notes.append("This experiment reads the first all-sky camera alone.")
+        if self.cameras and not self._has_sensor:
+            self.scored = self._scorable_by_frames()
+        else:
+            self.scored = self._scorable_by_table(lit, min_history)
+        self.layout = self._describe(history, held, trained)
+        self.notes = info.notes + self._gap_notes(lit) + self._view_notes()
         if trained is None:
-            self._check_scorable(lit, min_history)
+            self._check_daylight(lit)
+            self._check_overlap()
+            self._check_stretches(min_history)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def series(self) -> dict[str, np.ndarray]:
+        """The store's series at the rows that have a value, with the clear sky that the batches hold."""
+        return self._series
 
     def with_plant(self, plant: Plant) -> "Windows":
         """The same windows, with this plant's clear-sky power in their inputs and their layout."""
@@ -142,168 +174,257 @@ class Windows:
         windows.layout = replace(self.layout, plant=plant.to_plain())
         return windows
 
-    @property
-    def series(self) -> dict[str, np.ndarray]:
-        """The store's series at the rows that have a value, with the clear sky that the batches hold."""
-        return self._series
+    def batch(self, rows: np.ndarray, frames: bool | Collection[str] = False, context: bool = False) -> Batch:
+        """Some of the windows, as tensors on the CPU.
 
-    def _lit(self) -> np.ndarray:
-        """Which rows have the Sun high enough to be scored."""
-        has_clear_sky = np.isfinite(self._series["clear_sky"])
-        if self.store.info.learns_plant:
-            has_clear_sky = self._series["elevation"] >= MIN_ELEVATION
-        return has_clear_sky & (self._series["elevation"] > self.min_elevation)
+        Args:
+            rows: Their positions among the issue times, ``(batch,)``.
+            frames: Whether the inputs hold the cameras' frames, or the names of the cameras that are wanted.
+            context: Whether the labels hold the frame before (``previous``) and those at the horizons (``future``).
 
-    def _scorable(self, lit: np.ndarray, min_history: int) -> np.ndarray:
-        """Where a forecast can be checked against the table, ``(n, horizon)``."""
-        sound = lit & (self._series.get("fault", 0) == 0)
-        oldest_needed = np.array([0 if self._estimates else min_history - 1])
-        settled = self._history_rows(self._current, oldest_needed)[:, 0] >= 0
-        issued = self.measured & settled & sound[self._current]
-        return issued[:, None] & (self._targets >= 0) & sound[self._targets]
+        Returns:
+            The batch, whose ``observed`` is NaN wherever a forecast is not scored.
+        """
+        inputs = self._table_inputs(rows)
+        labels = self._table_labels(rows)
+        for name, camera in self.cameras.items():
+            position = camera.latest(inputs["time"])
+            if self.layout.held:
+                inputs[f"{name}_time"] = camera.times(position)
+            if frames is True or (frames and name in frames):
+                inputs |= self._frame_inputs(camera, position)
+                labels |= self._frame_labels(camera, position)
+                if context:
+                    labels |= self._context_labels(camera, position, rows)
+        scored_targets = np.where(self.scored[rows], self._targets[rows], -1)
+        observed = torch.from_numpy(_gather(self._series["observed"], scored_targets))
+        return Batch(_as_tensors(inputs), observed, torch.from_numpy(rows.copy()), _as_tensors(labels))
 
-    def _open_cameras(
-        self, camera: str | None, max_gap: float, required: bool, views: int | None, trained: Layout | None
-    ) -> dict[str, Frames]:
-        if trained is not None:
-            known = trained.cameras.items()
-            return {n: Frames(self.store, n, max_gap, c["shape"][0], round(c["step"] * SECOND)) for n, c in known}
+    # The issue times, and their rows in the table
+
+    def _first_camera(self) -> Frames | None:
+        return next(iter(self.cameras.values()), None)
+
+    def _issue_times(self, held: bool, trained: Layout | None) -> np.ndarray:
+        """The first camera's times, the table's, or both."""
+        if trained is None:
+            row_times = self._series["time"]
+        elif trained.history:
+            row_times = self.store.series["time"]  # in operation, a row without a value gets a fallback
+        else:
+            row_times = self.store.series["time"][:0]  # the model reads no table
+
+        camera = self._first_camera()
         if camera is None:
-            return {}
-        check_choice("window.camera", camera, (*CAMERAS, "all"))
-        names = [name for name in CAMERAS if camera in (name, "all") and views_of(self.store, name)]
-        if not names and required and camera != "all":
-            raise InputError(
-                f"{self.store.info.source} has no {camera} frames. Choose the data= that reads them, or "
-                "experiment=station for irradiance alone."
-            )
-        return {name: Frames(self.store, name, max_gap, views) for name in names}
+            return row_times
+        is_slow = camera.step > SLOW_SOURCE_STEPS * self.step
+        if held and is_slow and len(row_times):
+            return row_times
+        if not held and trained is None:
+            return camera.time
+        camera_is_down = camera.age(row_times) > camera.max_gap
+        return np.union1d(camera.time, row_times[camera_is_down])
 
-    def _issue(self, rows: np.ndarray, held: bool, live: bool) -> None:
-        """Set the issue times, and the Sun's position at them."""
-        first = next(iter(self.cameras.values()), None)
-        if first is None or (held and len(rows) and first.step > 10 * self.step):  # a slow source does not set the pace
-            self.time = rows
-        elif held or live:
-            self.time = np.union1d(first.time, rows[rows - first.times(first.latest(rows)) > first.max_gap])
-        else:
-            self.time = first.time
-        if first is None:
-            position, series = np.searchsorted(self.store.series["time"], self.time), self.store.series
-            self.sun = np.stack([series["elevation"][position], series["azimuth"][position]], 1)
-        else:
-            self.sun = sun_angles(self.time, Site(**self.store.info.site)).astype("float32")
+    def _sun_at_issue_times(self) -> np.ndarray:
+        if self.cameras:
+            return sun_angles(self.time, Site(**self.store.info.site)).astype("float32")
+        series = self.store.series
+        position = np.searchsorted(series["time"], self.time)
+        return np.stack([series["elevation"][position], series["azimuth"][position]], 1)
 
-    def _pair(self, tolerance: int) -> None:
-        """Find each issue time's own row, and its rows at the horizons."""
-        rows = self._series["time"]
+    def _current_rows(self, tolerance_s: float | None) -> np.ndarray:
+        """The last row up to each issue time. An estimate gets the row whose mean is centred nearest to its frame."""
+        tolerance = self.step if tolerance_s is None else int(tolerance_s * SECOND)
+        if not self._estimates:
+            return self._timeline.current(self.time, tolerance)
+        middles = self._series["time"] - self.store.info.interval // 2
+        return nearest_within(middles, self.time, tolerance)
+
+    def _target_rows(self) -> np.ndarray:
         if self._estimates:
-            self._current = nearest_within(rows - self.store.info.interval // 2, self.time, tolerance)
-            self._targets = self._current[:, None]
-            return
-        latest = np.searchsorted(rows, self.time, "right") - 1
-        self._current = np.where(self.time - rows[latest] < tolerance, latest, -1)
-        nearest, current = nearest_within(rows, self.time[:, None] + self.leads, self.step // 2), self._current[:, None]
-        joined = (current >= 0) & (nearest > current) & (self._segment[nearest] == self._segment[current])
-        self._targets = np.where(joined, nearest, -1)
-
-    def _history_rows(self, current: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        rows = self._series["time"]
-        wanted = rows[current, None] - lags * self.step + self.step // 4
-        found = (current[:, None] - lags).clip(min=0)  # right wherever no row is missing, and much cheaper
-        wrong = (rows[found] > wanted) | (rows[found] <= wanted - self.step // 2)
-        found[wrong] = np.searchsorted(rows, wanted[wrong], "right") - 1
-        found = np.minimum(found, current[:, None])
-        return np.where(self._segment[found] == self._segment[current, None], found, -1)
+            return self._current[:, None]
+        return self._timeline.ahead(self._current, self.time[:, None] + self.leads)
 
     def _later_frames(self, rows: np.ndarray) -> np.ndarray:
-        return next(iter(self.cameras.values())).nearest(self.time[rows, None] + self.leads)
+        """The first camera's positions at the horizons, or -1, ``(row, horizon)``."""
+        first_camera, *_ = self.cameras.values()
+        return first_camera.nearest(self.time[rows, None] + self.leads)
+
+    # What can be scored
+
+    def _lit(self) -> np.ndarray:
+        """Which rows of the table have the Sun high enough to be scored."""
+        elevation = self._series["elevation"]
+        has_clear_sky = np.isfinite(self._series["clear_sky"])
+        if self.store.info.learns_plant:  # the series is all NaN until a fold has learned its plant
+            has_clear_sky = elevation >= MIN_ELEVATION
+        return has_clear_sky & (elevation > self.min_elevation)
+
+    def _lit_issue_times(self) -> np.ndarray:
+        elevation = self.sun[:, 0]
+        return elevation > self.min_elevation
+
+    def _scorable_by_table(self, lit: np.ndarray, min_history: int) -> np.ndarray:
+        """Where a forecast can be checked against a measurement, ``(n, horizon)``."""
+        sound = lit & (self._series.get("fault", 0) == 0)
+        oldest_lag = 0 if self._estimates else min_history - 1
+        oldest_row = self._timeline.behind(self._current, np.array([oldest_lag]))
+        has_history = oldest_row[:, 0] >= 0
+        sound_issue = self.measured & has_history & sound[self._current]
+        sound_target = (self._targets >= 0) & sound[self._targets]
+        return sound_issue[:, None] & sound_target
+
+    def _scorable_by_frames(self) -> np.ndarray:
+        """Where a forecast can be checked against a later frame, ``(n, horizon)``."""
+        rows = np.arange(len(self))
+        later = self._later_frames(rows)
+        lit = self._lit_issue_times()
+        has_later_frame = later > rows[:, None]
+        return lit[:, None] & has_later_frame & lit[later]
+
+    # What the model and the user are told
+
+    def _describe(self, history: int, held: bool, trained: Layout | None) -> Layout:
+        info = self.store.info
+        reads_table = self._has_sensor and not self._estimates
+        has_weather = any(name in self.store.series for name in WEATHER)
+        reads_weather = "infrared" in self.cameras or (held and has_weather)
+        return Layout(
+            target=info.target,
+            unit=info.unit,
+            horizons=(self.leads / MINUTE).tolist(),
+            step=info.step / SECOND,
+            history=history if reads_table else 0,
+            interval=info.interval / SECOND,
+            site=info.site,
+            clear_sky=info.clear_sky,
+            cameras={name: frames.describe() for name, frames in self.cameras.items()},
+            held=held,
+            weather=trained.weather if trained else reads_weather,
+            classes=info.details.get("sky_types", []) if self._estimates else [],
+            simulated=info.simulated,
+        )
 
     def _gap_notes(self, lit: np.ndarray) -> list[str]:
-        rows = self._series["time"]
-        before = np.flatnonzero(np.diff(self._segment))
-        before = before[lit[before] & lit[before + 1] & (rows[before + 1] - rows[before] < 360 * MINUTE)]
-        if not len(before):
+        before = self._timeline.before_gaps()
+        starts = self._series["time"][before]
+        ends = self._series["time"][before + 1]
+        both_lit = lit[before] & lit[before + 1]
+        in_daytime = both_lit & (ends - starts < _LONGEST_DAYTIME_GAP)
+        if not in_daytime.any():
             return []
-        first = f"{stamp(rows[before[0]])} to {stamp(rows[before[0] + 1])}"
-        return [f"Gaps in daytime: {len(before)}, the first from {first}. No forecast spans one."]
+        first = in_daytime.argmax()
+        span = f"{stamp(starts[first])} to {stamp(ends[first])}"
+        return [f"Gaps in daytime: {in_daytime.sum()}, the first from {span}. No forecast spans one."]
 
-    def _check_scorable(self, lit: np.ndarray, min_history: int) -> None:
-        source, sensed = self.store.info.source, self.layout.target in TARGETS
-        if not (lit if sensed else self.sun[:, 0] > self.min_elevation).any():
+    def _view_notes(self) -> list[str]:
+        camera = self.cameras.get("images")
+        if camera and len(camera.views) < len(views_of(self.store, "images")):
+            return ["This experiment reads the first all-sky camera alone."]
+        return []
+
+    def _check_values(self) -> None:
+        info = self.store.info
+        known = np.isfinite(self.store.series["observed"])
+        if self._has_sensor and known.sum() < 2:
+            raise InputError(f"{info.source} has no usable {info.target} values. Check the column and its unit.")
+
+    def _check_daylight(self, lit_rows: np.ndarray) -> None:
+        lit = lit_rows if self._has_sensor else self._lit_issue_times()
+        if not lit.any():
             raise InputError(
-                f"{source} has no value with the Sun above {self.min_elevation:g} degrees. "
+                f"{self.store.info.source} has no value with the Sun above {self.min_elevation:g} degrees. "
                 "Give daytime data, or check data.timezone and the signs of site.latitude and site.longitude."
             )
-        if sensed and not self.measured.any():
-            frames, rows = (f"{stamp(time[0])} to {stamp(time[-1])}" for time in (self.time, self._series["time"]))
-            raise InputError(
-                f"{source}: no frame ({frames}) falls on a measured time ({rows}). Check both clocks and zones."
-            )
-        if not self.scored.any(0).all():
-            need = ((min_history - 1) * self.step * sensed + self.leads[~self.scored.any(0)][0]) / MINUTE
-            raise InputError(
-                f"{source} has no daytime stretch of {need:g} minutes without a gap. "
-                "Give more data, shorter horizons or a larger window.max_gap."
-            )
 
-    def __len__(self) -> int:
-        return len(self.time)
+    def _check_overlap(self) -> None:
+        if not self._has_sensor or self.measured.any():
+            return
+        row_times = self._series["time"]
+        frames = f"{stamp(self.time[0])} to {stamp(self.time[-1])}"
+        rows = f"{stamp(row_times[0])} to {stamp(row_times[-1])}"
+        raise InputError(
+            f"{self.store.info.source}: no frame ({frames}) falls on a measured time ({rows}). "
+            "Check both clocks and zones."
+        )
 
-    def batch(self, rows: np.ndarray, frames: bool | Collection[str] = False, context: bool = False) -> Batch:
-        """The windows at positions ``rows``, with the frames of all or some cameras. See ``Reading``."""
-        series, current, time = self._series, self._current[rows], self.time[rows]
-        inputs = {"time": time, "sun": self.sun[rows]}
-        labels = {}
-        if self.layout.target in TARGETS:
+    def _check_stretches(self, min_history: int) -> None:
+        never_scored = self.leads[~self.scored.any(0)]
+        if not len(never_scored):
+            return
+        history = (min_history - 1) * self.step if self._has_sensor else 0
+        needed = (history + never_scored[0]) / MINUTE
+        raise InputError(
+            f"{self.store.info.source} has no daytime stretch of {needed:g} minutes without a gap. "
+            "Give more data, shorter horizons or a larger window.max_gap."
+        )
+
+    # The parts of a batch
+
+    def _table_inputs(self, rows: np.ndarray) -> _Arrays:
+        series = self._series
+        current = self._current[rows]
+        inputs = {"time": self.time[rows], "sun": self.sun[rows]}
+        if self._has_sensor:
             inputs["clear_sky"] = _gather(series["clear_sky"], self._targets[rows])
-        else:
-            labels["scored"] = self.scored[rows]
         if self.layout.history:
-            past = self._history_rows(current, np.arange(self.layout.history)[::-1])
+            oldest_first = np.arange(self.layout.history)[::-1]
+            past = self._timeline.behind(current, oldest_first)
             inputs["history"] = _gather(series["observed"], past)
             inputs["history_clear_sky"] = _gather(series["clear_sky"], past)
         if self.layout.weather:
             absent = np.full(len(rows), np.nan, dtype="float32")
-            inputs["weather"] = np.stack([_gather(series[n], current) if n in series else absent for n in WEATHER], 1)
-        for name in ("sky", "sky_type") if self.layout.classes else ("sky",):
-            if name in series:
-                labels[name] = np.nan_to_num(_gather(series[name], current), nan=-1).astype("int64")
-        for name, camera in self.cameras.items():
-            position = camera.latest(time)
-            if self.layout.held:
-                inputs[f"{name}_time"] = camera.times(position)
-            if frames is True or (frames and name in frames):
-                inputs[name] = camera.load(position)
-                self._add_parts(camera, position, inputs, labels)
-                if context:
-                    self._add_context(camera, position, rows, labels)
-        observed = _gather(series["observed"], np.where(self.scored[rows], self._targets[rows], -1))
-        tensors = [{name: torch.from_numpy(values) for name, values in part.items()} for part in (inputs, labels)]
-        return Batch(tensors[0], torch.from_numpy(observed), torch.from_numpy(rows.copy()), tensors[1])
+            columns = [_gather(series[name], current) if name in series else absent for name in WEATHER]
+            inputs["weather"] = np.stack(columns, 1)
+        return inputs
 
-    def _add_parts(self, camera: Frames, position: np.ndarray, inputs: dict, labels: dict) -> None:
-        """What readers store beside a camera's frames."""
-        stored = self.store.frame_times
-        if camera.name == "field" and "wind" in stored:
+    def _table_labels(self, rows: np.ndarray) -> _Arrays:
+        labels = {}
+        if not self._has_sensor:
+            labels["scored"] = self.scored[rows]
+        names = ["sky", "sky_type"] if self.layout.classes else ["sky"]
+        for name in names:
+            if name in self._series:
+                classes = _gather(self._series[name], self._current[rows])
+                labels[name] = np.nan_to_num(classes, nan=-1).astype("int64")
+        return labels
+
+    def _frame_inputs(self, camera: Frames, position: np.ndarray) -> _Arrays:
+        inputs = {camera.name: camera.load(position)}
+        if camera.name == "field" and "wind" in self.store.frame_times:
             inputs["wind"] = camera.load(position, "wind")
-        if camera.name == "members" and "station_observed" in stored:
-            labels["station_observed"] = camera.load(position, "station_observed")
-        if camera.name == "infrared" and "cloud_mask" in stored:
-            if (shape := self.store.frame_shapes["cloud_mask"]) != self.store.frame_shapes["infrared"]:
-                raise InputError(f"The masks in data.mask_labels are {shape}, unlike the frames. Resize them.")
-            found = nearest_within(stored["cloud_mask"], camera.times(position), 0)
-            masks = self.store.frames("cloud_mask", found).astype("int8")
-            labels["cloud_mask"] = np.where(found[:, None, None] >= 0, masks, np.int8(-1))
+        return inputs
 
-    def _add_context(self, camera: Frames, position: np.ndarray, rows: np.ndarray, labels: dict) -> None:
-        before, later = (position - 1).clip(min=-1), self._later_frames(rows)
-        later = np.where(self.scored[rows] & (later > position[:, None]), later, -1)
-        labels.update(previous=camera.load(before), previous_time=camera.times(before), future=camera.load(later))
+    def _frame_labels(self, camera: Frames, position: np.ndarray) -> _Arrays:
+        """The truth that readers store beside a camera's frames."""
+        stored = self.store.frame_times
+        if camera.name == "members" and "station_observed" in stored:
+            return {"station_observed": camera.load(position, "station_observed")}
+        if camera.name == "infrared" and "cloud_mask" in stored:
+            return {"cloud_mask": self._cloud_masks(camera.times(position))}
+        return {}
+
+    def _cloud_masks(self, frame_time: np.ndarray) -> np.ndarray:
+        """The user's masks of these infrared frames, ``(batch, height, width)``; all -1 for a frame without one."""
+        shape = self.store.frame_shapes["cloud_mask"]
+        if shape != self.store.frame_shapes["infrared"]:
+            raise InputError(f"The masks in data.mask_labels are {shape}, unlike the frames. Resize them.")
+        found = nearest_within(self.store.frame_times["cloud_mask"], frame_time, 0)
+        masks = self.store.frames("cloud_mask", found).astype("int8")
+        masks[found < 0] = -1
+        return masks
+
+    def _context_labels(self, camera: Frames, position: np.ndarray, rows: np.ndarray) -> _Arrays:
+        """The frame before each one, and those at the horizons, which are blank where they are not scored."""
+        before = (position - 1).clip(min=-1)
+        later = self._later_frames(rows)
+        is_scored = self.scored[rows] & (later > position[:, None])
+        later = np.where(is_scored, later, -1)
+        labels = {"previous": camera.load(before), "previous_time": camera.times(before), "future": camera.load(later)}
         if camera.name == "images":
-            valid = (self.time[rows, None] + self.leads).ravel()
-            labels["future_sun"] = (
-                sun_angles(valid, Site(**self.layout.site)).astype("float32").reshape(*later.shape, 2)
-            )
+            valid = self.time[rows, None] + self.leads
+            sun = sun_angles(valid.ravel(), Site(**self.layout.site))
+            labels["future_sun"] = sun.astype("float32").reshape(*later.shape, 2)  # (batch, horizon, 2)
         if camera.name == "field" and "field_clear_sky" in self.store.frame_times:
             labels["future_clear_sky"] = camera.load(later, "field_clear_sky")
+        return labels

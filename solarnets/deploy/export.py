@@ -5,26 +5,33 @@ import json
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from solarnets import __version__
 from solarnets.batch import QUANTILE_LEVELS, Layout
+from solarnets.datamodules.readers.description import Settings
 from solarnets.files import atomic_path
+from solarnets.predictors.base import Predictor
 from solarnets.predictors.satellite_gp import SatelliteGP
 
 FORMAT = "solarnets-export"
 VERSION = 1
 METADATA_FILE = "metadata.json"
 EXAMPLE_BATCH = 11  # unlike any other size, so that none is taken for the batch
+
+_TIME_UNIT = "ns since 1970, UTC"
+# The dtype, unit and meaning of each camera's input.
 _FRAMES = {
     "infrared": ("float32", "centikelvin", "the raw frame; integers work too"),
     "images": ("uint8", "RGB", "the raw frame of each camera, of any size; all 0 for one that is down"),
     "field": ("float32", "", "the clear-sky index of each pixel; NaN if unknown"),
     "members": ("float32", "the target's", "by station, lead and column; see the details under cameras"),
 }
+
+_Tensors = dict[str, Tensor]
 
 
 class Input(NamedTuple):
@@ -36,70 +43,104 @@ class Input(NamedTuple):
     meaning: str
 
 
-def describe_inputs(layout: Layout) -> dict[str, Input]:
-    """What a predictor for ``layout`` takes."""
-    past, unit, shapes = (
-        [layout.history],
-        layout.unit,
-        {name: camera["shape"] for name, camera in layout.cameras.items()},
-    )
-    if "picture" in shapes:
-        inputs = {"picture": Input(shapes["picture"], "uint8", "RGB", "of any size")}
-        if layout.target == "mask":
-            inputs["valid"] = Input(shapes["picture"][:2], "bool", "", "optional: the pixels that see the sky")
-        if samples := layout.cameras["picture"]["details"]["ceilometer"]:
-            meaning = "base and depth by sample and layer over 5 minutes; -1 for no cloud"
-            inputs["ceilometer"] = Input(samples, "float32", "m above the instrument", meaning)
-        return inputs
-    inputs = {
-        "time": Input([], "int64", "ns since 1970, UTC", "the issue time"),
-        "sun": Input([2], "float32", "degrees", "apparent elevation, and azimuth clockwise from north"),
-    }
-    if layout.target != "map":
-        inputs["clear_sky"] = Input([len(layout.horizons)], "float32", unit, "clear sky at each horizon")
-    if layout.history:
-        inputs["history"] = Input(
-            past, "float32", unit, f"{layout.target} every {layout.step:g} s, oldest first; NaN if unknown"
-        )
-        inputs["history_clear_sky"] = Input(
-            past, "float32", unit, "clear sky for the same rows; NaN with the Sun under 5 degrees"
-        )
-    for name, shape in shapes.items():
-        inputs[name] = Input(shape, *_FRAMES[name])
-        if layout.held:
-            inputs[f"{name}_time"] = Input([], "int64", "ns since 1970, UTC", "of that frame, or 0 if there is none")
-    if "field" in shapes and layout.cameras["field"]["details"]["winds"]:
-        inputs["wind"] = Input([2, *shapes["field"]], "float32", "pixels a second", "along columns and rows")
-    if layout.weather:
-        inputs["weather"] = Input(
-            [3], "float32", "C, C, hPa", "air temperature, dew point, station pressure; NaN if unknown"
-        )
+def _picture_inputs(layout: Layout) -> dict[str, Input]:
+    camera = layout.cameras["picture"]
+    inputs = {"picture": Input(camera["shape"], "uint8", "RGB", "of any size")}
+    if layout.target == "mask":
+        height, width, _ = camera["shape"]
+        inputs["valid"] = Input([height, width], "bool", "", "optional: the pixels that see the sky")
+    if samples_shape := camera["details"]["ceilometer"]:
+        meaning = "base and depth by sample and layer over 5 minutes; -1 for no cloud"
+        inputs["ceilometer"] = Input(samples_shape, "float32", "m above the instrument", meaning)
     return inputs
 
 
-def _metadata(predictor: nn.Module, layout: Layout, operation: dict[str, Any]) -> dict[str, str]:
-    metadata = {
+def _history_inputs(layout: Layout) -> dict[str, Input]:
+    shape = [layout.history]
+    measured = f"{layout.target} every {layout.step:g} s, oldest first; NaN if unknown"
+    clear = "clear sky for the same rows; NaN with the Sun under 5 degrees"
+    return {
+        "history": Input(shape, "float32", layout.unit, measured),
+        "history_clear_sky": Input(shape, "float32", layout.unit, clear),
+    }
+
+
+def _camera_inputs(layout: Layout) -> dict[str, Input]:
+    inputs = {}
+    for name, camera in layout.cameras.items():
+        inputs[name] = Input(camera["shape"], *_FRAMES[name])
+        if layout.held:
+            inputs[f"{name}_time"] = Input([], "int64", _TIME_UNIT, "of that frame, or 0 if there is none")
+    field = layout.cameras.get("field")
+    if field and field["details"]["winds"]:
+        inputs["wind"] = Input([2, *field["shape"]], "float32", "pixels a second", "along columns and rows")
+    return inputs
+
+
+def describe_inputs(layout: Layout) -> dict[str, Input]:
+    """What a predictor takes.
+
+    Args:
+        layout: The data that it is built for.
+
+    Returns:
+        Each input by its name, in the order that a ``torch.export`` program needs.
+    """
+    if "picture" in layout.cameras:
+        return _picture_inputs(layout)
+    inputs = {
+        "time": Input([], "int64", _TIME_UNIT, "the issue time"),
+        "sun": Input([2], "float32", "degrees", "apparent elevation, and azimuth clockwise from north"),
+    }
+    if layout.target != "map":
+        inputs["clear_sky"] = Input([len(layout.horizons)], "float32", layout.unit, "clear sky at each horizon")
+    if layout.history:
+        inputs |= _history_inputs(layout)
+    inputs |= _camera_inputs(layout)
+    if layout.weather:
+        meaning = "air temperature, dew point, station pressure; NaN if unknown"
+        inputs["weather"] = Input([3], "float32", "C, C, hPa", meaning)
+    return inputs
+
+
+def _metadata(predictor: nn.Module, layout: Layout, operation: Settings) -> Settings:
+    inputs = {name: entry._asdict() for name, entry in describe_inputs(layout).items()}
+    return {
         "format": FORMAT,
         "version": VERSION,
         "solarnets": __version__,
         **asdict(layout),
         "quantile_levels": QUANTILE_LEVELS,
         "sky_names": getattr(predictor, "sky_names", []),
-        "inputs": {name: entry._asdict() for name, entry in describe_inputs(layout).items()},
+        "inputs": inputs,
         "operation": operation,
     }
+
+
+def _extra_files(metadata: Settings) -> dict[str, str]:
     return {METADATA_FILE: json.dumps(metadata, indent=1)}
 
 
-def _on_cpu(predictor: nn.Module) -> Any:
+def _frozen_copy(predictor: nn.Module) -> nn.Module:
+    """A copy on the CPU, for inference. The model's own predictor stays as it is."""
     return copy.deepcopy(predictor).cpu().eval().requires_grad_(False)
 
 
-def export_torchscript(predictor: nn.Module, layout: Layout, path: Path, operation: dict[str, Any]) -> None:
-    """Write the predictor, on the CPU, with ``metadata.json`` among its extra files."""
-    with warnings.catch_warnings(), atomic_path(path) as scratch, scratch.open("wb") as file:
+def export_torchscript(predictor: nn.Module, layout: Layout, path: Path, operation: Settings) -> None:
+    """Write the predictor as TorchScript, on the CPU, with ``metadata.json`` among its extra files.
+
+    Args:
+        predictor: A fitted model's.
+        layout: The data that it was built for.
+        path: The file to write.
+        operation: What the model needs to read new data and to fall back on, in plain values.
+    """
+    metadata = _metadata(predictor, layout, operation)
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*torch.jit.*deprecated")
-        torch.jit.save(torch.jit.script(_on_cpu(predictor)), file, _extra_files=_metadata(predictor, layout, operation))
+        scripted = torch.jit.script(_frozen_copy(predictor))
+        with atomic_path(path) as scratch, scratch.open("wb") as file:
+            torch.jit.save(scripted, file, _extra_files=_extra_files(metadata))
 
 
 class _PlainStep(nn.Module):
@@ -109,31 +150,57 @@ class _PlainStep(nn.Module):
         super().__init__()
         self.predictor = predictor
 
-    def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Any, dict[str, Tensor]]:
+    def forward(self, inputs: _Tensors, state: _Tensors) -> tuple[Tensor | tuple[Tensor, ...], _Tensors]:
         answer, after = self.predictor(inputs, state)
-        return tuple(answer) if isinstance(answer, tuple) else answer, {name: after[name] for name in state}
+        if isinstance(answer, tuple):
+            answer = tuple(answer)
+        in_given_order = {name: after[name] for name in state}  # so that it can be fed straight back in
+        return answer, in_given_order
 
 
-def export_program(predictor: nn.Module, layout: Layout, path: Path, operation: dict[str, Any]) -> None:
+def _example_inputs(layout: Layout) -> _Tensors:
+    inputs = {}
+    for name, entry in describe_inputs(layout).items():
+        inputs[name] = torch.ones(EXAMPLE_BATCH, *entry.shape, dtype=getattr(torch, entry.dtype))
+    return inputs
+
+
+def _initial_state(predictor: nn.Module, batch: int) -> _Tensors:
+    """The initial state, as tensors that share no memory. Models of pictures have this method too."""
+    state = cast(Predictor, predictor).initial_state(batch)
+    return {name: value.clone() for name, value in state.items()}
+
+
+def _any_batch_size(tensors: _Tensors) -> dict[str, object]:
+    """Tells ``torch.export`` that the first axis of each tensor may have any length."""
+    return {name: {0: torch.export.Dim.DYNAMIC} for name in tensors}
+
+
+def export_program(predictor: nn.Module, layout: Layout, path: Path, operation: Settings) -> None:
     """Write ``step`` by ``torch.export``, for any batch size, and beside it the ``initial_state.pt`` of one stream.
 
-    It takes exactly the inputs of the metadata, in that order, at the working size. A model with sample paths also
-    takes their ``noise``.
+    The program takes exactly the inputs of the metadata, in that order, at the working size. A model with sample
+    paths also takes their ``noise``.
+
+    Args:
+        predictor: A fitted model's.
+        layout: The data that it was built for.
+        path: The file to write.
+        operation: What the model needs to read new data and to fall back on, in plain values.
     """
-    module, extra = _on_cpu(predictor), _metadata(predictor, layout, operation)
-    described = describe_inputs(layout).items()
-    inputs = {
-        name: torch.ones(EXAMPLE_BATCH, *entry.shape, dtype=getattr(torch, entry.dtype)) for name, entry in described
-    }
-    arguments = inputs, {name: value.clone() for name, value in module.initial_state(EXAMPLE_BATCH).items()}
-    shapes: list[dict[str, Any]] = [{name: {0: torch.export.Dim.DYNAMIC} for name in part} for part in arguments]
+    module = _frozen_copy(predictor)
+    metadata = _metadata(predictor, layout, operation)
+    inputs = _example_inputs(layout)
+    state = _initial_state(module, EXAMPLE_BATCH)
+    input_shapes = _any_batch_size(inputs)
     if isinstance(module, SatelliteGP):
-        inputs["noise"], shapes[0]["noise"] = module.noise[:, : module.count].clone(), None
-        metadata = json.loads(extra[METADATA_FILE])
-        extra[METADATA_FILE] = json.dumps({**metadata, "noise_shape": inputs["noise"].shape}, indent=1)
-    program = torch.export.export(_PlainStep(module), arguments, dynamic_shapes=shapes)
+        inputs["noise"] = module.noise[:, : module.count].clone()
+        input_shapes["noise"] = None  # all streams share it
+        metadata["noise_shape"] = inputs["noise"].shape
+    shapes = [input_shapes, _any_batch_size(state)]
+    program = torch.export.export(_PlainStep(module), (inputs, state), dynamic_shapes=shapes)
     program.example_inputs = None
     with atomic_path(path) as scratch:
-        torch.export.save(program, scratch, extra_files=extra)
+        torch.export.save(program, scratch, extra_files=_extra_files(metadata))
     with atomic_path(path.with_name("initial_state.pt")) as scratch:
-        torch.save({name: value.clone() for name, value in module.initial_state(1).items()}, scratch)
+        torch.save(_initial_state(module, 1), scratch)

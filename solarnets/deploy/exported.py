@@ -6,44 +6,59 @@ import warnings
 import zipfile
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from solarnets.batch import Layout
+from solarnets.datamodules.readers.description import Settings
 from solarnets.deploy.export import FORMAT, METADATA_FILE, VERSION
 from solarnets.errors import InputError
+
+# What reading a file that is damaged, or no export, can raise.
+_DAMAGE = (zipfile.BadZipFile, ValueError, KeyError, TypeError, RuntimeError)
+
+
+def _read_metadata(path: Path) -> Settings:
+    """The export's ``metadata.json``, read without running any of its code."""
+    with zipfile.ZipFile(path) as archive:
+        (entry,) = [name for name in archive.namelist() if name.endswith(f"extra/{METADATA_FILE}")]
+        metadata = json.loads(archive.read(entry))
+        if metadata["format"] != FORMAT or archive.testzip():
+            raise KeyError("format")
+    version = metadata["version"]
+    if version > VERSION:
+        raise InputError(f"{path} has export format {version}, newer than {VERSION}. Upgrade solarnets.")
+    metadata.setdefault("plant", {})  # an export need not have this entry
+    return metadata
 
 
 class Exported:
     """A TorchScript export. It is a program, so open only those that you trust.
 
+    Args:
+        path: A ``model.pt``, or the run folder that holds it.
+
     Attributes:
-        module: With ``initial_state`` and ``step``.
+        module: The predictor on the CPU, with ``initial_state`` and ``step``.
         metadata: Its ``metadata.json``.
         layout: The data that it was built for.
-        digest: Of the file.
+        digest: The file's SHA-256.
     """
 
     def __init__(self, path: Path | str) -> None:
         path = Path(path).expanduser()
-        path = path / "model.pt" if path.is_dir() else path
+        if path.is_dir():
+            path = path / "model.pt"
         if not path.exists():
             raise InputError(f"{path} does not exist. Name the model.pt of a run folder.")
         try:
-            with zipfile.ZipFile(path) as archive:
-                (name,) = (name for name in archive.namelist() if name.endswith(f"extra/{METADATA_FILE}"))
-                self.metadata: dict[str, Any] = json.loads(archive.read(name))
-                if self.metadata["format"] != FORMAT or archive.testzip():
-                    raise KeyError("format")
-            if (version := self.metadata["version"]) > VERSION:
-                raise InputError(f"{path} has export format {version}, newer than {VERSION}. Upgrade solarnets.")
-            self.metadata.setdefault("plant", {})
-            self.layout = Layout(**{field.name: self.metadata[field.name] for field in fields(Layout)})
+            self.metadata = _read_metadata(path)
+            described = {field.name: self.metadata[field.name] for field in fields(Layout)}
+            self.layout = Layout(**described)
             with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
                 self.module = torch.jit.load(file, map_location="cpu")
         except InputError:
             raise
-        except (zipfile.BadZipFile, ValueError, KeyError, TypeError, RuntimeError) as error:
+        except _DAMAGE as error:
             raise InputError(f"{path} is damaged or no solarnets export. Name the model.pt of a run folder.") from error
         self.digest = hashlib.sha256(path.read_bytes()).hexdigest()

@@ -1,164 +1,269 @@
 """From a site's files, as they are now, to a model's inputs. Nothing is stored, and little is held at once."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from solarnets.batch import Layout
 from solarnets.console import say
 from solarnets.datamodules.decode import try_decoding
-from solarnets.datamodules.frames import nearest_within
+from solarnets.datamodules.frames import camera_of_view, nearest_within
+from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.plant import plant_clear_sky, saved_plant
 from solarnets.datamodules.prepare import check_fits, derive, name_of, read_recording
-from solarnets.datamodules.readers.interface import MINUTE, SECOND, FrameArrays, FrameFiles, Recording, usual_step
+from solarnets.datamodules.readers.description import Settings
+from solarnets.datamodules.readers.interface import SECOND, FrameArrays, FrameFiles, Reader, Recording, usual_step
 from solarnets.datamodules.store import Record, StoreInfo
-from solarnets.datamodules.windows import Windows
+from solarnets.datamodules.windows import SLOW_SOURCE_STEPS, Windows
 from solarnets.errors import InputError
 from solarnets.solar.array import stated_array
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.site import Site
 
 SPAN_BYTES = 2**26  # of frames that are decoded at once
-SPAN_STEPS = 1000
+SPAN_STEPS = 1000  # issue times in a span, at most
 MIN_ROWS = 20  # from which a table shows its step
 LOOK_BACK = 4  # frames before a span, of which the last good one may still be current
+SPARE_ROWS = 8  # read before a model's history, since a hole at its start holds an earlier value
+
+_BYTES_PER_VALUE = 4  # float32, the widest that a frame is held in
+_NO_FRAMES = FrameFiles(np.zeros(0, "int64"), [], np.array)
 
 
-class _Span(Record):
+class Span(NamedTuple):
+    """A stretch of issue times that is held in memory at once.
+
+    Attributes:
+        windows: Cut from the rows and frames of that stretch, and some before it.
+        rows: The positions in ``windows`` to forecast at.
+        reached: The time up to which nothing is left to do after them, in UTC nanoseconds.
+    """
+
+    windows: Windows
+    rows: np.ndarray
+    reached: int
+
+
+class _Decoded(NamedTuple):
+    """One view's good frames, their times, and the time up to which no more can come."""
+
+    time: np.ndarray
+    frames: np.ndarray
+    final_until: int
+
+
+class _InMemory(Record):
     """Some rows, and their frames in memory."""
 
-    def __init__(
-        self, info: StoreInfo, series: dict[str, np.ndarray], frames: dict[str, tuple[np.ndarray, np.ndarray]]
-    ) -> None:
-        self.path, self.info, self.series, self.grids, self._frames = Path(), info, series, {}, frames
-        self.frame_times = {name: time for name, (time, _) in frames.items()}
-        self.frame_shapes = {name: list(values.shape[1:]) for name, (_, values) in frames.items()}
+    def __init__(self, info: StoreInfo, series: dict[str, np.ndarray], views: dict[str, _Decoded]) -> None:
+        self.path = Path()
+        self.info = info
+        self.series = series
+        self.grids = {}
+        self.frame_times = {name: view.time for name, view in views.items()}
+        self.frame_shapes = {name: list(view.frames.shape[1:]) for name, view in views.items()}
+        self._views = views
 
     def _read(self, camera: str, index: np.ndarray) -> np.ndarray:
-        return self._frames[camera][1][index]
+        return self._views[camera].frames[index]
+
+
+def _view_shapes(layout: Layout, recording: Recording, source: str) -> dict[str, list[int]]:
+    """The shape of a frame for each view that the model reads, by the name that readers give the view."""
+    shapes = {}
+    for name, camera in layout.cameras.items():
+        views = [name]
+        shape = camera["shape"]
+        if name == "images":
+            count, *shape = shape
+            views = [f"images.{number}" for number in range(count)]
+        if not layout.held and recording.cameras.keys().isdisjoint(views):
+            raise InputError(f"The model reads {name}, and {source} has none. Choose the data= that reads them.")
+        shapes |= dict.fromkeys(views, shape)
+    if "wind" in recording.cameras and "field" in shapes:
+        shapes["wind"] = [2, *shapes["field"]]
+    return shapes
+
+
+def _pacing_camera(layout: Layout) -> str | None:
+    """The camera whose frames are issue times, as in :class:`Windows`; ``None`` if only the table's rows are."""
+    first = next(iter(layout.cameras), None)
+    if first is None:
+        return None
+    is_slow = layout.cameras[first]["step"] > SLOW_SOURCE_STEPS * layout.step
+    return None if layout.held and is_slow else first
+
+
+def _decode(frames: FrameFiles | FrameArrays, index: np.ndarray) -> list[np.ndarray | str]:
+    """The frames at these positions. In place of a bad file stands its name and what is wrong with it."""
+    if isinstance(frames, FrameFiles):
+        return [try_decoding(frames, frames.paths[position]) for position in index]
+    return list(frames.read(index)) if len(index) else []
 
 
 class Feed:
-    """One reading of the files.
+    """One reading of the files. All times are UTC nanoseconds.
+
+    Args:
+        reader: Of the site's files.
+        layout: The data that the model was built for.
+        operation: The model's settings for ``window`` and ``quality``.
 
     Attributes:
-        first: The earliest issue time, in UTC nanoseconds.
+        times: Every time at which a frame or a row has come that can be forecast from, ascending.
+        first: The earliest of them.
         newest: The latest.
         complete: Up to when every source that sets the pace has delivered.
+        pace: Nanoseconds between two issue times.
+        cameras: The shape of each view's frames.
+        frames: Each view's frames, not yet decoded.
+        own_clear_sky: Whether the table has a clear-sky column.
     """
 
-    def __init__(self, reader: Any, layout: Layout, operation: dict[str, Any]) -> None:
+    def __init__(self, reader: Reader, layout: Layout, operation: Settings) -> None:
         recording = read_recording(reader, reader.sources()[0])
         self.layout = layout
         self.window = operation["window"]
         self.grids = recording.grids
         self.step = round(layout.step * SECOND)
         self.own_clear_sky = "clear_sky" in recording.table
-        info = self._derive(recording, name_of(reader), operation["quality"])
+        info, self.series = self._derive(recording, name_of(reader), operation["quality"])
         self.info = replace(info, target=layout.target, interval=round(layout.interval * SECOND))
-        self.cameras: dict[str, list[int]] = {}
-        for name, camera in layout.cameras.items():
-            views = [f"images.{view}" for view in range(camera["shape"][0])] if name == "images" else [name]
-            if not set(views) & set(recording.cameras) and not layout.held:
-                raise InputError(
-                    f"The model reads {name}, and {info.source} has none. Choose the data= that reads them."
-                )
-            self.cameras |= dict.fromkeys(views, camera["shape"][name == "images" :])
-        if "wind" in recording.cameras and "field" in self.cameras:
-            self.cameras["wind"] = [2, *self.cameras["field"]]
-        self.frames = {
-            name: recording.cameras.get(name, FrameFiles(np.zeros(0, "int64"), [], np.array)) for name in self.cameras
-        }
+        self.cameras = _view_shapes(layout, recording, info.source)
+        self.frames = {name: recording.cameras.get(name, _NO_FRAMES) for name in self.cameras}
         self._set_times()
 
-    def _derive(self, recording: Recording, source: str, quality: str | None) -> StoreInfo:
-        """Set the series, with the clear sky and the quality control that the model was trained with."""
+    def _derive(
+        self, recording: Recording, source: str, quality: str | None
+    ) -> tuple[StoreInfo, dict[str, np.ndarray]]:
+        """The description and the series, with the clear sky and quality control that the model was trained with."""
         layout = self.layout
+        site = Site(**layout.site)
         plant = saved_plant(layout)
         peak = layout.ac_limit or (plant.peak if plant else None)
-        info, self.series = derive(recording, source, Site(**layout.site), _model_of(layout), quality, self.step, peak)
-        rows = self.series["time"]
-        check_fits(replace(info, step=usual_step(rows)) if len(rows) > MIN_ROWS else info, layout)
+        info, series = derive(recording, source, site, _model_of(layout), quality, self.step, peak)
+        shown_step = usual_step(series["time"]) if len(series["time"]) > MIN_ROWS else info.step
+        check_fits(replace(info, step=shown_step), layout)
         if plant and info.learns_plant:
-            self.series["clear_sky"] = plant_clear_sky(plant, self.series, info.interval)
-        return info
+            series["clear_sky"] = plant_clear_sky(plant, series, info.interval)
+        return info, series
+
+    def _delivered_rows(self) -> np.ndarray:
+        """The times of the table's rows. With its own clear sky it runs on into the future, which is left out."""
+        time = self.series["time"]
+        if not self.own_clear_sky:
+            return time
+        measured = time[np.isfinite(self.series["observed"])]
+        last = measured[-1] if len(measured) else time[0]
+        return time[time <= last]
 
     def _set_times(self) -> None:
-        rows, first = self.series["time"], next(iter(self.layout.cameras), None)
-        if self.own_clear_sky:  # such tables run on into the future
-            measured = rows[np.isfinite(self.series["observed"])]
-            rows = rows[rows <= (measured[-1] if len(measured) else rows[0])]
-        paced = first and not (self.layout.held and self.layout.cameras[first]["step"] > 10 * self.layout.step)
-        clocks = [frames.time for name, frames in self.frames.items() if paced and name.partition(".")[0] == first]
-        ends = [int(time[-1]) if len(time) else 0 for time in clocks]
-        self.pace = min(self.step, round(self.layout.cameras[first]["step"] * SECOND)) if first and paced else self.step
+        """Set ``pace``, ``times``, ``first``, ``newest`` and ``complete``."""
+        camera = _pacing_camera(self.layout)
+        self.pace = self.step
+        if camera:
+            camera_step = round(self.layout.cameras[camera]["step"] * SECOND)
+            self.pace = min(self.step, camera_step)
+
+        arrivals = [frames.time for view, frames in self.frames.items() if camera_of_view(view) == camera]
+        delivered_until = [int(time[-1]) if len(time) else 0 for time in arrivals]
         if self.layout.history:
-            clocks.append(rows)
-            ends.append(int(rows[-1]) + self.step - 1)
-        self.times = np.unique(np.concatenate(clocks))
+            rows = self._delivered_rows()
+            arrivals.append(rows)
+            delivered_until.append(int(rows[-1]) + self.step - 1)  # a row is current until the next is due
+
+        self.times = np.unique(np.concatenate(arrivals))
         if not len(self.times):
             raise InputError(f"{self.info.source} has nothing to forecast from. Check data.path and data.images.")
-        self.first, self.newest = int(self.times[0]), int(self.times[-1])
-        self.complete = min(*ends, self.newest)
+        self.first = int(self.times[0])
+        self.newest = int(self.times[-1])
+        self.complete = min(*delivered_until, self.newest)
 
-    def _decoded(self, name: str, after: int, until: int, settled: int) -> tuple[np.ndarray, np.ndarray, int]:
-        """A camera's good frames, and up to when that is final: a bad one after ``settled`` may be half written."""
-        frames, shape = self.frames[name], self.cameras[name]
-        index = np.arange(*np.searchsorted(frames.time, [after, until], "right") - [LOOK_BACK, 0]).clip(min=-1)
-        index, kind = index[index >= 0], "uint8" if name.startswith("images") else "float32"
-        if isinstance(frames, FrameArrays):
-            found: list[Any] = list(frames.read(index)) if len(index) else []
-        else:
-            found = [try_decoding(frames, frames.paths[position]) for position in index]
-        good = [not isinstance(frame, str) and list(frame.shape) == shape for frame in found]
-        for time, frame in zip(frames.time[index], found, strict=True):
-            if not isinstance(frame, str) and list(frame.shape) != shape and isinstance(frames, FrameArrays):
-                raise InputError(
-                    f"{self.info.source} gives {name} of {list(frame.shape)}, not {shape}. Give the same kind."
-                )
-            if isinstance(frame, str) or list(frame.shape) != shape:
-                if time > max(after, settled):
-                    until = min(until, int(time) - 1)
-                elif time > after and "it is dark" not in str(frame):
-                    say(
-                        f"Skipped {frame if isinstance(frame, str) else f'a frame of {list(frame.shape)}, not {shape}'}"
-                    )
-        values = np.array([frame for frame, kept in zip(found, good, strict=True) if kept], kind).reshape(-1, *shape)
-        return frames.time[index[np.array(good, bool)]], values, until
+    def _checked(self, view: str, frame: np.ndarray | str) -> np.ndarray | str:
+        """The frame, or what is wrong with it. One file may have the wrong shape, but a reader's arrays may not."""
+        shape = self.cameras[view]
+        if isinstance(frame, str) or list(frame.shape) == shape:
+            return frame
+        mismatch = f"{list(frame.shape)}, not {shape}"
+        if isinstance(self.frames[view], FrameArrays):
+            raise InputError(f"{self.info.source} gives {view} of {mismatch}. Give the same kind.")
+        return f"a frame of {mismatch}"
 
-    def spans(self, after: int, until: int, settled: int) -> Iterator[tuple[Windows, np.ndarray, int]]:
-        """Windows, their rows in ``(after, until]`` and the time that they reach, span by span."""
-        length = max(
-            1, min(SPAN_STEPS, SPAN_BYTES // (1 + sum(4 * int(np.prod(shape)) for shape in self.cameras.values())))
-        )
-        while len(pending := self.times[(self.times > after) & (self.times <= until)]):
-            end = int(pending[:length][-1])
-            end = int(pending[pending <= end + self.pace // 4][-1])  # with the other views of that moment
-            decoded = {name: self._decoded(name, after, end, settled) for name in self.cameras}
-            reached = min([end, *(final for _, _, final in decoded.values())])
-            time = self.series["time"]
-            rows = (time >= pending[0] - (self.layout.history + 8) * self.step) & (time <= end)
-            rows[max(0, np.searchsorted(time, pending[0]) - 1)] = True
-            series = {name: values[rows] for name, values in self.series.items()}
-            span = _Span(self.info, series, {name: found[:2] for name, found in decoded.items()})
-            windows = Windows(span, self.layout.horizons, **self.window, trained=self.layout)
-            yield windows, np.flatnonzero((windows.time > after) & (windows.time <= reached)), reached
+    def _decoded(self, view: str, after: int, until: int, settled: int) -> _Decoded:
+        """A view's good frames in ``(after, until]``, and a few before. A bad one after ``settled`` is waited for."""
+        source = self.frames[view]
+        start, stop = np.searchsorted(source.time, [after, until], "right")
+        index = np.arange(max(0, start - LOOK_BACK), stop)
+        good_times = []
+        good_frames = []
+        final_until = until
+        for time, decoded in zip(source.time[index], _decode(source, index), strict=True):
+            frame = self._checked(view, decoded)
+            if not isinstance(frame, str):
+                good_times.append(time)
+                good_frames.append(frame)
+            elif time > max(after, settled):  # it may be half written
+                final_until = min(final_until, int(time) - 1)
+            elif time > after and "it is dark" not in frame:  # every night brings dark frames
+                say(f"Skipped {frame}")
+        dtype = "uint8" if camera_of_view(view) == "images" else "float32"
+        frames = np.array(good_frames, dtype).reshape(-1, *self.cameras[view])
+        return _Decoded(np.array(good_times, "int64"), frames, final_until)
+
+    def _span_end(self, pending: np.ndarray) -> int:
+        """The last of these times whose frames fit in memory with those before it."""
+        values = sum(math.prod(shape) for shape in self.cameras.values())
+        bytes_per_time = 1 + _BYTES_PER_VALUE * values  # never 0, even without a camera
+        length = max(1, min(SPAN_STEPS, SPAN_BYTES // bytes_per_time))
+        last = pending[:length][-1]
+        with_other_views = pending[pending <= last + self.pace // 4]  # they count as the same moment
+        return int(with_other_views[-1])
+
+    def _series_for(self, first: int, last: int) -> dict[str, np.ndarray]:
+        """The rows that the issue times from ``first`` to ``last`` need."""
+        time = self.series["time"]
+        oldest = first - (self.layout.history + SPARE_ROWS) * self.step
+        needed = (time >= oldest) & (time <= last)
+        row_before = max(0, np.searchsorted(time, first) - 1)
+        needed[row_before] = True  # however old, so that the series is never empty
+        return {name: values[needed] for name, values in self.series.items()}
+
+    def spans(self, after: int, until: int, settled: int) -> Iterator[Span]:
+        """The issue times in ``(after, until]``, as many at once as fit in memory.
+
+        Args:
+            after: The last time that is already done.
+            until: The last time that is wanted.
+            settled: A bad frame up to this time is skipped. At a later one the spans stop, since it may yet be mended.
+        """
+        while True:
+            pending = self.times[(self.times > after) & (self.times <= until)]
+            if not len(pending):
+                return
+            end = self._span_end(pending)
+            views = {name: self._decoded(name, after, end, settled) for name in self.cameras}
+            reached = min((view.final_until for view in views.values()), default=end)
+            record = _InMemory(self.info, self._series_for(pending[0], end), views)
+            windows = Windows(record, self.layout.horizons, **self.window, trained=self.layout)
+            rows = np.flatnonzero((windows.time > after) & (windows.time <= reached))
+            yield Span(windows, rows, reached)
             if reached < end:
                 return
             after = end
 
     def clear_sky(self, issue: np.ndarray) -> np.ndarray:
-        """At each horizon, ``(issue, horizon)``; 0 at night."""
-        layout = self.layout
-        valid = issue[:, None] + (np.array(layout.horizons) * MINUTE).round().astype("int64")
-        modelled = model_clear_sky(layout, valid)
+        """The clear sky at each horizon, ``(issue, horizon)``; 0 at night. The table's own goes before the model's."""
+        valid = issue[:, None] + in_nanoseconds(self.layout.horizons)
+        modelled = model_clear_sky(self.layout, valid)
         if not self.own_clear_sky:
             return modelled
         row = nearest_within(self.series["time"], valid, self.step // 2)
-        if layout.clear_sky == "column" and ((row < 0) & (modelled > 0)).all():
+        lacking_in_daytime = (row < 0) & (modelled > 0)
+        if self.layout.clear_sky == "column" and lacking_in_daytime.all():
             raise InputError(
                 f"{self.info.source} has no clear sky for the valid times. Let that column run on into the future."
             )
@@ -167,11 +272,20 @@ class Feed:
 
 
 def _model_of(layout: Layout) -> str:
+    """The name of the clear-sky model. Ineichen's stands in for the user's column."""
     return "ineichen" if layout.clear_sky == "column" else layout.clear_sky
 
 
 def model_clear_sky(layout: Layout, valid: np.ndarray) -> np.ndarray:
-    """By the layout's plant or model, or by Ineichen's in place of the user's column."""
+    """The clear sky by the layout's plant or model, or by Ineichen's in place of the user's column.
+
+    Args:
+        layout: The data that the model was built for.
+        valid: UTC nanoseconds, in any shape.
+
+    Returns:
+        float32 in that shape and the target's unit. It is NaN for the power of a plant of which nothing is known.
+    """
     site = Site(**layout.site)
     target = "ghi" if layout.target == "map" else layout.target
     interval = round(layout.interval * SECOND)

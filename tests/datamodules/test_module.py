@@ -101,3 +101,14 @@ def test_cached_features_are_not_shared_between_keys_or_layouts(windows, fold):
     other = FoldData(Windows(windows.store, [4], "infrared"), fold, Reading())
     assert data.cache_path("a") == FoldData(windows, fold, Reading(size=3)).cache_path("a")
     assert len({data.cache_path("a"), data.cache_path("b"), other.cache_path("a")}) == 3
+
+
+def test_a_resumed_module_draws_the_order_of_the_next_epoch(windows, fold):
+    reading = Reading(size=8, shuffle=True)
+    unbroken = FoldData(windows, fold, reading)
+    unbroken.trainer = SimpleNamespace(current_epoch=2, global_rank=0, world_size=1)
+    resumed = FoldData(windows, fold, reading)
+    resumed.load_state_dict(unbroken.state_dict())
+    loader = unbroken.train_dataloader()
+    loader.sampler.set_epoch(3)
+    assert rows_in(resumed.train_dataloader()) == rows_in(loader)

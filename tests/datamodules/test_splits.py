@@ -126,3 +126,21 @@ def test_a_day_of_light_across_midnight_utc_has_one_role(tmp_path):
 def test_a_split_that_cannot_be_made_is_refused(split, rows, message):
     with pytest.raises(InputError, match=message):
         split.folds(rows)
+
+
+def test_the_purge_counts_from_the_longest_horizon(tmp_path):
+    windows = Windows(telling_store(tmp_path / "a.h5", range(600)), [1, 30])
+    fold = folds_of(windows, Blocks(4))[3]
+    assert fold.test[0] - fold.train[-1] == 30 + 10 + 1
+
+
+def test_days_without_rows_are_not_counted():
+    rows = rows_of(30)
+    every_fifth_day = Rows(*(column[rows.day % 5 == 0] for column in rows))
+    assert DayFolds().test_folds(every_fifth_day)[::60].tolist() == [0, 1, 2, 3, 4, 0]
+
+
+def test_a_validation_day_of_a_few_rows_is_refused():
+    rows = Rows(*(np.delete(column, range(123, 180)) for column in rows_of(4)))
+    with pytest.raises(InputError, match="3 validation"):
+        Days().folds(rows)

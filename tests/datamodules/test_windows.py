@@ -144,3 +144,23 @@ def test_later_frames_are_labels_and_never_inputs(tmp_path):
 def test_windows_that_cannot_be_cut_are_refused(tmp_path, horizons, settings, message):
     with pytest.raises(InputError, match=message):
         Windows(telling_store(tmp_path / "a.h5", range(30)), horizons, **settings)
+
+
+@given(st.integers(0, 1000))
+def test_stamps_a_few_seconds_off_give_the_windows_of_clean_ones(tmp_path, seed):
+    minutes = np.delete(np.arange(40), [10, 11, 20, 30, 31])
+    ragged = minutes + np.random.default_rng(seed).integers(-5, 6, len(minutes)) / 60
+    clean = every_row(Windows(telling_store(tmp_path / "a.h5", minutes), [2]))
+    found = every_row(Windows(telling_store(tmp_path / "b.h5", ragged, observed=minutes), [2]))
+    np.testing.assert_array_equal(found.inputs["history"], clean.inputs["history"])
+    np.testing.assert_array_equal(found.observed, clean.observed)
+
+
+def test_a_slow_source_leaves_the_issue_times_to_the_table(tmp_path):
+    store = telling_store(tmp_path / "a.h5", range(60), {"field": [0.5, 15.5, 30.5, 45.5]})
+    assert Windows(store, [2], "all").time.tolist() == at(range(60)).tolist()
+
+
+def test_the_sky_label_is_that_of_the_issue_time(tmp_path):
+    store = telling_store(tmp_path / "a.h5", range(12), sky=[0, 1, 2, np.nan] * 3)
+    assert every_row(Windows(store, [2])).labels["sky"].tolist() == [0, 1, 2, -1] * 3

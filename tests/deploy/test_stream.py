@@ -84,6 +84,42 @@ def test_the_night_is_flagged_and_dark(model, tmp_path):
     assert (table[["forecast", *QUANTILE_COLUMNS]] == 0).all(axis=None)
 
 
+def test_the_day_that_warms_the_state_begins_at_local_midnight(model, tmp_path):
+    minutes = [*range(850, 862), 1440]  # at 11 degrees east, midnight is at minute 856
+    table = streamed(model, write_table(tmp_path, minutes, ghi=[1.0] * 12 + [500.0]), start=int(at(1440)))
+    assert table["forecast"][0] == 500 + 6
+
+
+def test_a_stream_that_advances_row_by_row_keeps_its_start_and_its_whole_history(model, tmp_path):
+    feed = feed_of(model, write_table(tmp_path, range(10)))
+    stream = Stream(model)
+    stream.begin(int(at(7)))
+    parts = [part for until in at(range(10)).tolist() for part in stream.advance(feed, until, until)]
+    assert pd.concat(parts)["forecast"].tolist()[::2] == [377, 388, 399]
+    inputs, _ = stream.last
+    assert inputs["history"].tolist() == [[360, 370, 380, 390]]
+
+
+def test_smart_persistence_stands_in_for_a_forecast_that_is_not_finite(model, tmp_path):
+    model.module.offsets.fill_(np.nan)
+    table = streamed(model, write_table(tmp_path, range(10)))
+    assert table["forecast"].tolist() == table["persistence"].tolist()
+    assert table[list(QUANTILE_COLUMNS)].notna().all(axis=None)
+    assert "ok" not in set(table["status"])
+
+
+def test_an_impossible_value_is_screened_out_as_in_training(model, tmp_path):
+    table = streamed(model, write_table(tmp_path, range(5), ghi=[500.0, 500.0, 2500.0, 500.0, 500.0]))
+    assert table["status"][::2].tolist() == ["ok", "ok", "no_measurement", "ok", "ok"]
+
+
+def test_the_users_clear_sky_is_taken_at_the_valid_times(model, tmp_path):
+    path = write_table(tmp_path, range(10), ghi=[500.0] * 4 + [np.nan] * 6, mine=700.0 + np.arange(10))
+    feed = Feed(TableReader(str(path), columns={"clear_sky": "mine"}), model.layout, model.metadata["operation"])
+    assert feed.newest == at(3)
+    assert feed.clear_sky(at([3])).tolist() == [[705, 708]]
+
+
 def test_a_table_with_another_step_is_refused(model, tmp_path):
     with pytest.raises(InputError, match="every 300 s"):
         feed_of(model, write_table(tmp_path, range(0, 150, 5)))

@@ -78,3 +78,36 @@ def test_the_skill_interval_covers_the_truth_when_errors_come_in_blocks():
         scores = SkillInterval(1, 40, draws=400)(forecast, 0 * forecast, reference, one_group(block), block)
         covered += scores["skill_interval"][0, 0] < 0.2 < scores["skill_interval"][0, 1]
     assert 87 <= covered <= 99
+
+
+def test_the_skill_interval_is_scipys_bootstrap():
+    forecast, reference = torch.randn(2, 200, dtype=torch.float64)
+
+    def skill(ours, held, axis):
+        return 1 - np.linalg.norm(ours, axis=axis) / np.linalg.norm(held, axis=axis)
+
+    peer = stats.bootstrap((forecast.numpy(), reference.numpy()), skill, paired=True, method="percentile", rng=0)
+    scores = SkillInterval(1, 200, draws=8000)(
+        forecast, 0 * forecast, reference, one_group(forecast), torch.arange(200)
+    )
+    np.testing.assert_allclose(scores["skill_interval"][0], peer.confidence_interval, atol=0.15 * peer.standard_error)
+
+
+def test_mape_leaves_out_observations_of_zero():
+    forecast = torch.tensor([110.0, 5.0])
+    observed = torch.tensor([100.0, 0.0])
+    assert PointScores(1)(forecast, observed, forecast, one_group(observed))["mape"].item() == pytest.approx(0.1)
+
+
+def test_a_certain_forecast_that_comes_true_is_covered_and_calibrated():
+    arguments = torch.zeros(1, 21), torch.zeros(1), one_group([0])
+    assert IntervalScores(1)(*arguments)["picp_50"] == 1
+    np.testing.assert_allclose(PitHistogram(1)(*arguments)["pit"][0], np.diff([0, *QUANTILE_LEVELS, 1]))
+
+
+def test_hits_are_a_share_of_observed_ramps_and_false_alarms_of_forecast_ones():
+    forecast = torch.tensor([80.0, 80, 50, 50, 50])
+    observed = torch.tensor([90.0, 50, 90, 10, 10])
+    scores = RampScores(1)(forecast, observed, torch.full((5,), 50.0), torch.full((5,), 100.0), one_group(forecast))
+    assert scores["ramp_hit_rate"] == 1 / 4
+    assert scores["ramp_false_alarm_ratio"] == 1 / 2

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import stats
 
 from solarnets.metrics.table import member_scores, plain, score_table
 from tests.predictions import known_predictions
@@ -63,3 +64,20 @@ def test_a_member_is_scored_on_the_rows_that_it_has():
     members = member_scores(table)["members"]
     assert members["rrmse"]["model"]["horizons"] == pytest.approx({"15": 0.2, "30": 0.1})
     assert members["best"] == {"15": "smart persistence", "30": "model"}
+
+
+def test_the_resampled_days_are_local_ones():
+    table = known_predictions(days=40)
+    table["issue_time"] += pd.Timedelta(hours=13.5)  # across midnight UTC, in an Australian morning
+    assert score_table(table, longitude=150.0)["bootstrap"]["blocks"] == 40
+
+
+def test_crps_skill_is_over_the_absolute_error_of_persistence():
+    scores = score_table(known_predictions())["horizons"]["3"]
+    exact = 10 * (2 * stats.norm.cdf(1) - 1 + 2 * stats.norm.pdf(1) - np.pi**-0.5)  # of a Gaussian, one deviation off
+    assert scores["crps_skill"] == pytest.approx(1 - exact / 40, abs=0.005)
+
+
+@pytest.mark.parametrize(("clear_sky", "ramps"), [(900.0, 0), (250.0, 16)])
+def test_a_ramp_is_a_change_relative_to_the_clear_sky(clear_sky, ramps):
+    assert score_table(known_predictions().assign(clear_sky=clear_sky))["horizons"]["3"]["ramps"] == ramps

@@ -49,10 +49,10 @@ def forecasts_with_errors(errors):
 
 def run(inputs, quantiles, sky=None):
     conformal = Conformal(LAYOUT, skies=2, prior=0.5)
-    sky = torch.zeros(ROWS, dtype=torch.int64) if sky is None else sky
+    sky = torch.zeros(len(quantiles), dtype=torch.int64) if sky is None else sky
     state = conformal.initial_state(1)
     parts = []
-    for rows in torch.arange(ROWS).view(-1, 1, 200):
+    for rows in torch.arange(len(quantiles)).view(-1, 1, 200):
         part, state = conformal(
             {name: value[rows] for name, value in inputs.items()}, quantiles[rows], sky[rows], state
         )
@@ -125,3 +125,15 @@ def test_stepping_a_predictor_widens_quantiles_that_prove_too_narrow():
 def test_a_correction_that_cannot_learn_is_refused(layout, settings):
     with pytest.raises(InputError, match="conformal"):
         Conformal(layout, 2, **settings)
+
+
+def test_an_outcome_between_two_issue_times_is_found_in_the_history():
+    inputs, quantiles = forecasts_with_errors(10 * torch.randn(ROWS, 2))
+    found = run({name: value[::2] for name, value in inputs.items()}, quantiles[::2])
+    np.testing.assert_allclose(width(found[-1]), CLAIMED_WIDTH, rtol=0.2)
+
+
+def test_forecasts_that_could_not_be_made_teach_nothing():
+    inputs, quantiles = forecasts_with_errors(10 * torch.randn(ROWS, 2))
+    quantiles[:-1] = torch.nan
+    torch.testing.assert_close(run(inputs, quantiles)[-1], quantiles[-1], atol=0.05, rtol=0)

@@ -108,3 +108,28 @@ def test_a_source_keeps_its_features_until_a_newer_frame_comes():
     seen = source(second, source(first, source.initial_state(2)))["infrared_seen"]
     assert torch.equal(seen[0], first["infrared"][0])
     assert torch.equal(seen[1], second["infrared"][1])
+
+
+def test_trust_is_the_share_of_the_networks_change_that_is_taken(predictor):
+    inputs = inputs_of(5)
+    inputs["history"][:, -1] = 400
+    persistence = inputs["clear_sky"] / 2
+    predictor.linear.data.zero_()
+    whole_change = first_forecast(predictor, inputs).mean - persistence
+    predictor.trust.fill_(0.25)
+    assert whole_change.abs().max() > 0.1
+    torch.testing.assert_close(first_forecast(predictor, inputs).mean, persistence + whole_change / 4)
+
+
+def test_rows_with_a_source_have_linear_weights_of_their_own(predictor):
+    inputs = inputs_of(2)
+    inputs["infrared_time"][0] = 0
+    before = first_forecast(predictor, inputs).mean
+    predictor.linear.data[1] += 1
+    assert (first_forecast(predictor, inputs).mean != before).any(1).tolist() == [False, True]
+
+
+def test_an_older_frame_is_read_further_upwind():
+    seen = torch.tensor([[0.0, 1.0, 2.0, 3.0]] * 2)
+    upwind, _ = HeldSource(PassThrough(), LAYOUT).read(seen, torch.tensor([0.0, 120.0]), torch.tensor([True, True]))
+    assert upwind[:, 0, 0].tolist() == pytest.approx([1, 2], abs=0.01)

@@ -1,7 +1,7 @@
 """Cloud types from a picture and a ceilometer (Huertas Tato 2019, section 3.1)."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import NamedTuple, Unpack
 
 import torch
 from kornia.geometry import hflip, vflip
@@ -11,42 +11,75 @@ from torch import Tensor, nn
 from solarnets.batch import Batch, Layout
 from solarnets.errors import InputError
 from solarnets.models.base import Model, ModelConfig
-from solarnets.models.training import ClosedForm, Iterative, joined
+from solarnets.models.training import ClosedForm, Iterative, TrainingSettings, joined
 from solarnets.predictors.cloud_types import Classifier, ForestClassifier, NetworkClassifier
+
+_BATCH_PICTURES = 64  # whose features are computed together
+_SEARCH_THINNING = 3  # the search for mtry grows this many times fewer trees, since it only ranks the choices
+_SCALING_PICTURES = 256  # at most, from which the network's features are standardised
+_LABEL_SMOOTHING = 0.05  # keeps the network from growing certain of a small training set
+
+
+class _ClassifierSettings(NamedTuple):
+    """The first arguments of a :class:`ForestClassifier` and of a :class:`NetworkClassifier`."""
+
+    shape: list[int]
+    ceilometer: bool
+    relative: bool
+    classes: int
+
+
+class _Labelled(NamedTuple):
+    """The pictures' features ``(n, count)``, and the positions of their true classes ``(n,)``."""
+
+    features: Tensor
+    truth: Tensor
 
 
 class _TypeModel(Model):
+    """What the forest and the network share: they are scored by the share of pictures that they get right."""
+
     predictor: Classifier
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         if layout.target != "class":
             raise InputError("experiment=cloud_types learns from pictures with classes. Use data=labelled_images.")
-        self.reading = self.reading._replace(size=64, frames=True)
+        self.reading = self.reading._replace(size=_BATCH_PICTURES, frames=True)
 
-    def inputs(self, ceilometer: bool, relative: bool) -> tuple[list[int], bool, bool, int]:
-        """The first arguments of a classifier."""
+    def inputs(self, ceilometer: bool, relative: bool) -> _ClassifierSettings:
+        """The first arguments of a classifier for this data. It reads a ceilometer only if there is one."""
         camera = self.layout.cameras["picture"]
-        return (
-            camera["shape"][:2],
-            ceilometer and bool(camera["details"]["ceilometer"]),
-            relative,
-            len(self.layout.classes),
-        )
+        has_ceilometer = bool(camera["details"]["ceilometer"])
+        shape = camera["shape"][:2]
+        return _ClassifierSettings(shape, ceilometer and has_ceilometer, relative, len(self.layout.classes))
 
     def baselines(self) -> dict[str, ModelConfig]:
+        """The same model without the ceilometer, if it reads one."""
         return {"without_ceilometer": {"ceilometer": False}} if self.predictor.ceilometer else {}
 
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
-        probability, answer = self.predictor.step(batch.inputs, {})[0].max(1)
+        """For each picture, its true class, and the likeliest class with its probability."""
+        probabilities, _ = self.predictor.step(batch.inputs, {})
+        probability, answer = probabilities.max(1)
         return {"picture": batch.row, "observed": batch.labels["class"], "forecast": answer, "probability": probability}
 
     def score_answers(self, answer: Tensor, truth: Tensor) -> None:
-        accuracy = float((answer == truth).float().mean())
+        """Set ``validation`` from the answered and the true classes, each ``(n,)``."""
+        correct = answer == truth
+        accuracy = float(correct.float().mean())
         self.validation = {"objective": 1 - accuracy, "accuracy": accuracy}
 
 
-class TypeForest(_TypeModel, ClosedForm):
+def _check_mtry(mtry: Sequence[int], features: int) -> None:
+    """Refuse anything but a list of whole numbers from 1 to the number of features."""
+    is_list = isinstance(mtry, Sequence) and len(mtry) > 0
+    allowed = range(1, features + 1)
+    if not is_list or not all(choice in allowed for choice in mtry):
+        raise InputError(f"model.mtry={mtry} cannot be used. Give a list of numbers from 1 to {features}.")
+
+
+class TypeForest(_TypeModel, ClosedForm[_Labelled]):
     """A random forest whose ``mtry`` has the least Brier score on the validation pictures.
 
     Args:
@@ -68,30 +101,60 @@ class TypeForest(_TypeModel, ClosedForm):
         mtry: Sequence[int] = (2, 4, 8),
     ) -> None:
         super().__init__(layout)
-        self.predictor, self.trees, self.mtry = ForestClassifier(*self.inputs(ceilometer, relative)), trees, mtry
-        if not isinstance(mtry, Sequence) or not mtry or not all(m in range(1, self.predictor.count + 1) for m in mtry):
-            raise InputError(
-                f"model.mtry={mtry} cannot be used. Give a list of numbers from 1 to {self.predictor.count}."
-            )
+        self.predictor = ForestClassifier(*self.inputs(ceilometer, relative))
+        _check_mtry(mtry, self.predictor.count)
+        self.trees = trees
+        self.mtry = mtry
 
-    def gather(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        return self.predictor.features(batch.inputs)[1], batch.labels["class"]
+    def gather(self, batch: Batch) -> _Labelled:
+        """The pictures' features and classes."""
+        _, features = self.predictor.features(batch.inputs)
+        return _Labelled(features, batch.labels["class"])
 
-    def _grow(self, rows: tuple[Tensor, Tensor], trees: int, mtry: int) -> nn.Module:
-        forest = RandomForestClassifier(trees, max_features=mtry)
-        self.predictor.forest.take(forest.fit(*(part.cpu().numpy() for part in rows)))
-        return self.predictor.forest
-
-    def fit_rows(self, train: tuple[Tensor, Tensor], held: tuple[Tensor, Tensor]) -> None:
-        shares = torch.stack([self._grow(train, max(1, self.trees // 3), mtry)(held[0]) for mtry in self.mtry])
-        best = int((shares - nn.functional.one_hot(held[1], shares.shape[2])).square().sum((1, 2)).argmin())
-        self.score_answers(shares[best].argmax(1), held[1])
+    def fit_rows(self, train: _Labelled, held: _Labelled) -> None:
+        """Choose ``mtry`` and score it on the ``held`` pictures, and then grow the whole forest on all pictures."""
+        probabilities = self._try_each_mtry(train, held.features)
+        truth = nn.functional.one_hot(held.truth, probabilities.shape[2])
+        brier_scores = (probabilities - truth).square().sum((1, 2))
+        best = int(brier_scores.argmin())
+        self.score_answers(probabilities[best].argmax(1), held.truth)
         self._grow(joined([train, held]), self.trees, self.mtry[best])
         self.notes.append(f"mtry is {self.mtry[best]}.")
 
+    def _try_each_mtry(self, train: _Labelled, features: Tensor) -> Tensor:
+        """What a small forest of each ``mtry`` says of other pictures' features, ``(mtry, n, class)``."""
+        trees = max(1, self.trees // _SEARCH_THINNING)
+        probabilities = []
+        for mtry in self.mtry:
+            self._grow(train, trees, mtry)
+            probabilities.append(self.predictor.forest(features))
+        return torch.stack(probabilities)
+
+    def _grow(self, rows: _Labelled, trees: int, mtry: int) -> None:
+        """Give the predictor a new forest that is grown on these pictures."""
+        forest = RandomForestClassifier(trees, max_features=mtry)
+        forest.fit(rows.features.cpu().numpy(), rows.truth.cpu().numpy())
+        self.predictor.forest.take(forest)
+
+
+def _randomly_flipped(image: Tensor) -> Tensor:
+    """Pictures ``(batch, 3, rows, columns)``, each flipped along either axis with an even chance."""
+    for flip in (hflip, vflip):
+        chosen = torch.rand_like(image[:, :1, :1, :1]) < 0.5
+        image = torch.where(chosen, flip(image), image)
+    return image
+
 
 class TypeNetwork(_TypeModel, Iterative):
-    """A CNN that joins the picture with the features. ``training`` goes to ``Iterative.optimise``."""
+    """A CNN that joins the picture with the features.
+
+    Args:
+        layout: The data.
+        ceilometer: Whether its features are used, where the data has them.
+        relative: Whether four features that exposure does not change join the twelve.
+        widths: The channels of each convolution.
+        training: For :meth:`solarnets.models.training.Iterative.optimise`.
+    """
 
     predictor: NetworkClassifier
 
@@ -101,30 +164,40 @@ class TypeNetwork(_TypeModel, Iterative):
         ceilometer: bool = True,
         relative: bool = True,
         widths: Sequence[int] = (16, 32, 48, 64),
-        **training: Any,
+        **training: Unpack[TrainingSettings],
     ) -> None:
         super().__init__(layout)
         self.optimise(**training)
         self.predictor = NetworkClassifier(*self.inputs(ceilometer, relative), widths)
 
     def start(self) -> None:
-        self.predictor.standardise.fit(
-            self.predictor.features(self.source.sample("train", 256, True).inputs)[1].asinh()
-        )
+        """Standardise the features in the form in which the network reads them."""
+        sample = self.source.sample("train", _SCALING_PICTURES, frames=True)
+        _, features = self.predictor.features(sample.inputs)
+        self.predictor.standardise.fit(features.asinh())
 
     def _losses(self, batch: Batch) -> Tensor:
+        """Each picture's cross-entropy, ``(batch,)``. Training flips the pictures, but not their features."""
         with torch.autocast(self.device.type, enabled=False):
             image, features = self.predictor.features(batch.inputs)
-        for flip in (hflip, vflip) if self.training else ():
-            image = torch.where(torch.rand_like(image[:, :1, :1, :1]) < 0.5, flip(image), image)
-        odds = self.predictor.odds(image, features).float()
-        return nn.functional.cross_entropy(odds, batch.labels["class"], reduction="none", label_smoothing=0.05)
+        if self.training:
+            image = _randomly_flipped(image)
+        logits = self.predictor.odds(image, features).float()
+        truth = batch.labels["class"]
+        return nn.functional.cross_entropy(logits, truth, reduction="none", label_smoothing=_LABEL_SMOOTHING)
 
     def loss(self, batch: Batch) -> Tensor:
+        """The mean cross-entropy."""
         return self._losses(batch).mean()
 
     def validation_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        return self._losses(batch).sum(), torch.ones_like(batch.row).sum()
+        """The summed cross-entropy, and the number of pictures."""
+        losses = self._losses(batch)
+        return losses.sum(), losses.new_tensor(len(losses))
 
     def finish(self, held: Iterator[Batch]) -> None:
-        self.score_answers(*joined((rows["forecast"], rows["observed"]) for rows in map(self.test_rows, held)))
+        """Set ``validation`` from the accuracy on the validation pictures."""
+        tested = [self.test_rows(batch) for batch in held]
+        answer = torch.cat([rows["forecast"] for rows in tested])
+        truth = torch.cat([rows["observed"] for rows in tested])
+        self.score_answers(answer, truth)

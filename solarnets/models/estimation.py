@@ -1,7 +1,7 @@
 """Irradiance from all-sky frames: the multi-view CNN and its two baselines (Huertas Tato 2019, section 3.2)."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import torch
 from kornia.geometry import hflip, rotate
@@ -11,27 +11,52 @@ from torch import Tensor
 from solarnets.batch import Batch, Layout
 from solarnets.errors import InputError
 from solarnets.models.base import Forecaster, ModelConfig, observed_index
-from solarnets.models.training import ClosedForm, Iterative, joined
+from solarnets.models.training import ClosedForm, Iterative, TrainingSettings, joined
 from solarnets.nets.multiview import Architecture, MultiViewNetwork
-from solarnets.predictors.estimation import CloudFraction, Estimator, ForestEstimator, NetworkEstimator, SkyChannels
+from solarnets.predictors.estimation import (
+    COLOUR_CHANNELS,
+    MASK_CHANNEL,
+    SUN_CHANNEL,
+    SUN_EXTRAS,
+    CloudFraction,
+    Estimator,
+    ForestEstimator,
+    NetworkEstimator,
+    SkyChannels,
+)
 
 BASELINE_SIZE = 128  # pixels at most on a side of the baselines' map
 
+_BATCH_ROWS = 64  # few, since each brings a frame of every camera
+_FEATURES_PER_SPLIT = 1 / 3  # of all features: the usual share in a regression forest
+_LEAST_LEAF = 3  # rows, so that no leaf repeats a single noisy measurement
+_SCALE_ROWS = 1000  # training rows, whose mean clear sky is the unit of the network's loss
+
 
 class _Rows(NamedTuple):
+    """Rows to learn from or to score.
+
+    Attributes:
+        features: ``(n, feature)``. For a network, the one column is its estimate.
+        truth: The measured clear-sky index, ``(n, 1)``.
+        clear_sky: In the target's unit, ``(n, 1)``.
+    """
+
     features: Tensor
     truth: Tensor
     clear_sky: Tensor
 
 
 class _Estimation(Forecaster):
+    """What the network and its baselines share: the cameras' geometry, the quantiles and the validation scores."""
+
     predictor: Estimator
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         if layout.target == "map":
             raise InputError("Learning irradiance needs measurements. Add data.path=TABLE.")
-        self.reading = self.reading._replace(size=64, frames=True)
+        self.reading = self.reading._replace(size=_BATCH_ROWS, frames=True)
 
     def on_fit_start(self) -> None:
         if not self.resumed:
@@ -39,47 +64,90 @@ class _Estimation(Forecaster):
         super().on_fit_start()
 
     def complete(self, estimate: Tensor, held: _Rows) -> None:
-        """Score the validation rows, and take the quantiles from them, binned by the estimate."""
-        self.predictor.quantiles.fit(held.truth - estimate[:, None], estimate)
+        """Score the ``held`` rows' estimated index ``(n,)``, and take the quantiles from its errors, binned by it."""
+        index = estimate[:, None]
+        self.predictor.quantiles.fit(held.truth - index, estimate)
+        estimated = index.clamp(min=0.0) * held.clear_sky
         observed = held.truth * held.clear_sky
-        self.score_validation(estimate[:, None].clamp(min=0.0) * held.clear_sky, observed, observed * torch.nan)
+        no_reference = torch.full_like(observed, torch.nan)  # the present has no persistence
+        self.score_validation(estimated, observed, no_reference)
         self.validation["objective"] = self.validation["rmae"]
 
 
-class EstimationBaseline(_Estimation, ClosedForm):
-    """The cloud fraction if ``views`` is 0, and else a random forest on so many cameras."""
+def _weighted_line(rows: _Rows, weight: Tensor) -> Tensor:
+    """The least-squares coefficients of the features, with each row's error multiplied by ``weight`` ``(n, 1)``."""
+    design = rows.features * weight
+    target = rows.truth * weight
+    return (torch.linalg.pinv(design) @ target)[:, 0]
+
+
+def _weighted_forest(rows: _Rows, weight: Tensor, trees: int) -> RandomForestRegressor:
+    """A random forest on the features, with each row's error multiplied by ``weight`` ``(n, 1)``."""
+    forest = RandomForestRegressor(trees, max_features=_FEATURES_PER_SPLIT, min_samples_leaf=_LEAST_LEAF, n_jobs=-1)
+    features = rows.features.cpu().numpy()
+    truth = rows.truth[:, 0].cpu().numpy()
+    squared_weight = weight[:, 0].square().cpu().numpy()
+    return forest.fit(features, truth, squared_weight)
+
+
+class EstimationBaseline(_Estimation, ClosedForm[_Rows]):
+    """A straight line in the cloud cover, or a random forest on the image features.
+
+    Args:
+        layout: The data.
+        size: Pixels on a side of the map.
+        projection: See :class:`solarnets.predictors.estimation.SkyChannels`.
+        views: How many cameras the forest reads; 0 takes the line instead.
+        trees: Of the forest.
+    """
 
     predictor: CloudFraction | ForestEstimator
 
     def __init__(self, layout: Layout, size: int, projection: str, views: int = 0, trees: int = 100) -> None:
         super().__init__(layout)
-        channels, self.trees = SkyChannels(layout, size, projection), trees
+        self.trees = trees
+        channels = SkyChannels(layout, size, projection)
         self.predictor = ForestEstimator(channels, views) if views else CloudFraction(channels)
 
     def gather(self, batch: Batch) -> _Rows:
+        """The predictor's features of the frames, and the measured index."""
         inputs = batch.inputs
         maps, valid = self.predictor.channels(inputs["images"], inputs["sun"])
         features = self.predictor.features(maps, valid, inputs["sun"])
         return _Rows(features, observed_index(batch), inputs["clear_sky"])
 
-    def _fit(self, rows: _Rows, new: Tensor) -> Tensor:
-        """Fit, with errors weighted as in the target's unit, and estimate the rows ``new``."""
+    def fit_rows(self, train: _Rows, held: _Rows) -> None:
+        """Take the scores and the quantiles from a fit without the ``held`` rows, and then fit all rows."""
+        self._fit(train)
+        self.complete(self._estimate(held.features), held)
+        self._fit(joined([train, held]))
+
+    def _fit(self, rows: _Rows) -> None:
+        """Fit the line or the forest. Rows count by their clear sky, as errors in the target's unit do."""
         weight = rows.clear_sky / rows.clear_sky.mean()
         if isinstance(self.predictor, CloudFraction):
-            self.predictor.line = (torch.linalg.pinv(rows.features * weight) @ (rows.truth * weight))[:, 0]
-            return new @ self.predictor.line
-        forest = RandomForestRegressor(self.trees, max_features=1 / 3, min_samples_leaf=3, n_jobs=-1)
-        forest.fit(*(part.cpu().numpy() for part in (rows.features, rows.truth[:, 0], weight[:, 0] ** 2)))
-        self.predictor.forest.take(forest)
-        return self.predictor.forest(new)[:, 0]
+            self.predictor.line = _weighted_line(rows, weight)
+        else:
+            self.predictor.forest.take(_weighted_forest(rows, weight, self.trees))
 
-    def fit_rows(self, train: _Rows, held: _Rows) -> None:
-        self.complete(self._fit(train, held.features), held)
-        self._fit(joined([train, held]), held.features[:1])
+    def _estimate(self, features: Tensor) -> Tensor:
+        """The clear-sky index ``(n,)`` for gathered features."""
+        if isinstance(self.predictor, CloudFraction):
+            return features @ self.predictor.line
+        return self.predictor.forest(features)[:, 0]
+
+
+def _augmented(maps: Tensor) -> Tensor:
+    """Maps ``(batch, view, channel, size, size)`` flipped and turned at random, all those of one row alike."""
+    flip, turn = torch.rand(2, len(maps), device=maps.device)
+    stacked = maps.flatten(1, 2)
+    flipped = flip[:, None, None, None] < 0.5
+    stacked = torch.where(flipped, hflip(stacked), stacked)
+    return rotate(stacked, 360 * turn, padding_mode="border").view_as(maps)
 
 
 class MultiViewForecaster(_Estimation, Iterative):
-    """Learns the clear-sky index with the least absolute error in the target's unit.
+    """Learns the clear-sky index. The epoch with the least absolute error in the target's unit is kept.
 
     Args:
         layout: The data.
@@ -109,52 +177,81 @@ class MultiViewForecaster(_Estimation, Iterative):
         view_dropout: float = 0.1,
         channels_last: bool = True,
         compile: bool = False,
-        **training: Any,
+        **training: Unpack[TrainingSettings],
     ) -> None:
         super().__init__(layout)
         self.optimise(**training)
-        channels, used = (
-            SkyChannels(layout, architecture.size, projection),
-            [0, 1, 2] + [3] * mask_channel + [4] * sun_channel,
-        )
-        self.views, self.augment, self.view_dropout = len(channels.views.cameras), augment, view_dropout
-        network = MultiViewNetwork(architecture, len(used), self.views, fusion, 3 * sun_channel)
+        self.augment = augment
+        self.view_dropout = view_dropout
         self.format = torch.channels_last if channels_last else torch.contiguous_format
-        self.predictor = NetworkEstimator(channels, network.to(memory_format=self.format), used)  # type: ignore[call-overload]
-        self._step = torch.compile(network.forward) if compile else network.forward
-        side = min(BASELINE_SIZE, *channels.views.shape)
-        self._map = {"size": side, "projection": "plane" if projection == "plane" else "dome"}
+
+        channels = SkyChannels(layout, architecture.size, projection)
+        self.views = len(channels.views.cameras)
+        used = list(COLOUR_CHANNELS)
+        if mask_channel:
+            used.append(MASK_CHANNEL)
+        if sun_channel:
+            used.append(SUN_CHANNEL)
+        extras = SUN_EXTRAS if sun_channel else 0
+        network = MultiViewNetwork(architecture, len(used), self.views, fusion, extras)
+        network.to(memory_format=self.format)  # type: ignore[call-overload]  # torch's stubs lack this form
+        self.predictor = NetworkEstimator(channels, network, used)
+        self._training_forward = torch.compile(network.forward) if compile else network.forward
+
+        # The baselines measure the cover of the whole sky, which a map around the Sun would distort.
+        self._baseline_projection = "plane" if projection == "plane" else "dome"
+        self._baseline_size = min(BASELINE_SIZE, *channels.views.shape)
 
     def baselines(self) -> dict[str, ModelConfig]:
-        views = {"cloud_fraction": 0, "forest": self.views, **({"forest_one_camera": 1} if self.views > 1 else {})}
-        target = "solarnets.models.estimation.EstimationBaseline"
-        return {name: {"_target_": target, **self._map, "views": count} for name, count in views.items()}
+        """The cloud fraction, a forest on all cameras and, where there are several, one on the first."""
+        views = {"cloud_fraction": 0, "forest": self.views}
+        if self.views > 1:
+            views["forest_one_camera"] = 1
+        shared = {
+            "_target_": "solarnets.models.estimation.EstimationBaseline",
+            "size": self._baseline_size,
+            "projection": self._baseline_projection,
+        }
+        return {name: {**shared, "views": count} for name, count in views.items()}
 
-    def _augmented(self, maps: Tensor) -> Tensor:
-        draw, stacked = torch.rand(2, len(maps), device=maps.device), maps.flatten(1, 2)
-        stacked = torch.where(draw[0, :, None, None, None] < 0.5, hflip(stacked), stacked)
-        return rotate(stacked, 360 * draw[1], padding_mode="border").view_as(maps)
+    def on_train_start(self) -> None:
+        sample = self.source.sample("train", _SCALE_ROWS)
+        self._usual_clear_sky = sample.inputs["clear_sky"].mean()
 
     def loss(self, batch: Batch) -> Tensor:
+        """The mean absolute error plus the mean squared error, in units of the usual clear sky."""
         inputs = batch.inputs
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             maps, valid = self.predictor.channels(inputs["images"], inputs["sun"])
             maps, present, extras = self.predictor.arguments(maps, valid, inputs["sun"])
-            maps = self._augmented(maps) if self.augment else maps
+            if self.augment:
+                maps = _augmented(maps)
+            # A memory format holds for four axes, so the views join the batch for it.
             maps = maps.flatten(0, 1).contiguous(memory_format=self.format).unflatten(0, present.shape)
-            kept = present & (torch.rand_like(present, dtype=maps.dtype) >= self.view_dropout)
-        index = self.predictor.usual + self._step(maps, torch.where(kept.any(1, keepdim=True), kept, present), extras)
-        miss = (index.float()[:, None] * inputs["clear_sky"] - batch.observed) / self._scale
-        return (miss.abs() + miss.square()).mean()
+            shown = self._hide_some_views(present, maps.dtype)
+        index = self.predictor.usual + self._training_forward(maps, shown, extras)
+        estimate = index.float()[:, None] * inputs["clear_sky"]
+        error = (estimate - batch.observed) / self._usual_clear_sky
+        return (error.abs() + error.square()).mean()
 
-    def on_train_start(self) -> None:
-        self._scale = self.source.sample("train", 1000).inputs["clear_sky"].mean()
+    def _hide_some_views(self, present: Tensor, dtype: torch.dtype) -> Tensor:
+        """Drop some of the ``present`` cameras ``(batch, view)`` at random. A row that would lose all keeps all."""
+        spared = torch.rand_like(present, dtype=dtype) >= self.view_dropout
+        kept = present & spared
+        return torch.where(kept.any(1, keepdim=True), kept, present)
 
     def validation_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        return (self.forecast(batch).mean - batch.observed).abs().sum(), batch.observed.sum()
+        """The summed absolute error and the summed measurements, whose ratio is the rMAE."""
+        error = self.forecast(batch).mean - batch.observed
+        return error.abs().sum(), batch.observed.sum()
 
     def finish(self, held: Iterator[Batch]) -> None:
-        rows = joined(
-            _Rows(self.forecast(b).mean / b.inputs["clear_sky"], observed_index(b), b.inputs["clear_sky"]) for b in held
-        )
+        """Score the validation rows, and take the quantiles from them."""
+        rows = joined(map(self._estimated_rows, held))
         self.complete(rows.features[:, 0], rows)
+
+    def _estimated_rows(self, batch: Batch) -> _Rows:
+        """A batch with the network's clear-sky index as its one feature."""
+        clear_sky = batch.inputs["clear_sky"]
+        index = self.forecast(batch).mean / clear_sky
+        return _Rows(index, observed_index(batch), clear_sky)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from solarnets.batch import QUANTILE_LEVELS, Batch, Layout, Source
 from solarnets.errors import InputError, check_choice
@@ -18,80 +19,196 @@ from solarnets.models.base import Model, ModelConfig
 from solarnets.models.features import FeatureForecaster, FeatureRows, MakeEncoder, fit_encoder
 from solarnets.models.illustrations import cloud_map_figure
 from solarnets.models.training import ClosedForm, joined
-from solarnets.predictors.base import Encoder
+from solarnets.predictors.base import Encoder, as_one_stream
 from solarnets.predictors.history import HistoryFeatures
 from solarnets.predictors.intervals import ClusterPredictor, MapPredictor
-from solarnets.predictors.sky import SkyEncoder, matching_error
+from solarnets.predictors.sky import SkyEncoder
+from solarnets.predictors.sky_maps import matching_error
 from solarnets.report.tables import Scores, Table, interval_table, map_table
 from solarnets.report.tested import Tested
 from solarnets.tensors import evenly_spaced
 
 VARIABLES = ("measurements", "images", "both")
 MIN_CLUSTER = 40  # rows: with fewer, the 2.5 % quantile is unknown
-CLUSTERING_ROWS = 20_000
+CLUSTERING_ROWS = 20_000  # at most, from which k-means finds the centroids; all rows give the outcomes
+
+_BASELINE_NAMES = {"measurements": "without_images", "images": "images_alone", "both": "images_and_measurements"}
+_MISS_PENALTY = 40  # 2 / alpha in the score of a 95 % interval (Winkler 1972)
+_HEADROOM = 1.1  # forecasts may exceed the highest index of training by a tenth
+_FAR_AWAY = 1e6  # pads the centroids of a horizon that has fewer clusters, so that no row is nearest to the padding
+
+
+class _Clusters(NamedTuple):
+    """One horizon's centroids ``(cluster, variable)``, and their outcomes ``(cluster, 1 + level)``."""
+
+    centroids: Tensor
+    outcomes: Tensor
+
+
+class _RowNumbers(NamedTuple):
+    """All that is gathered for a model that fits nothing to the rows."""
+
+    row: Tensor
 
 
 @torch.no_grad()
 def map_scores(camera: SkyEncoder, source: Source) -> dict[str, Tensor]:
-    """The matching errors of the test rows, and their forecast cover, each ``(all rows, horizon)``."""
-    scores = camera.horizons.new_full((3, source.count("all"), len(camera.horizons)), torch.nan)
+    """Check the forecast cloud maps of the test rows against the frames that came.
+
+    Args:
+        camera: A fitted encoder.
+        source: The data.
+
+    Returns:
+        The ``matching_error`` of the forecast, the ``persistence_matching_error`` of the present map, and the
+        forecast ``cover`` around the Sun. Each is ``(all rows, horizon)``, and NaN where it is not known.
+    """
+    shape = (source.count("all"), len(camera.horizons))
+    forecast_error = camera.horizons.new_full(shape, torch.nan)
+    persistence_error = forecast_error.clone()
+    cover = forecast_error.clone()
     state = camera.initial_state(1)
-    for batch in source.stream("images", "test", camera.run_length, "Checking cloud maps", camera.memory, True):
-        now, wind, state = camera.trace({name: value[None] for name, value in batch.inputs.items()}, state)
-        actual, known = camera.later_maps(batch.labels["future"], batch.labels["future_sun"])
+    batches = source.stream("images", "test", camera.run_length, "Checking cloud maps", camera.memory, context=True)
+    for batch in batches:
+        now, wind, state = camera.trace(as_one_stream(batch.inputs), state)
         forecast = camera.ahead(now, wind)
-        for row, cloud in enumerate((forecast, now.cloud[:, None])):
-            scores[row, batch.row] = torch.where(known, matching_error(cloud, actual, now.valid), torch.nan)
-        scores[2, batch.row] = (forecast * camera.around_sun(batch.inputs["sun"], now.valid)[:, :1]).sum((2, 3))
-    return dict(zip(("matching_error", "persistence_matching_error", "cover"), scores, strict=True))
+        persistence = now.cloud[:, None]
+        actual, known = camera.later_maps(batch.labels["future"], batch.labels["future_sun"])
+        forecast_error[batch.row] = matching_error(forecast, actual, now.valid).where(known, torch.nan)
+        persistence_error[batch.row] = matching_error(persistence, actual, now.valid).where(known, torch.nan)
+        sun_disc = camera.around_sun(batch.inputs["sun"], now.valid)[:, :1]
+        cover[batch.row] = (forecast * sun_disc).sum((2, 3))
+    return {"matching_error": forecast_error, "persistence_matching_error": persistence_error, "cover": cover}
+
+
+def _at_rows(columns: dict[str, Tensor], batch: Batch) -> dict[str, Tensor]:
+    """The batch's part of columns that cover all rows."""
+    return {name: values[batch.row] for name, values in columns.items()}
 
 
 def _outcomes(change: Tensor) -> Tensor:
-    """The mean, and quantiles at the ranks that a new value falls under as often as they say."""
-    levels = change.new_tensor(QUANTILE_LEVELS)
-    ranks = ((levels * (len(change) + 1) - 1) / max(len(change) - 1, 1)).clamp(0.0, 1.0)
-    return torch.cat([change.mean()[None], change.quantile(ranks).cummax(0).values])
+    """The mean of one cluster's changes, and then their quantiles, ``(1 + level,)``.
+
+    A new value falls under the k-th smallest of n with the probability k / (n + 1). So a level is read at that rank,
+    which in a small cluster lies further out than the sample's own quantile.
+    """
+    count = len(change)
+    rank = change.new_tensor(QUANTILE_LEVELS) * (count + 1)
+    position = (rank - 1) / max(count - 1, 1)  # 0 for the smallest change and 1 for the largest
+    quantiles = change.quantile(position.clamp(0.0, 1.0))
+    uncrossed = quantiles.cummax(0).values
+    return torch.cat([change.mean()[None], uncrossed])
 
 
 def _nearest(variables: Tensor, centroids: Tensor) -> Tensor:
+    """The position of each row's nearest centroid, ``(n,)``."""
     return torch.cdist(variables, centroids).argmin(1)
 
 
-def _cluster(variables: Tensor, change: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Centroids by k-means, without those that have too few rows, and the outcomes of each."""
-    sample = variables[evenly_spaced(len(variables), CLUSTERING_ROWS, variables.device)].cpu().numpy()
+def _k_means(variables: Tensor, count: int) -> Tensor:
+    """At most ``count`` centroids of rows ``(n, variable)``."""
+    sample = variables[evenly_spaced(len(variables), CLUSTERING_ROWS, variables.device)]
+    k_means = KMeans(min(count, len(sample)), random_state=0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # fewer distinct rows than clusters
-        centroids = variables.new_tensor(KMeans(min(count, len(sample)), random_state=0).fit(sample).cluster_centers_)
+        k_means.fit(sample.cpu().numpy())
+    return variables.new_tensor(k_means.cluster_centers_)
+
+
+def _cluster(variables: Tensor, change: Tensor, count: int) -> _Clusters:
+    """Cluster one horizon's rows. Clusters with too few rows are given up, but the largest always stays."""
+    centroids = _k_means(variables, count)
     sizes = _nearest(variables, centroids).bincount(minlength=len(centroids))
-    centroids = centroids[sizes >= min(MIN_CLUSTER, int(sizes.max()))]
-    member = _nearest(variables, centroids)
-    return centroids, torch.stack([_outcomes(change[member == number]) for number in range(len(centroids))])
+    least_size = min(MIN_CLUSTER, int(sizes.max()))
+    centroids = centroids[sizes >= least_size]
+    membership = _nearest(variables, centroids)
+    outcomes = [_outcomes(change[membership == cluster]) for cluster in range(len(centroids))]
+    return _Clusters(centroids, torch.stack(outcomes))
 
 
-class IntervalForecaster(FeatureForecaster, ClosedForm):
-    """Clusters situations by k-means. Each horizon takes the k with the best 95 % interval score on validation rows."""
+def _interval_score(quantiles: Tensor, observed: Tensor) -> Tensor:
+    """The score of the outermost, 95 % interval, summed over the rows, ``(horizon,)``. Lower is better."""
+    lower = quantiles[..., 0]
+    upper = quantiles[..., -1]
+    miss = torch.maximum(lower - observed, observed - upper).clamp(min=0.0)
+    return (upper - lower + _MISS_PENALTY * miss).nansum(0)
+
+
+class IntervalForecaster(FeatureForecaster, ClosedForm[FeatureRows]):
+    """Clusters situations by k-means. Each horizon takes the k with the best 95 % interval score on validation rows.
+
+    Args:
+        layout: The data.
+        camera: Gives the forecast cover around the Sun; a plain ``Encoder`` gives none.
+        variables: What situations are clustered by: one of ``VARIABLES``.
+        clusters: The values of k to choose from.
+        lags: Rows that are averaged into the level.
+
+    Attributes:
+        score_maps: Whether the test takes the matching errors of the cloud maps too.
+    """
 
     predictor: ClusterPredictor
     score_maps = True
 
     def __init__(self, layout: Layout, camera: Encoder, variables: str, clusters: Sequence[int], lags: int) -> None:
         super().__init__(layout)
-        self.variables, self.clusters = variables, clusters
+        self.variables = variables
+        self.clusters = clusters
         history = HistoryFeatures(layout.history, lags)
-        self.predictor = ClusterPredictor(history, camera, len(layout.horizons), variables != "images")
+        self.predictor = ClusterPredictor(history, camera, len(layout.horizons), measurements=variables != "images")
 
     def baselines(self) -> dict[str, ModelConfig]:
-        names = {"measurements": "without_images", "images": "images_alone", "both": "images_and_measurements"}
-        others = [name for name in VARIABLES if name != self.variables and self.layout.cameras]
-        return {names[name]: {"variables": name, "score_maps": False} for name in others}
+        """The paper's other two sets of variables, where the data has frames."""
+        if not self.layout.cameras:
+            return {}
+        others = [name for name in VARIABLES if name != self.variables]
+        return {_BASELINE_NAMES[name]: {"variables": name, "score_maps": False} for name in others}
+
+    def fit_rows(self, train: FeatureRows, held: FeatureRows) -> None:
+        """Choose each horizon's k and score it on the ``held`` rows, and then cluster all rows."""
+        horizon_has_rows = train.change.isfinite().any(0)
+        if not horizon_has_rows.all():
+            raise InputError("A horizon has no training row. Give a longer record, or shorter horizons.")
+        self.fit_sky(train)
+        self.predictor.standardise.fit(self.predictor.variables(train.situation))
+        counts = self._choose_counts(train, held)
+        self._fit_clusters(train, counts)
+        self.score_rows(held)
+        self._fit_clusters(joined([train, held]), counts)
+        self.notes.append(f"Clusters at each horizon: {', '.join(map(str, counts))}.")
+
+    def _choose_counts(self, train: FeatureRows, held: FeatureRows) -> list[int]:
+        """For each horizon, the k whose clusters of the ``train`` rows give the ``held`` rows the best intervals."""
+        scores = []
+        for count in self.clusters:
+            self._fit_clusters(train, [count] * self.predictor.horizons)
+            forecast = self.predictor.forecast(held.situation, held.clear_sky)
+            scores.append(_interval_score(forecast.quantiles, held.observed))
+        best = torch.stack(scores).argmin(0)
+        return [self.clusters[choice] for choice in best.tolist()]
+
+    def _fit_clusters(self, rows: FeatureRows, counts: list[int]) -> None:
+        """Give the predictor the clusters of these rows, at most ``counts[horizon]`` at each horizon."""
+        predictor = self.predictor
+        variables = predictor.standardise(predictor.variables(rows.situation))
+        fits = []
+        for horizon, count in enumerate(counts):
+            change = rows.change[:, horizon]
+            known = change.isfinite()
+            fits.append(_cluster(variables[known, horizon], change[known], count))
+        predictor.centroids = pad_sequence([fit.centroids for fit in fits], batch_first=True, padding_value=_FAR_AWAY)
+        predictor.outcomes = pad_sequence([fit.outcomes for fit in fits], batch_first=True)
+        predictor.ceiling = _HEADROOM * rows.now.max()
 
     def on_test_start(self) -> None:
         super().on_test_start()
         camera = self.predictor.camera
-        self._maps = map_scores(camera, self.source) if isinstance(camera, SkyEncoder) and self.score_maps else {}
+        self._map_columns = {}
+        if isinstance(camera, SkyEncoder) and self.score_maps:
+            self._map_columns = map_scores(camera, self.source)
 
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
-        return {name: values[batch.row] for name, values in self._maps.items()}
+        return _at_rows(self._map_columns, batch)
 
     def own_scores(self, table: pd.DataFrame) -> Scores:
         return summarise_maps(table) if "matching_error" in table else {}
@@ -106,39 +223,14 @@ class IntervalForecaster(FeatureForecaster, ClosedForm):
             return [cloud_map_figure(camera, tested)]
         return super().illustrations(tested)
 
-    def _known(self, rows: FeatureRows, horizon: int) -> tuple[Tensor, Tensor]:
-        known = rows.change[:, horizon].isfinite()
-        variables = self.predictor.standardise(self.predictor.variables(rows.situation))
-        return variables[known, horizon], rows.change[known, horizon]
 
-    def _fit_clusters(self, rows: FeatureRows, counts: list[int]) -> None:
-        fits = [_cluster(*self._known(rows, horizon), count) for horizon, count in enumerate(counts)]
-        self.predictor.ceiling = 1.1 * rows.now.max()
-        centroids, outcomes = zip(*fits, strict=True)
-        self.predictor.centroids = torch.nn.utils.rnn.pad_sequence(list(centroids), True, 1e6)
-        self.predictor.outcomes = torch.nn.utils.rnn.pad_sequence(list(outcomes), True)
+class MapForecaster(ClosedForm[_RowNumbers]):
+    """Forecasts and scores cloud maps where there is no sensor. It learns only the camera and the motion method.
 
-    def fit_rows(self, train: FeatureRows, held: FeatureRows) -> None:
-        if not train.change.isfinite().any(0).all():
-            raise InputError("A horizon has no training row. Give a longer record, or shorter horizons.")
-        self.fit_sky(train)
-        self.predictor.standardise.fit(self.predictor.variables(train.situation))
-        scores = []
-        for count in self.clusters:
-            self._fit_clusters(train, [count] * self.predictor.horizons)
-            quantiles = self.predictor.forecast(held.situation, held.clear_sky).quantiles
-            lower, upper = quantiles[..., 0], quantiles[..., -1]
-            outside = torch.maximum(lower - held.observed, held.observed - upper).clamp(min=0.0)
-            scores.append((upper - lower + 40 * outside).nansum(0))  # Winkler 1972
-        counts = [self.clusters[best] for best in torch.stack(scores).argmin(0).tolist()]
-        self._fit_clusters(train, counts)
-        self.score_rows(held)
-        self._fit_clusters(joined([train, held]), counts)
-        self.notes.append(f"Clusters at each horizon: {', '.join(map(str, counts))}.")
-
-
-class MapForecaster(ClosedForm):
-    """Forecasts and scores cloud maps where there is no sensor. It learns only the camera and the motion method."""
+    Args:
+        layout: The data.
+        camera: Maps the cloud and carries it along its motion.
+    """
 
     predictor: MapPredictor
 
@@ -149,18 +241,19 @@ class MapForecaster(ClosedForm):
     def on_fit_start(self) -> None:
         self.notes += fit_encoder(self.predictor.camera, self.source)
 
-    def gather(self, batch: Batch) -> tuple[Tensor]:
-        return (batch.row,)
+    def gather(self, batch: Batch) -> _RowNumbers:
+        return _RowNumbers(batch.row)
 
-    def fit_rows(self, train: Any, held: Any) -> None:
+    def fit_rows(self, train: _RowNumbers, held: _RowNumbers) -> None:
+        """The encoder is fitted already, and its matching error on validation rows is the objective."""
         self.validation = {"objective": self.predictor.camera.validation_error}
 
     def on_test_start(self) -> None:
         super().on_test_start()
-        self._maps = map_scores(self.predictor.camera, self.source)
+        self._map_columns = map_scores(self.predictor.camera, self.source)
 
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
-        return self.long_rows(batch, {name: values[batch.row] for name, values in self._maps.items()})
+        return self.long_rows(batch, _at_rows(self._map_columns, batch))
 
     def own_scores(self, table: pd.DataFrame) -> Scores:
         return summarise_maps(table)
@@ -170,6 +263,13 @@ class MapForecaster(ClosedForm):
 
     def illustrations(self, tested: Tested) -> list[Figure]:
         return [cloud_map_figure(self.predictor.camera, tested)]
+
+
+def _check_clusters(clusters: Sequence[int]) -> None:
+    """Refuse anything but a list of whole numbers from 1."""
+    is_list = isinstance(clusters, Sequence) and len(clusters) > 0
+    if not is_list or not all(isinstance(count, int) and count > 0 for count in clusters):
+        raise InputError(f"model.clusters={clusters} cannot be used. Give a list of whole numbers from 1.")
 
 
 def sky_intervals(
@@ -189,14 +289,19 @@ def sky_intervals(
         clusters: The values of k to choose from.
         lags: Rows that are averaged into the level.
         score_maps: Whether the test takes the matching errors too.
+
+    Returns:
+        A :class:`MapForecaster` where the data has no sensor, and else an :class:`IntervalForecaster`.
     """
     check_choice("model.variables", variables, VARIABLES)
-    if not isinstance(clusters, Sequence) or not clusters or not all(isinstance(k, int) and k > 0 for k in clusters):
-        raise InputError(f"model.clusters={clusters} cannot be used. Give a list of whole numbers from 1.")
-    blind = camera is None or variables == "measurements" or (variables == "both" and not layout.cameras)
-    encoder = camera(layout) if camera and (layout.target == "map" or not blind) else Encoder()
-    if isinstance(encoder, SkyEncoder) and layout.target == "map":
+    _check_clusters(clusters)
+    if camera is None or (variables == "both" and not layout.cameras):
+        variables = "measurements"
+    no_sensor = layout.target == "map"
+    reads_frames = no_sensor or variables != "measurements"
+    encoder = camera(layout) if camera and reads_frames else Encoder()
+    if no_sensor and isinstance(encoder, SkyEncoder):
         return MapForecaster(layout, encoder)
-    model = IntervalForecaster(layout, encoder, "measurements" if blind else variables, clusters, lags)
+    model = IntervalForecaster(layout, encoder, variables, clusters, lags)
     model.score_maps = score_maps
     return model

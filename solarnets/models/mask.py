@@ -1,7 +1,7 @@
-"""Cloud masks, fitted and scored on labelled pictures."""
+"""Cloud masks, fitted and scored on labelled pictures. A label is 1 for cloud, 0 for sky and -1 for unknown."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from kornia.geometry import warp_affine
@@ -17,35 +17,122 @@ from solarnets.models.training import ClosedForm, Iterative, joined
 from solarnets.predictors.mask import MaskPredictor, picture_and_valid
 from solarnets.report.tested import Tested
 
-FITTING_PICTURES = 80
+FITTING_PICTURES = 80  # at most, on which a rule is fitted; they are held in memory together
+
+_BATCH_PICTURES = 8  # few, since masks are judged at the pictures' full size
+_BASELINE_MASKS = {"hyta": "solarnets.clouds.masks.Hyta", "saturation": "solarnets.clouds.masks.Saturation"}
+
+# The ranges from which augmentation draws.
+_CROP_CENTRE = (0.25, 0.75)  # of the picture's sides, so that most of a crop lies inside it
+_EXPOSURE = (0.9, 1.1)  # the gain of all channels
+_TINT = (0.99, 1.01)  # the gain of each; slight, since the ratio of red and blue is what tells cloud from sky
+
+
+class _Accuracy(NamedTuple):
+    """The share of each picture's labelled pixels that the mask gets right, ``(n,)``."""
+
+    accuracy: Tensor
+
+
+class _Augmentation(NamedTuple):
+    """The random changes to ``n`` pictures.
+
+    Attributes:
+        angle: Radians by which each is turned, ``(n,)``.
+        mirror: -1 for those that are flipped and 1 for the others, ``(n,)``.
+        centre: The middle of the crop, as shares of the width and the height, ``(n, 2)``.
+        gain: Of red, green and blue, ``(n, 3)``.
+    """
+
+    angle: Tensor
+    mirror: Tensor
+    centre: Tensor
+    gain: Tensor
+
+
+def _within(limits: tuple[float, float], uniform: Tensor) -> Tensor:
+    """Draws from 0 to 1, moved into the limits."""
+    low, high = limits
+    return low + (high - low) * uniform
+
+
+def _draw_augmentation(count: int, device: torch.device) -> _Augmentation:
+    """Draw the changes to ``count`` pictures."""
+    uniform = torch.rand(8, count, device=device).T
+    turn, flip, centre, exposure, tint = uniform.split([1, 1, 2, 1, 3], dim=1)
+    angle = 2 * torch.pi * turn[:, 0]
+    mirror = torch.where(flip[:, 0] < 0.5, -1.0, 1.0)
+    gain = _within(_EXPOSURE, exposure) * _within(_TINT, tint)
+    return _Augmentation(angle, mirror, _within(_CROP_CENTRE, centre), gain)
+
+
+def _crop_matrix(change: _Augmentation, image: Tensor, size: int) -> Tensor:
+    """The affine maps from the pictures' pixels to those of their crops of ``size`` pixels a side, ``(n, 2, 3)``."""
+    cos = change.angle.cos()
+    sin = change.angle.sin()
+    turn = torch.stack([cos * change.mirror, -sin, sin * change.mirror, cos], 1).view(-1, 2, 2)
+    height, width = image.shape[2:]
+    centre = image.new_tensor([width, height]) * change.centre
+    shift = size / 2 - turn @ centre[..., None]
+    return torch.cat([turn, shift], 2)
+
+
+def _augmented(examples: Examples, crop: int) -> Examples:
+    """Turned, flipped and cropped pictures under another exposure, with their valid pixels and labels.
+
+    The Sun's pixel is left as it is, since the network does not read it.
+    """
+    image = examples.image
+    size = min(crop, *examples.labels.shape[1:])
+    change = _draw_augmentation(len(image), image.device)
+    matrix = _crop_matrix(change, image, size)
+    # The warp fills with 0, which has to mean unknown, so the labels travel raised by 1.
+    raised_labels = examples.labels[:, None] + 1
+    stacked = torch.cat([image, examples.valid[:, None], raised_labels], 1)
+    with torch.autocast(image.device.type, enabled=False):
+        warped = warp_affine(stacked, matrix, (size, size), "nearest")
+    colour, valid, raised_labels = warped.split([3, 1, 1], dim=1)
+    exposed = (colour * change.gain[..., None, None]).clamp(max=255)
+    return Examples(exposed, valid[:, 0] > 0, examples.sun, raised_labels[:, 0] - 1)
 
 
 class _MaskModel(Model):
+    """What rules and networks share: they are scored by the mean accuracy of a picture's labelled pixels."""
+
     predictor: MaskPredictor
 
     def __init__(self, layout: Layout, mask: CloudMask) -> None:
         super().__init__(layout)
         if layout.target != "mask":
             raise InputError("experiment=cloud_mask learns from pictures with masks. Use data=masks.")
-        self.predictor = MaskPredictor(mask, layout.cameras["picture"]["shape"][:2])
-        self.reading = self.reading._replace(size=8, frames=True)
+        shape = layout.cameras["picture"]["shape"][:2]
+        self.predictor = MaskPredictor(mask, shape)
+        self.reading = self.reading._replace(size=_BATCH_PICTURES, frames=True)
 
     def baselines(self) -> dict[str, ModelConfig]:
-        masks = {name: f"solarnets.clouds.masks.{name.title()}" for name in ("hyta", "saturation")}
+        """HYTA and the saturation threshold, unless one of them is the model's own mask."""
         own = type(self.predictor.mask).__name__.lower()
-        target = "solarnets.models.mask.cloud_mask"
-        return {name: {"_target_": target, "mask": {"_target_": mask}} for name, mask in masks.items() if name != own}
+        return {
+            name: {"_target_": "solarnets.models.mask.cloud_mask", "mask": {"_target_": mask}}
+            for name, mask in _BASELINE_MASKS.items()
+            if name != own
+        }
 
     def examples(self, batch: Batch) -> Examples:
+        """A batch as the arguments of a mask, with their labels."""
         image, valid = picture_and_valid(batch.inputs, self.predictor.shape)
         return Examples(image, valid, brightest_pixel(image), batch.labels["mask"].float())
 
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
-        cloud, labels = self.predictor.step(batch.inputs, {})[0] > 0.5, batch.labels["mask"]
+        """For each picture, the accuracy and the two cloud covers over its labelled pixels."""
+        probability, _ = self.predictor.step(batch.inputs, {})
+        cloud = probability > 0.5
+        labels = batch.labels["mask"]
         known = labels >= 0
+        correct = cloud == labels
         return {
             "picture": batch.row,
-            "accuracy": masked_mean((cloud == labels).float(), known),
+            "accuracy": masked_mean(correct.float(), known),
             "observed_cover": masked_mean(labels.float(), known),
             "forecast_cover": masked_mean(cloud.float(), known),
         }
@@ -53,54 +140,50 @@ class _MaskModel(Model):
     def illustrations(self, tested: Tested) -> list[Figure]:
         return [mask_figure(self.predictor, tested)]
 
-    def gather(self, batch: Batch) -> tuple[Tensor]:
-        return (self.test_rows(batch)["accuracy"],)
+    def gather(self, batch: Batch) -> _Accuracy:
+        """The accuracy of each picture."""
+        return _Accuracy(self.test_rows(batch)["accuracy"])
 
     def finish(self, held: Iterator[Batch]) -> None:
-        accuracy = float(joined(map(self.gather, held))[0].mean())
+        """Set ``validation`` from the mean accuracy of the validation pictures."""
+        pictures = joined(map(self.gather, held))
+        accuracy = float(pictures.accuracy.mean())
         self.validation = {"objective": 1 - accuracy, "accuracy": accuracy}
 
 
-class RuleMask(_MaskModel, ClosedForm):
+class RuleMask(_MaskModel, ClosedForm[_Accuracy]):
     """A threshold, with whatever it fits without gradients."""
 
     def on_fit_start(self) -> None:
-        self.notes += self.predictor.mask.fit(self.examples(self.source.sample("train", FITTING_PICTURES, True)))
+        sample = self.source.sample("train", FITTING_PICTURES, frames=True)
+        self.notes += self.predictor.mask.fit(self.examples(sample))
 
-    def fit_rows(self, train: Any, held: Any) -> None:
+    def fit_rows(self, train: _Accuracy, held: _Accuracy) -> None:
+        """The mask is fitted already, so only its validation score is left to take."""
         self.finish(batch.moved(self.device) for batch in self.source.val_dataloader())
 
 
 class NetworkMask(_MaskModel, Iterative):
-    """A network, trained on turned, flipped and cropped pictures under varied exposure."""
+    """A network, trained on turned, flipped and cropped pictures under varied exposure.
+
+    Attributes:
+        crop: Pixels on a side of a training crop, at most.
+    """
 
     crop: int
 
-    def _augmented(self, examples: Examples) -> Examples:
-        image, valid, sun, labels = examples
-        count, size = len(image), min(self.crop, *labels.shape[1:])
-        draw = torch.rand(8, count, device=image.device)
-        angle, flip = 2 * torch.pi * draw[0], torch.where(draw[1] < 0.5, -1.0, 1.0)
-        turn = torch.stack([angle.cos() * flip, -angle.sin(), angle.sin() * flip, angle.cos()], 1).view(-1, 2, 2)
-        middle = image.new_tensor(labels.shape[:0:-1]) * (0.25 + 0.5 * draw[2:4].T)
-        matrix = torch.cat([turn, size / 2 - turn @ middle[..., None]], 2)
-        stacked = torch.cat([image, valid[:, None], labels[:, None] + 1], 1)
-        with torch.autocast(image.device.type, enabled=False):
-            stacked = warp_affine(stacked, matrix, (size, size), "nearest")
-        gain = (0.9 + 0.2 * draw[4, :, None]) * (0.99 + 0.02 * draw[5:].T)
-        return Examples(
-            (stacked[:, :3] * gain[..., None, None]).clamp(max=255), stacked[:, 3] > 0, sun, stacked[:, 4] - 1
-        )
-
     def loss(self, batch: Batch) -> Tensor:
-        image, valid, sun, labels = self._augmented(self.examples(batch))
-        odds = self.predictor.mask(image, valid, sun).float()
-        losses = nn.functional.binary_cross_entropy_with_logits(odds, labels.clamp(min=0), reduction="none")
-        return (losses * (labels >= 0)).sum() / ((labels >= 0).sum() + 1)
+        """The mean cross-entropy of the labelled pixels."""
+        image, valid, sun, labels = _augmented(self.examples(batch), self.crop)
+        log_odds = self.predictor.mask(image, valid, sun).float()
+        losses = nn.functional.binary_cross_entropy_with_logits(log_odds, labels.clamp(min=0), reduction="none")
+        known = labels >= 0
+        return (losses * known).sum() / (known.sum() + 1)  # the crops may hold no label at all
 
     def validation_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        (accuracy,) = self.gather(batch)
-        return (1 - accuracy).sum(), torch.ones_like(accuracy).sum()
+        """The summed error rate of the pictures, and their number."""
+        error_rate = 1 - self.gather(batch).accuracy
+        return error_rate.sum(), error_rate.new_tensor(len(error_rate))
 
 
 def cloud_mask(
@@ -113,7 +196,21 @@ def cloud_mask(
     weight_decay: float = 0.01,
     patience: int | None = None,
 ) -> Model:
-    """The model that fits this mask. All but the first two arguments are for a network; ``crop`` is in pixels."""
+    """The model that fits this mask. All but the first two arguments are for a network.
+
+    Args:
+        layout: The data.
+        mask: A rule or a network.
+        crop: Pixels on a side of a training crop, at most.
+        batch_size: Crops in a step.
+        min_batches: An epoch repeats the pictures until it has this many batches.
+        learning_rate: At the top of the schedule.
+        weight_decay: Of the filters.
+        patience: Epochs without gain after which to stop, or ``None`` to run them all.
+
+    Returns:
+        A :class:`NetworkMask` if the mask has parameters, and else a :class:`RuleMask`.
+    """
     if not list(mask.parameters()):
         return RuleMask(layout, mask)
     model = NetworkMask(layout, mask)

@@ -1,7 +1,7 @@
 """The models of satellite fields."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import pandas as pd
 import torch
@@ -15,7 +15,7 @@ from solarnets.memory import memory_limit
 from solarnets.metrics.maps import field_scores
 from solarnets.models.base import Forecaster, ModelConfig, observed_index, smart_persistence
 from solarnets.models.illustrations import field_figure
-from solarnets.models.training import ClosedForm, Iterative, joined
+from solarnets.models.training import ClosedForm, Iterative, TrainingSettings, joined
 from solarnets.predictors.field import FieldPredictor, Maps
 from solarnets.predictors.history import index_history
 from solarnets.predictors.satellite_gp import SatelliteGP
@@ -24,9 +24,81 @@ from solarnets.report.tables import Scores, Table, field_table, interval_table
 from solarnets.report.tested import Tested
 
 BATCH_VALUES = 2**20  # of the forecast fields in a batch
-MIXING_ROWS = 1200
-CALIBRATION_ROWS = 2500
-MIN_TRIPLETS = 20
+MIXING_ROWS = 1200  # training fields at most, on which the mixing weights are fitted
+CALIBRATION_ROWS = 2500  # training fields at most, whose errors join those of validation in the quantiles
+MIN_TRIPLETS = 20  # of consecutive fields, that the dynamics need to be fitted at all
+
+# Limits on the time and the memory that a fit takes.
+_MOST_BATCH_ROWS = 128
+_MIXING_BATCH_ROWS = 8  # few, since each holds five float64 values for every pixel and horizon
+_CALIBRATION_BATCHES = 30  # large fields come in small batches, so they are calibrated on fewer rows
+_LINK_ROWS = 4000
+_GROUND_ROWS = 20_000
+_MOST_ANALYSED_FIELDS = 4000
+_LEAST_ANALYSED_FIELDS = 50  # however little memory there is
+_BYTES_PER_ANALYSED_PIXEL = 40  # ten float32 values, for the copies that factor analysis makes
+
+_ROWS_PER_BIN = 600  # of residuals; errors last for hours, so neighbouring rows say much the same
+_GROUND_NOISE = 1e-6  # of the one pixel that its one factor explains in full
+_MIXING_RIDGE = 1e-3  # towards the paper's weights, as a share of the paths' own sum of squares
+_USUAL_CLEAR_SKY = 1e3  # W/m2, which brings errors of irradiance to the size of errors of the index
+_LOSS_SCALE = 100  # a usual squared error of the index is about a hundredth
+
+
+class _FieldErrors(NamedTuple):
+    """Sums over the pixels that are known, each ``(batch, horizon)``.
+
+    Attributes:
+        forecast: Of the forecast's squared error, in the field's unit.
+        persistence: Of the squared error of the present field, held.
+        pixels: How many there are.
+    """
+
+    forecast: Tensor
+    persistence: Tensor
+    pixels: Tensor
+
+
+class _SiteRows(NamedTuple):
+    """Forecasts at the site with their outcomes. All are ``(n, horizon)`` but the roughness, ``(n,)``.
+
+    Attributes:
+        residual: The measured index less the forecast one, in units of the forecast's spread.
+        roughness: What the residuals are binned by.
+        forecast: In the target's unit.
+        observed: What came.
+        reference: Smart persistence's forecast.
+    """
+
+    residual: Tensor
+    roughness: Tensor
+    forecast: Tensor
+    observed: Tensor
+    reference: Tensor
+
+
+class _Factors(NamedTuple):
+    """Fields as their factors.
+
+    Attributes:
+        time: In nanoseconds, ``(n,)``.
+        previous: The factors one step before, ``(n, factor)``.
+        current: The factors at that time, ``(n, factor)``.
+        known: Whether there was a field one step before, ``(n,)``.
+    """
+
+    time: Tensor
+    previous: Tensor
+    current: Tensor
+    known: Tensor
+
+
+class _DynamicsOptions(NamedTuple):
+    """The last arguments of :func:`fit_dynamics`."""
+
+    exact_rows: int
+    inducing: int
+    steps: int
 
 
 def state_before(batch: Batch) -> dict[str, Tensor]:
@@ -34,36 +106,66 @@ def state_before(batch: Batch) -> dict[str, Tensor]:
     return {"field_previous": batch.labels["previous"], "field_time": batch.labels["previous_time"]}
 
 
-def field_errors(batch: Batch, forecast: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Squared errors of a forecast and of persistence, in the field's unit, and the pixels, ``(batch, horizon)``."""
-    future, scale = batch.labels["future"], batch.labels.get("future_clear_sky", 1.0)
-    held = (batch.inputs["field"][:, None] - future) * scale
-    known = held.isfinite() & forecast.isfinite()
-    ours = (
-        torch.where(known, forecast - future.nan_to_num(), 0.0)
-        * torch.as_tensor(scale, device=held.device).nan_to_num()
+def field_errors(batch: Batch, forecast: Tensor) -> _FieldErrors:
+    """Compare forecast fields, and persistence, with the fields that came.
+
+    Args:
+        batch: Its labels hold the ``future`` fields and, where they are of an irradiance, their clear sky.
+        forecast: The clear-sky index, ``(batch, horizon, rows, columns)``.
+
+    Returns:
+        The summed squared errors of the forecast and of persistence in the field's unit, and the number of pixels
+        in those sums, each ``(batch, horizon)``.
+    """
+    future = batch.labels["future"]
+    to_unit = batch.labels.get("future_clear_sky", future.new_ones(()))
+    persistence_error = (batch.inputs["field"][:, None] - future) * to_unit
+    known = persistence_error.isfinite() & forecast.isfinite()
+    persistence_error = torch.where(known, persistence_error, 0.0)
+    # This error is a loss too, and a NaN would reach its gradient even from a pixel that is left out.
+    index_error = torch.where(known, forecast - future.nan_to_num(), 0.0)
+    forecast_error = index_error * to_unit.nan_to_num()
+    pixel_axes = (2, 3)
+    return _FieldErrors(
+        forecast=forecast_error.square().sum(pixel_axes),
+        persistence=persistence_error.square().sum(pixel_axes),
+        pixels=known.sum(pixel_axes),
     )
-    return ours.square().sum((2, 3)), torch.where(known, held, 0.0).square().sum((2, 3)), known.sum((2, 3))
 
 
 class _FieldModel(Forecaster):
+    """What the two models share: scores of the whole field, the link to a station, and the site's quantiles.
+
+    Attributes:
+        scores_field: Whether it forecasts the field. The baseline on the site's index alone does not.
+    """
+
     predictor: FieldPredictor
     scores_field = True
 
     def own(self, predictor: FieldPredictor) -> None:
-        self.predictor, values = predictor, len(self.layout.horizons) * predictor.shape[0] * predictor.shape[1]
-        self.reading = self.reading._replace(size=min(128, max(1, BATCH_VALUES // values)), frames=True, context=True)
+        """Take this predictor, and ask for batches of a size that suits its fields."""
+        self.predictor = predictor
+        rows, columns = predictor.shape
+        values_per_row = len(self.layout.horizons) * rows * columns
+        size = min(_MOST_BATCH_ROWS, max(1, BATCH_VALUES // values_per_row))
+        self.reading = self.reading._replace(size=size, frames=True, context=True)
 
     def maps(self, batch: Batch) -> Maps:
+        """The forecast fields of a batch."""
         return self.predictor.maps(batch.inputs, state_before(batch))
 
     def forecast(self, batch: Batch) -> Forecast:
+        """The forecast at the site. Its fields are kept for :meth:`further_columns`, which a test calls next."""
         self._maps = self.maps(batch)
         return self.predictor.forecast(batch.inputs, self._maps)
 
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
-        names = "_field_error", "_field_reference", "_field_pixels"
-        return dict(zip(names, field_errors(batch, self._maps.mean), strict=True)) if self.scores_field else {}
+        """The errors over the whole field of the batch that was last forecast."""
+        if not self.scores_field:
+            return {}
+        errors = field_errors(batch, self._maps.mean)
+        return {"_field_error": errors.forecast, "_field_reference": errors.persistence, "_field_pixels": errors.pixels}
 
     def own_scores(self, table: pd.DataFrame) -> Scores:
         return field_scores(table) if self.scores_field else {}
@@ -77,43 +179,54 @@ class _FieldModel(Forecaster):
         return [field_figure(self.predictor, tested, state_before)]
 
     def fit_link(self) -> None:
-        """From the pixel's index to the sensor's, at the same times."""
-        if not (self.scores_field and self.layout.cameras["field"]["details"]["station"]):
+        """Fit the straight line from the pixel's index to the sensor's at the same times, if there is a station."""
+        has_station = self.layout.cameras["field"]["details"]["station"]
+        if not (self.scores_field and has_station):
             return
-        batches = self.source.stream("field", "train", self.reading.size, "Linking the station", limit=4000)
-        pixel, sensor = joined(
-            (self.predictor.at_site(b.inputs["field"]), index_history(b.inputs)[:, 0]) for b in batches
-        )
-        known = (pixel + sensor).isfinite()
-        self.predictor.link = torch.linalg.pinv(torch.stack([torch.ones_like(pixel), pixel], 1)[known]) @ sensor[known]
+        at_pixel = []
+        at_sensor = []
+        for batch in self.source.stream("field", "train", self.reading.size, "Linking the station", limit=_LINK_ROWS):
+            at_pixel.append(self.predictor.at_site(batch.inputs["field"]))
+            at_sensor.append(index_history(batch.inputs)[:, 0])
+        pixel = torch.cat(at_pixel)
+        sensor = torch.cat(at_sensor)
+        known = pixel.isfinite() & sensor.isfinite()
+        design = torch.stack([torch.ones_like(pixel), pixel], 1)
+        self.predictor.link = torch.linalg.pinv(design[known]) @ sensor[known]
 
     def complete(self, held: Iterable[Batch], calibrate: bool = True) -> None:
-        """Score the validation rows, and take the quantiles of errors over their spread."""
-
-        def rows(batch: Batch) -> tuple[Tensor, ...]:
-            index, spread = self.predictor.site_moments(self.maps(batch))
-            residual, mean = (observed_index(batch) - index) / spread, index * batch.inputs["clear_sky"]
-            return residual, self.predictor.roughness(batch.inputs), mean, batch.observed, smart_persistence(batch)
-
-        found = joined(map(rows, held))
-        self.score_validation(*found[2:])
+        """Score the validation batches ``held``, and if ``calibrate``, take the quantiles of the errors."""
+        rows = joined(map(self._site_rows, held))
+        self.score_validation(rows.forecast, rows.observed, rows.reference)
         if calibrate:
-            # Errors last for hours, so validation days alone miss the tails. These models barely fit their own noise.
-            size = self.reading.size
-            more = self.source.stream("field", "train", size, "Calibrating", 0, True, min(CALIBRATION_ROWS, 30 * size))
-            residual, roughness, *_ = joined([found, *map(rows, more)])
-            self.predictor.quantiles.fit(residual, roughness, rows_per_bin=600)
+            self._calibrate(rows)
+
+    def _calibrate(self, held: _SiteRows) -> None:
+        """Take the quantiles of the errors over their spread, from the ``held`` rows and some training rows.
+
+        Errors last for hours, so validation days alone miss the tails. These models barely fit their own noise.
+        """
+        size = self.reading.size
+        limit = min(CALIBRATION_ROWS, _CALIBRATION_BATCHES * size)
+        batches = self.source.stream("field", "train", size, "Calibrating", context=True, limit=limit)
+        rows = joined([held, *map(self._site_rows, batches)])
+        self.predictor.quantiles.fit(rows.residual, rows.roughness, rows_per_bin=_ROWS_PER_BIN)
+
+    def _site_rows(self, batch: Batch) -> _SiteRows:
+        """The forecasts of a batch at the site, with their outcomes."""
+        index, spread = self.predictor.site_moments(self.maps(batch))
+        residual = (observed_index(batch) - index) / spread
+        roughness = self.predictor.roughness(batch.inputs)
+        forecast = index * batch.inputs["clear_sky"]
+        return _SiteRows(residual, roughness, forecast, batch.observed, smart_persistence(batch))
+
+    def _validation_batches(self) -> Iterator[Batch]:
+        """The validation rows, on the model's device."""
+        return (batch.moved(self.device) for batch in self.source.val_dataloader())
 
 
-class _Factors(NamedTuple):
-    time: Tensor
-    previous: Tensor
-    current: Tensor
-    known: Tensor
-
-
-class SatelliteGPForecaster(_FieldModel, ClosedForm):
-    """Factor analysis, then a GP on the triplets of consecutive fields.
+class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
+    """Factor analysis, then a GP on the triplets of consecutive fields (Bilionis, Constantinescu and Anitescu 2014).
 
     Args:
         layout: The data.
@@ -149,97 +262,137 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm):
                 "model.factors, model.inducing and model.exact_rows must be from 1, and model.paths from 2."
             )
         self.own(SatelliteGP(layout, factors, covariance, paths, ground))
-        self.isotropic, self.adjust, self.scores_field, self.options = (
-            isotropic,
-            adjust,
-            not ground,
-            (exact_rows, inducing, steps),
-        )
+        self.isotropic = isotropic
+        self.adjust = adjust
+        self.scores_field = not ground
+        self.options = _DynamicsOptions(exact_rows, inducing, steps)
 
     def baselines(self) -> dict[str, ModelConfig]:
+        """The same model on the site's index alone."""
         return {} if self.predictor.ground else {"ground_only": {"ground": True}}
 
     def tables(self, metrics: Scores) -> list[Table]:
         return [interval_table(metrics), *super().tables(metrics)]
 
     def on_fit_start(self) -> None:
-        analysis = self.predictor.factors
         if self.predictor.ground:
-            index = index_history(self.source.sample("train", 20_000).inputs)[:, :1]
-            analysis.mean, analysis.loadings, analysis.noise = (
-                index.mean(0),
-                index.std(0)[None] + 1e-6,
-                1e-6 * analysis.noise,
-            )
-            return
-        limit = min(4000, max(50, memory_limit(self.device) // (40 * len(analysis.mean))))
-        analysis.fit(self.source.sample("train", limit, frames=True).inputs["field"].flatten(1), self.isotropic)
+            self._standardise_site()
+        else:
+            self._analyse_fields()
+
+    def _standardise_site(self) -> None:
+        """Make the one factor the site's standardised index."""
+        sample = self.source.sample("train", _GROUND_ROWS)
+        index = index_history(sample.inputs)[:, :1]
+        analysis = self.predictor.factors
+        analysis.mean = index.mean(0)
+        analysis.loadings = index.std(0)[None] + 1e-6
+        analysis.noise = _GROUND_NOISE * analysis.noise
+
+    def _analyse_fields(self) -> None:
+        """Fit the factors to as many training fields as the memory holds."""
+        analysis = self.predictor.factors
+        bytes_per_field = _BYTES_PER_ANALYSED_PIXEL * len(analysis.mean)
+        affordable = memory_limit(self.device) // bytes_per_field
+        limit = min(_MOST_ANALYSED_FIELDS, max(_LEAST_ANALYSED_FIELDS, affordable))
+        fields = self.source.sample("train", limit, frames=True).inputs["field"]
+        analysis.fit(fields.flatten(1), self.isotropic)
 
     def gather(self, batch: Batch) -> _Factors:
-        previous, current, known = self.predictor.fields(batch.inputs, state_before(batch))
-        return _Factors(
-            batch.inputs["time"], self.predictor.factors(previous)[0], self.predictor.factors(current)[0], known
-        )
+        """The expected factors of each row's field and of the one before."""
+        fields = self.predictor.fields(batch.inputs, state_before(batch))
+        previous, _ = self.predictor.factors(fields.previous)
+        current, _ = self.predictor.factors(fields.current)
+        return _Factors(batch.inputs["time"], previous, current, fields.known)
 
-    def fit_rows(self, train: _Factors, held: Any) -> None:
-        step = self.predictor.step_seconds
-        triplet = train.known[:-1] & ((train.time.diff() / 1e9 - step).abs() < step / 2)
-        if triplet.sum() < MIN_TRIPLETS:
-            raise InputError(
-                f"Only {triplet.sum()} training fields have one before and after them. Give a longer record."
-            )
-        inputs = torch.cat([train.current, train.previous, self.predictor.time_of_day(train.time, 1)[:, 0]], 1)
-        fit_dynamics(self.predictor.dynamics, inputs[:-1][triplet], train.current.diff(dim=0)[triplet], *self.options)
-        self.notes.append(f"The dynamics were fitted on {triplet.sum()} triplets.")
+    def fit_rows(self, train: _Factors, held: _Factors) -> None:
+        """Fit the dynamics, the mixing and the link. Validation needs whole fields, so it reads its rows again."""
+        self._fit_dynamics(train)
         if self.adjust:
             self._fit_mixing()
         self.fit_link()
-        self.complete((batch.moved(self.device) for batch in self.source.val_dataloader()), self.adjust)
+        self.complete(self._validation_batches(), calibrate=self.adjust)
+
+    def _fit_dynamics(self, train: _Factors) -> None:
+        """Learn the factors' next change from the rows that have a field one step before and one step after them."""
+        step_s = self.predictor.step_seconds
+        until_next_s = train.time.diff() / 1e9
+        has_next = (until_next_s - step_s).abs() < step_s / 2
+        is_triplet = train.known[:-1] & has_next
+        triplets = int(is_triplet.sum())
+        if triplets < MIN_TRIPLETS:
+            raise InputError(f"Only {triplets} training fields have one before and after them. Give a longer record.")
+        time_of_day = self.predictor.time_of_day(train.time, steps=1)[:, 0]
+        inputs = torch.cat([train.current, train.previous, time_of_day], 1)[:-1]
+        change = train.current.diff(dim=0)
+        fit_dynamics(self.predictor.dynamics, inputs[is_triplet], change[is_triplet], *self.options)
+        self.notes.append(f"The dynamics were fitted on {triplets} triplets.")
 
     def _fit_mixing(self) -> None:
-        """By least squares on training fields."""
-        predictor, products = self.predictor, []
-        for batch in self.source.stream("field", "train", min(8, self.reading.size), "Mixing", 0, True, MIXING_ROWS):
-            terms = predictor.terms(
-                predictor.outlook(batch.inputs, state_before(batch), predictor.noise[:, : predictor.count])
-            )
-            future = observed_index(batch)[..., None] if predictor.ground else batch.labels["future"].flatten(2)
-            both = (
-                torch.cat([terms, (future - predictor.factors.mean)[..., None]], 3)
-                * batch.inputs["clear_sky"][..., None, None]
-            )
-            both = torch.where(both.isfinite().all(3, keepdim=True), both, 0.0).double()
-            products.append((both.mT @ both).sum(0))
-        total = torch.stack(products).sum(0)
-        ridge = (1e-3 * total[:, :1, :1] + 1e-9) * torch.ones_like(
-            total[0, 0, :-1]
-        ).diag()  # towards the paper's weights
-        predictor.mixing = torch.linalg.solve(total[:, :-1, :-1] + ridge, total[:, :-1, -1] + ridge[:, 0]).float()
+        """Fit each horizon's four weights by least squares on training fields, shrunk towards the paper's."""
+        size = min(_MIXING_BATCH_ROWS, self.reading.size)
+        batches = self.source.stream("field", "train", size, "Mixing", context=True, limit=MIXING_ROWS)
+        products = torch.stack([self._mixing_products(batch) for batch in batches]).sum(0)
+        of_terms = products[:, :-1, :-1]
+        with_target = products[:, :-1, -1]
+
+        strength = _MIXING_RIDGE * of_terms[:, :1, :1] + 1e-9
+        identity = torch.eye(of_terms.shape[1], dtype=products.dtype, device=products.device)
+        ridge = strength * identity
+        pull = ridge[:, 0]  # the ridge times the paper's weights, which are 1, 0, 0 and 0
+        self.predictor.mixing = torch.linalg.solve(of_terms + ridge, with_target + pull).float()
+
+    def _mixing_products(self, batch: Batch) -> Tensor:
+        """The products of the four terms and the target, summed over a batch's known pixels, ``(horizon, 5, 5)``."""
+        predictor = self.predictor
+        noise = predictor.noise[:, : predictor.count]
+        outlook = predictor.outlook(batch.inputs, state_before(batch), noise)
+        future = observed_index(batch)[..., None] if predictor.ground else batch.labels["future"].flatten(2)
+        target = future - predictor.factors.mean
+        columns = torch.cat([predictor.terms(outlook), target[..., None]], 3)  # (batch, horizon, pixel, 5)
+        # Rows count by the site's clear sky, as errors in the target's unit do.
+        weighted = columns * batch.inputs["clear_sky"][..., None, None]
+        known = weighted.isfinite().all(3, keepdim=True)
+        weighted = torch.where(known, weighted, 0.0).double()
+        return (weighted.mT @ weighted).sum(0)
 
 
 class SatelliteMotionForecaster(_FieldModel, Iterative):
-    """Learns the smoothing through the advection. ``training`` goes to ``Iterative.optimise``."""
+    """Carries the field along its motion, and learns the smoothing through the advection.
+
+    Args:
+        layout: The data.
+        motion: ``lucas_kanade`` or ``piv`` to measure the motion between fields, or ``winds`` for a weather model's.
+        training: For :meth:`solarnets.models.training.Iterative.optimise`.
+    """
 
     predictor: SatelliteMotion
 
-    def __init__(self, layout: Layout, motion: str = "lucas_kanade", **training: Any) -> None:
+    def __init__(self, layout: Layout, motion: str = "lucas_kanade", **training: Unpack[TrainingSettings]) -> None:
         super().__init__(layout)
         self.own(SatelliteMotion(layout, motion))
         self.optimise(**training)
 
     def loss(self, batch: Batch) -> Tensor:
+        """The mean squared error of the known pixels, scaled to about 1."""
         with torch.autocast(self.device.type, enabled=False):  # pixel positions need float32
-            error, _, pixels = field_errors(batch, self.maps(batch).mean)
-        return error.sum() / (pixels.sum() + 1) / (1e3 if "future_clear_sky" in batch.labels else 1.0) ** 2 * 100
+            errors = field_errors(batch, self.maps(batch).mean)
+        mean_square = errors.forecast.sum() / (errors.pixels.sum() + 1)  # a batch may have no known pixel
+        unit = _USUAL_CLEAR_SKY if "future_clear_sky" in batch.labels else 1.0
+        return mean_square / unit**2 * _LOSS_SCALE
 
     def validation_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        error, _, pixels = field_errors(batch, self.maps(batch).mean)
-        return error.sum(), pixels.sum()
+        """The summed squared error in the field's unit, and the number of known pixels."""
+        errors = field_errors(batch, self.maps(batch).mean)
+        return errors.forecast.sum(), errors.pixels.sum()
 
     def finish(self, held: Iterator[Batch]) -> None:
-        squares = torch.cat(
-            [(self.maps(batch).mean - batch.labels["future"]).square().nanmean((2, 3)) for batch in held]
-        )
-        self.predictor.error = squares.nanmean(0).sqrt().nan_to_num(1.0)
+        """Take the maps' spread from the validation fields, and then the link and the site's quantiles."""
+        mean_squares = []
+        for batch in held:
+            error = self.maps(batch).mean - batch.labels["future"]
+            mean_squares.append(error.square().nanmean((2, 3)))
+        rms_error = torch.cat(mean_squares).nanmean(0).sqrt()
+        self.predictor.error = rms_error.nan_to_num(1.0)  # a horizon without any field keeps the unfitted spread
         self.fit_link()
-        self.complete(batch.moved(self.device) for batch in self.source.val_dataloader())
+        self.complete(self._validation_batches())

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, TypedDict, TypeVar, cast
 
 import torch
 from lightning.pytorch.trainer.states import TrainerFn
@@ -80,6 +80,16 @@ class ClosedForm(Model, Generic[Rows]):
 
     def configure_optimizers(self) -> None:
         return None
+
+
+class TrainingSettings(TypedDict, total=False):
+    """The arguments of :meth:`Iterative.optimise`, for a model that passes them on."""
+
+    batch_size: int
+    min_batches: int
+    learning_rate: float
+    weight_decay: float
+    patience: int | None
 
 
 class Iterative(Model):

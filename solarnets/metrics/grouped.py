@@ -9,18 +9,31 @@ class GroupedMetric(Metric):
     """Keeps float64 sums of per-row terms. Each row belongs to one group, numbered from 0.
 
     A group without rows scores NaN.
+
+    Args:
+        groups: How many groups there are, such as one for each horizon.
+        terms: How many numbers each row adds to its group.
     """
 
     full_state_update = False
-    sums: Tensor
+    sums: Tensor  # (group, term)
 
     def __init__(self, groups: int, terms: int) -> None:
         super().__init__()
-        self.add_state("sums", torch.zeros(groups, terms, dtype=torch.float64), dist_reduce_fx="sum")
+        sums = torch.zeros(groups, terms, dtype=torch.float64)
+        self.add_state("sums", sums, dist_reduce_fx="sum")
 
     def accumulate(self, terms: Tensor, group: Tensor, observed: Tensor) -> None:
-        """Add terms ``(n, terms)``. Rows whose observation is NaN are not scored."""
-        self.sums.index_add_(0, group, torch.where(observed.isnan()[:, None], 0.0, terms.double()))
+        """Add each row's terms to the sums of its group.
+
+        Args:
+            terms: ``(n, term)``.
+            group: The number of each row's group, ``(n,)``.
+            observed: ``(n,)``. Rows at which it is NaN are not scored.
+        """
+        unobserved = observed.isnan()[:, None]
+        scored_terms = torch.where(unobserved, 0.0, terms.double())
+        self.sums.index_add_(0, group, scored_terms)
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

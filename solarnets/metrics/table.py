@@ -1,7 +1,7 @@
 """Every score of a table of predictions, as plain values for ``metrics.json``."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -12,114 +12,212 @@ from solarnets.batch import QUANTILE_COLUMNS
 from solarnets.metrics.point import PointScores, SkillInterval
 from solarnets.metrics.probabilistic import Crps, IntervalScores, PitHistogram
 from solarnets.metrics.ramps import RampScores
+from solarnets.metrics.scores import (
+    Bootstrap,
+    HorizonScores,
+    MemberComparison,
+    MemberErrors,
+    MemberScores,
+    Score,
+    TableScores,
+    horizon_key,
+)
 
 LONG_RECORD = 10  # days from which a bootstrap block is a day
-BLOCK_HORIZONS = 4  # otherwise it is this many of the longest horizon, and at least half an hour
+BLOCK_HORIZONS = 4  # in a shorter record a block is this many of the longest horizon, so that few forecasts span two
+_SHORTEST_BLOCK_MINUTES = 30.0  # errors stay correlated for a while, however short the horizon
+_MINUTES_PER_DAY = 1440.0
+_MINUTES_PER_DEGREE = 4  # of longitude, as the Earth turns
+_MEMBER_PREFIX = "_member:"  # of the columns that hold the forecasts of a blend's members
 
 
-def plain(value: Any) -> Any:
-    """Tensors as numbers and lists, and NaN as ``None``, which JSON can hold."""
+class _Forecasts(NamedTuple):
+    """The columns that every score of the mean reads, each ``(n,)`` in the target's unit."""
+
+    forecast: Tensor
+    observed: Tensor
+    reference: Tensor
+
+
+class _RelativeErrors(NamedTuple):
+    """MAE and RMSE over the mean observation."""
+
+    rmae: Score
+    rrmse: Score
+
+
+class _Blocks(NamedTuple):
+    """The blocks of time that the bootstrap resamples: each row's, ``(n,)``, how many there are, and their length."""
+
+    of_row: Tensor
+    total: int
+    minutes: float
+
+
+def plain(value: object) -> Any:
+    """A value that JSON can hold: tensors as numbers or nested lists, and NaN and infinity as ``None``."""
     if isinstance(value, Tensor):
         value = value.tolist()
     if isinstance(value, list):
         return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
-def _column(table: pd.DataFrame, name: str | list[str]) -> Tensor:
-    return torch.tensor(np.ascontiguousarray(table[name].to_numpy(dtype="float64")))
-
-
-def _by_horizon(table: pd.DataFrame, horizons: np.ndarray, width_scale: float) -> dict[str, Tensor]:
-    forecast, observed, reference = (_column(table, name) for name in ("forecast", "observed", "persistence"))
-    quantiles = _column(table, list(QUANTILE_COLUMNS))
-    group, count = torch.tensor(np.searchsorted(horizons, table["horizon_min"])), len(horizons)
-    scores = {
-        **PointScores(count)(forecast, observed, reference, group),
-        **Crps(count)(quantiles, observed, reference, group),
-        **IntervalScores(count, width_scale)(quantiles, observed, group),
-        **RampScores(count)(forecast, observed, reference, _column(table, "clear_sky"), group),
-        **PitHistogram(count)(quantiles, observed, group),
-    }
-    return {name: torch.atleast_1d(value) for name, value in scores.items()}  # torchmetrics squeezes
-
-
-def _pooled(table: pd.DataFrame) -> dict[str, Any]:
-    """The relative errors over all horizons."""
-    columns = [_column(table, name) for name in ("forecast", "observed", "persistence")]
-    scores = PointScores(1)(*columns, torch.zeros(len(table), dtype=torch.int64))
-    return {name: plain(scores[name].squeeze()) for name in ("rmae", "rrmse")}
-
-
-def _keyed(scores: dict[str, Tensor], horizons: np.ndarray) -> dict[str, dict[str, Any]]:
-    return {
-        f"{horizon:g}": {name: plain(values[i]) for name, values in scores.items()}
-        for i, horizon in enumerate(horizons)
-        if scores["rows"][i]
-    }
-
-
-def _skill_intervals(
-    table: pd.DataFrame, horizons: np.ndarray, longitude: float
-) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    minutes = pd.DatetimeIndex(table["issue_time"]).as_unit("s").asi8 / 60 + 4 * longitude  # solar time
-    length = 1440.0 if len(np.unique(minutes // 1440)) >= LONG_RECORD else max(30.0, BLOCK_HORIZONS * horizons[-1])
-    starts, block = np.unique(minutes // length, return_inverse=True)
-    group = torch.tensor(np.searchsorted(horizons, table["horizon_min"]))
-    columns = (_column(table, name) for name in ("forecast", "observed", "persistence"))
-    intervals = SkillInterval(len(horizons), len(starts))(*columns, group, torch.tensor(block))
-    return intervals, {"blocks": len(starts), "block_minutes": float(length)}
-
-
-def score_table(table: pd.DataFrame, width_scale: float = 1000.0, longitude: float = 0.0) -> dict[str, Any]:
-    """Scores per horizon, and per sky condition and horizon.
+def score_table(table: pd.DataFrame, width_scale: float = 1000.0, longitude: float = 0.0) -> TableScores:
+    """Score forecasts as a whole, by horizon, and by sky condition and horizon.
 
     Args:
         table: With the columns of ``predictions.csv``.
-        width_scale: What PINAW divides by: 1000 W/m2, or a PV array's capacity.
-        longitude: The site's, so that the bootstrap's days are local ones.
+        width_scale: What the widths of intervals are divided by: 1000 W/m2, or a PV array's capacity.
+        longitude: The site's, in degrees east, so that the bootstrap's days are local ones.
+
+    Returns:
+        Plain values for ``metrics.json``.
     """
     horizons = np.unique(table["horizon_min"])
-    scores = _by_horizon(table, horizons, width_scale)
-    intervals, bootstrap = _skill_intervals(table, horizons, longitude)
-    pooled = _pooled(table)
-    by_sky = pd.DataFrame([_pooled(rows) for _, rows in table.groupby("sky")], columns=list(pooled), dtype=float)
-    return {
-        "rows": len(table),
-        **pooled,
-        **{f"macro_{name}": plain(float(value)) for name, value in by_sky.mean().items()},
-        "skill": plain(scores["skill"].mean()),
-        "skill_interval": plain(intervals["mean_skill_interval"]),
-        "crps_skill": plain(scores["crps_skill"].mean()),
-        "bootstrap": bootstrap,
-        "horizons": _keyed({**scores, "skill_interval": intervals["skill_interval"]}, horizons),
-        "sky": {
-            str(sky): _keyed(_by_horizon(rows, horizons, width_scale), horizons) for sky, rows in table.groupby("sky")
-        },
-    }
+    scores = _horizon_scores(table, horizons, width_scale)
+    blocks = _bootstrap_blocks(table, horizons.max(), longitude)
+    intervals = _skill_intervals(table, horizons, blocks)
+    scores["skill_interval"] = intervals["skill_interval"]
+
+    by_sky = {}
+    for sky, rows in table.groupby("sky"):
+        sky_scores = _horizon_scores(rows, horizons, width_scale)
+        by_sky[str(sky)] = _keyed_by_horizon(sky_scores, horizons)
+
+    pooled = _pooled_errors(table)
+    macro = _macro_errors(table)
+    return TableScores(
+        rows=len(table),
+        rmae=pooled.rmae,
+        rrmse=pooled.rrmse,
+        macro_rmae=macro.rmae,
+        macro_rrmse=macro.rrmse,
+        skill=plain(scores["skill"].mean()),
+        skill_interval=plain(intervals["mean_skill_interval"]),
+        crps_skill=plain(scores["crps_skill"].mean()),
+        bootstrap=Bootstrap(blocks=blocks.total, block_minutes=blocks.minutes),
+        horizons=_keyed_by_horizon(scores, horizons),
+        sky=by_sky,
+    )
 
 
-def member_scores(table: pd.DataFrame) -> dict[str, Any]:
-    """Each member's rRMSE on the rows that it has, over all horizons and at each, and the best member at each."""
-    columns = {
-        "persistence": "smart persistence",
-        **{n: n.partition(":")[2] for n in table if n.startswith("_member:")},
-    }
+def _column(table: pd.DataFrame, name: str | list[str]) -> Tensor:
+    """One column as ``(n,)``, or several as ``(n, column)``, in float64."""
+    values = table[name].to_numpy(dtype="float64")
+    return torch.tensor(np.ascontiguousarray(values))
 
-    def rrmse(rows: pd.DataFrame, column: str) -> float | None:
-        return (
-            _pooled(rows.assign(forecast=rows[column]).dropna(subset="forecast"))["rrmse"]
-            if rows[column].count()
-            else None
-        )
 
-    groups = {f"{horizon:g}": rows for horizon, rows in table.groupby("horizon_min")}
-    by_horizon = {name: {h: rrmse(rows, column) for h, rows in groups.items()} for column, name in columns.items()}
-    return {
-        "members": {
-            "rrmse": {
-                name: {"all": rrmse(table, column), "horizons": by_horizon[name]} for column, name in columns.items()
-            },
-            "best": pd.DataFrame(by_horizon, dtype=float).idxmin(axis=1).to_dict(),
-        }
-    }
+def _forecasts(table: pd.DataFrame) -> _Forecasts:
+    return _Forecasts(
+        forecast=_column(table, "forecast"),
+        observed=_column(table, "observed"),
+        reference=_column(table, "persistence"),
+    )
+
+
+def _horizon_numbers(table: pd.DataFrame, horizons: np.ndarray) -> Tensor:
+    """The position of each row's horizon among the ascending ``horizons``."""
+    return torch.tensor(np.searchsorted(horizons, table["horizon_min"]))
+
+
+def _horizon_scores(table: pd.DataFrame, horizons: np.ndarray, width_scale: float) -> dict[str, Tensor]:
+    """The scores by name, each with the horizons along its first axis."""
+    forecast, observed, reference = _forecasts(table)
+    quantiles = _column(table, list(QUANTILE_COLUMNS))
+    clear_sky = _column(table, "clear_sky")
+    group = _horizon_numbers(table, horizons)
+    groups = len(horizons)
+
+    scores: dict[str, Tensor] = {}
+    scores |= PointScores(groups)(forecast, observed, reference, group)
+    scores |= Crps(groups)(quantiles, observed, reference, group)
+    scores |= IntervalScores(groups, width_scale)(quantiles, observed, group)
+    scores |= RampScores(groups)(forecast, observed, reference, clear_sky, group)
+    scores |= PitHistogram(groups)(quantiles, observed, group)
+    # torchmetrics squeezes the axis away if there is only one horizon.
+    return {name: torch.atleast_1d(values) for name, values in scores.items()}
+
+
+def _keyed_by_horizon(scores: dict[str, Tensor], horizons: np.ndarray) -> dict[str, HorizonScores]:
+    """The scores of each horizon that has rows, as plain values."""
+    keyed = {}
+    for number, minutes in enumerate(horizons):
+        at_horizon = {name: plain(values[number]) for name, values in scores.items()}
+        if at_horizon["rows"]:
+            keyed[horizon_key(minutes)] = cast(HorizonScores, at_horizon)
+    return keyed
+
+
+def _pooled_errors(table: pd.DataFrame) -> _RelativeErrors:
+    """The relative errors of all rows together, whatever their horizon."""
+    one_group = torch.zeros(len(table), dtype=torch.int64)
+    scores = PointScores(1)(*_forecasts(table), one_group)
+    return _RelativeErrors(rmae=plain(scores["rmae"].item()), rrmse=plain(scores["rrmse"].item()))
+
+
+def _macro_errors(table: pd.DataFrame) -> _RelativeErrors:
+    """The mean of the sky conditions' relative errors, over those conditions at which they are defined."""
+    by_sky = [_pooled_errors(rows) for _, rows in table.groupby("sky")]
+    means = pd.DataFrame(by_sky, columns=_RelativeErrors._fields, dtype=float).mean()
+    return _RelativeErrors(rmae=plain(float(means["rmae"])), rrmse=plain(float(means["rrmse"])))
+
+
+def _bootstrap_blocks(table: pd.DataFrame, longest_horizon: float, longitude: float) -> _Blocks:
+    """Cut the issue times into local days or, if there are too few days to resample, into shorter blocks."""
+    utc_minutes = pd.DatetimeIndex(table["issue_time"]).as_unit("s").asi8 / 60
+    solar_minutes = utc_minutes + _MINUTES_PER_DEGREE * longitude
+    days = np.unique(solar_minutes // _MINUTES_PER_DAY)
+    if len(days) >= LONG_RECORD:
+        block_minutes = _MINUTES_PER_DAY
+    else:
+        block_minutes = max(_SHORTEST_BLOCK_MINUTES, BLOCK_HORIZONS * longest_horizon)
+    blocks, block_of_row = np.unique(solar_minutes // block_minutes, return_inverse=True)
+    return _Blocks(torch.tensor(block_of_row), len(blocks), float(block_minutes))
+
+
+def _skill_intervals(table: pd.DataFrame, horizons: np.ndarray, blocks: _Blocks) -> dict[str, Tensor]:
+    """The intervals of each horizon's skill and of their mean, as :class:`SkillInterval` names them."""
+    metric = SkillInterval(len(horizons), blocks.total)
+    group = _horizon_numbers(table, horizons)
+    return metric(*_forecasts(table), group, blocks.of_row)
+
+
+def member_scores(table: pd.DataFrame) -> MemberScores:
+    """Each member's rRMSE on the rows that it has, over all horizons and at each, and the best member at each.
+
+    Args:
+        table: With the columns of ``predictions.csv``, and a column ``_member:NAME`` for each member of a blend.
+            Smart persistence counts as a member too.
+
+    Returns:
+        Plain values for ``metrics.json``.
+    """
+    column_of = {"smart persistence": "persistence"}
+    for column in table:
+        if column.startswith(_MEMBER_PREFIX):
+            column_of[column.removeprefix(_MEMBER_PREFIX)] = column
+
+    rows_by_horizon = {horizon_key(minutes): rows for minutes, rows in table.groupby("horizon_min")}
+    errors = {}
+    for member, column in column_of.items():
+        by_horizon = {horizon: _member_rrmse(rows, column) for horizon, rows in rows_by_horizon.items()}
+        errors[member] = MemberErrors(all=_member_rrmse(table, column), horizons=by_horizon)
+    return MemberScores(members=MemberComparison(rrmse=errors, best=_best_members(errors)))
+
+
+def _member_rrmse(rows: pd.DataFrame, column: str) -> Score:
+    """The rRMSE of the forecasts in ``column``, on the rows that have one."""
+    with_forecast = rows.assign(forecast=rows[column]).dropna(subset="forecast")
+    if with_forecast.empty:
+        return None
+    return _pooled_errors(with_forecast).rrmse
+
+
+def _best_members(errors: dict[str, MemberErrors]) -> dict[str, str]:
+    """By horizon, the name of the member with the least rRMSE."""
+    by_member = {member: scores["horizons"] for member, scores in errors.items()}
+    rrmse = pd.DataFrame(by_member, dtype=float)  # a row for each horizon and a column for each member
+    return rrmse.idxmin(axis=1).to_dict()

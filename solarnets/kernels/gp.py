@@ -1,10 +1,13 @@
 """The exact multi-task Gaussian process (Bonilla, Chai and Williams 2008)."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import gpytorch
 import torch
+from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from torch import Tensor
 
 from solarnets.kernels.covariance import Kernel, KernelSpec
@@ -13,14 +16,27 @@ from solarnets.kernels.kronecker import condition, log_density
 from solarnets.kernels.learner import Learner
 from solarnets.kernels.regressor import Expansion
 
-MIN_BLOCK = 16  # rows in each block of the likelihood
-MAX_BLOCKS = 32
+MIN_BLOCK = 16  # the fewest rows that dependence may leave in a block of the likelihood
+MAX_BLOCKS = 32  # bounds the cost of a step, however many rows there are
+_LEAST_PROGRESS = 1e-6  # change of the loss or of the parameters at which L-BFGS stops
+
+# Where the search starts. Targets are standardised, so signal and noise each get a part of a variance of 1.
+_START_TASK_FACTOR = 0.5
+_START_TASK_VARIANCE = 0.05
+_START_NOISE = 0.5
+_START_SHARED_NOISE_FACTOR = 0.6
+_START_UNSHARED_NOISE = 0.1  # beside a shared part
 
 
 def task_patterns(tasks: int, device: torch.device) -> Tensor:
-    """Smooth patterns over the tasks, one a column. They suit horizons as a start, and need no seed."""
-    order = torch.arange(tasks, dtype=torch.float64, device=device)
-    return torch.cos(torch.pi * order * (order[:, None] + 0.5) / tasks) / (1 + order)
+    """Smooth patterns over the tasks, ``(task, pattern)``. They suit horizons as a start, and need no seed.
+
+    They are the cosines of the discrete cosine transform, the faster ones weaker.
+    """
+    frequency = torch.arange(tasks, dtype=torch.float64, device=device)
+    task_centre = frequency[:, None] + 0.5
+    cosines = torch.cos(torch.pi * frequency * task_centre / tasks)
+    return cosines / (1 + frequency)
 
 
 class MultitaskGP(gpytorch.models.ExactGP):
@@ -39,44 +55,61 @@ class MultitaskGP(gpytorch.models.ExactGP):
 
     def __init__(self, inputs: Tensor, targets: Tensor, kernel: KernelSpec, rank: int = 1, noise_rank: int = 0) -> None:
         tasks = targets.shape[-1]
-        rank, noise_rank = min(rank, tasks), min(noise_rank, tasks)
-        likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
-            tasks, rank=noise_rank, has_global_noise=noise_rank > 0
-        )
+        rank = min(rank, tasks)
+        noise_rank = min(noise_rank, tasks)
+        likelihood = MultitaskGaussianLikelihood(tasks, rank=noise_rank, has_global_noise=noise_rank > 0)
         super().__init__(inputs, targets, likelihood)
         self.spec = kernel
         self.mean_module = gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), tasks)
-        self.covar_module = gpytorch.kernels.MultitaskKernel(to_gpytorch(kernel, inputs.shape[-1]), tasks, rank)
+        input_kernel = to_gpytorch(kernel, inputs.shape[-1])
+        self.covar_module = gpytorch.kernels.MultitaskKernel(input_kernel, tasks, rank)
         self.to(inputs)
+        self._start_from(task_patterns(tasks, inputs.device).to(inputs), rank, noise_rank)
 
-        patterns = task_patterns(tasks, inputs.device).to(inputs)
-        ones = torch.ones_like(patterns[0])
-        self.covar_module.task_covar_module.initialize(covar_factor=0.5 * patterns[:, :rank], var=0.05 * ones)
+    def _start_from(self, patterns: Tensor, rank: int, noise_rank: int) -> None:
+        """Replace GPyTorch's random start of the task and noise covariances by the first of these patterns."""
+        each_task = patterns.new_ones(len(patterns))
+        self.covar_module.task_covar_module.initialize(
+            covar_factor=_START_TASK_FACTOR * patterns[:, :rank], var=_START_TASK_VARIANCE * each_task
+        )
         if noise_rank:
-            likelihood.initialize(task_noise_covar_factor=0.6 * patterns[:, :noise_rank], noise=0.1 * ones[:1])
+            shared_factor = _START_SHARED_NOISE_FACTOR * patterns[:, :noise_rank]
+            unshared = patterns.new_tensor([_START_UNSHARED_NOISE])
+            self.likelihood.initialize(task_noise_covar_factor=shared_factor, noise=unshared)
         else:
-            likelihood.task_noises = 0.5 * ones
+            self.likelihood.task_noises = _START_NOISE * each_task
 
-    def forward(self, inputs: Tensor) -> gpytorch.distributions.MultitaskMultivariateNormal:
-        return gpytorch.distributions.MultitaskMultivariateNormal(self.mean_module(inputs), self.covar_module(inputs))
+    def forward(self, inputs: Tensor) -> MultitaskMultivariateNormal:
+        """The prior of all tasks at these inputs."""
+        return MultitaskMultivariateNormal(self.mean_module(inputs), self.covar_module(inputs))
 
-    def _task_and_noise(self) -> tuple[Tensor, Tensor]:
-        task, likelihood = self.covar_module.task_covar_module.covar_matrix.to_dense(), self.likelihood
-        if likelihood.rank == 0:
-            return task, likelihood.task_noises.diag()
-        return task, likelihood.task_noise_covar + likelihood.noise.expand(len(task)).diag()
+    def _task_covariance(self) -> Tensor:
+        """The covariance of the tasks' signals, ``(task, task)``."""
+        return self.covar_module.task_covar_module.covar_matrix.to_dense()
+
+    def _noise_covariance(self) -> Tensor:
+        """The covariance of the tasks' noise, ``(task, task)``."""
+        if self.likelihood.rank == 0:
+            return self.likelihood.task_noises.diag()
+        shared = self.likelihood.task_noise_covar
+        unshared = self.likelihood.noise.expand(len(shared))
+        return shared + unshared.diag()
 
     def log_evidence(self) -> Tensor:
         """Log marginal likelihood of the training data plus log priors, per target value.
 
         For one block this is GPyTorch's ``ExactMarginalLogLikelihood``; for several, its mean.
         """
-        inputs, targets = self.train_inputs[0], self.train_targets
+        (inputs,) = self.train_inputs
         gram = self.covar_module.data_covar_module(inputs).to_dense()
-        total = log_density(gram, *self._task_and_noise(), targets - self.mean_module(inputs)).mean()
-        for _, module, prior, value, _ in self.named_priors():
-            total = total + prior.log_prob(value(module)).sum()
-        return total / (targets.shape[-2] * targets.shape[-1])
+        task = self._task_covariance()
+        noise = self._noise_covariance()
+        residual = self.train_targets - self.mean_module(inputs)
+        total = log_density(gram, task, noise, residual).mean()
+        for _name, module, prior, value_of, _setter in self.named_priors():
+            total = total + prior.log_prob(value_of(module)).sum()
+        rows, tasks = residual.shape[-2:]
+        return total / (rows * tasks)
 
     def kernel(self) -> Kernel:
         """The covariance of the inputs, in the form that exports."""
@@ -84,14 +117,29 @@ class MultitaskGP(gpytorch.models.ExactGP):
 
     @torch.no_grad()
     def expansion(self, inputs: Tensor, targets: Tensor, dependence: int = 1) -> Expansion:
-        """The posterior given these rows, of which every ``dependence`` count as one."""
-        kernel, (task, noise), bias = self.kernel(), self._task_and_noise(), self.mean_module(inputs[:1])[0]
+        """Condition on rows, which need not be those that set the hyperparameters.
+
+        Args:
+            inputs: ``(n, features)``.
+            targets: ``(n, task)``.
+            dependence: How many consecutive rows share an error, and so count as one.
+
+        Returns:
+            The posterior, as tensors that export.
+        """
+        kernel = self.kernel()
+        noise = self._noise_covariance()
+        bias = self.mean_module(inputs[:1])[0]  # the mean is constant, so any row gives it
         residual = targets - bias
-        if self.spec.name == "linear":  # turning the rows leaves the posterior alone, and all but a few of them 0
-            turn, inputs = torch.linalg.qr(inputs)
-            residual = turn.T @ residual
-        weights, posterior = condition(kernel(inputs, inputs), task, dependence * noise, residual)
-        return Expansion(kernel, inputs, weights, bias, posterior._replace(noise=noise.diagonal()))
+        if self.spec.name == "linear":
+            # Rotating the rows leaves the posterior alone. This rotation makes all but one for each feature 0.
+            rotation, inputs = torch.linalg.qr(inputs)
+            residual = rotation.T @ residual
+        gram = kernel(inputs, inputs)
+        weights, posterior = condition(gram, self._task_covariance(), dependence * noise, residual)
+        # More noise made each training row count for less. A new observation has the noise of one row.
+        posterior = posterior._replace(noise=noise.diagonal())
+        return Expansion(kernel, inputs, weights, bias, posterior)
 
 
 class GPSettings(NamedTuple):
@@ -101,16 +149,41 @@ class GPSettings(NamedTuple):
     dependence: int
 
 
+def _interleaved_blocks(count: int, stride: int, device: torch.device) -> Tensor:
+    """Positions among ``count`` rows, ``(block, row)``. Each block takes every ``stride``-th row from its own start."""
+    rows_per_block = count // stride
+    rows = torch.arange(rows_per_block * stride, device=device)
+    blocks = rows.view(-1, stride).T
+    thinning = math.ceil(stride / MAX_BLOCKS)
+    return blocks[::thinning]
+
+
+def _maximise_evidence(model: MultitaskGP, steps: int) -> None:
+    """Fit the model's hyperparameters by at most ``steps`` iterations of L-BFGS."""
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    optimizer = torch.optim.LBFGS(
+        parameters, max_iter=steps, tolerance_change=_LEAST_PROGRESS, line_search_fn="strong_wolfe"
+    )
+
+    def loss_with_gradient() -> Tensor:
+        optimizer.zero_grad()
+        loss = -model.log_evidence()
+        loss.backward()
+        return loss.detach()
+
+    optimizer.step(loss_with_gradient)
+
+
 @dataclass(frozen=True)
 class GaussianProcess(Learner[GPSettings]):
     """An exact GP whose hyperparameters maximise the marginal likelihood, by L-BFGS.
 
-    The likelihood is that of interleaved blocks of rows: far enough apart that their errors are independent,
-    and at most ``block`` long. The posterior uses all rows.
+    Overlapping forecasts share their errors, which a GP would take for signal. So the likelihood is that of
+    interleaved blocks, whose rows are far enough apart that their errors are independent. The posterior uses all rows.
 
     Attributes:
-        rank: Of the task covariance, beside its diagonal.
-        noise_rank: Of the noise that tasks share; 0 for none.
+        rank: The rank of the task covariance, beside its diagonal.
+        noise_rank: The rank of the noise that tasks share; 0 for none.
         steps: The most L-BFGS iterations.
         block: The most rows in a block.
     """
@@ -126,23 +199,11 @@ class GaussianProcess(Learner[GPSettings]):
     def _tune(self, inputs: Tensor, targets: Tensor, dependence: int) -> GPSettings:
         count = len(inputs)
         dependence = max(1, min(dependence, count // MIN_BLOCK))
-        stride = max(dependence, -(-count // self.block))
-        rows = torch.arange(count // stride * stride, device=inputs.device).view(-1, stride).T
-        rows = rows[:: -(-stride // MAX_BLOCKS)]
+        stride = max(dependence, math.ceil(count / self.block))
+        rows = _interleaved_blocks(count, stride, inputs.device)
         model = MultitaskGP(inputs[rows], targets[rows], self.kernel, self.rank, self.noise_rank)
-        parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        optimizer = torch.optim.LBFGS(
-            parameters, max_iter=self.steps, tolerance_change=1e-6, line_search_fn="strong_wolfe"
-        )
-
-        def loss() -> Tensor:
-            optimizer.zero_grad()
-            value = -model.log_evidence()
-            value.backward()
-            return value.detach()
-
         if self.steps:
-            optimizer.step(loss)
+            _maximise_evidence(model, self.steps)
         return GPSettings(model, dependence)
 
     def _solve(self, inputs: Tensor, targets: Tensor, settings: GPSettings) -> Expansion:

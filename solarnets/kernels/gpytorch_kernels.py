@@ -1,7 +1,6 @@
 """GPyTorch's kernels for a :class:`KernelSpec`, and the way back to one that exports."""
 
 import math
-from typing import Any
 
 import gpytorch
 from gpytorch.constraints import GreaterThan
@@ -10,41 +9,57 @@ from torch import Tensor
 
 from solarnets.kernels.covariance import DOT_PRODUCT_KERNELS, MATERN_ORDERS, Kernel, KernelSpec
 
+# Both divide the squared distance, so the search must keep them away from 0.
+_LEAST_LENGTHSCALE = 1e-2
+_LEAST_ALPHA = 1e-2
+_NO_OFFSET = 1e-12  # GPyTorch keeps a polynomial's offset positive, so this stands for 0
+
 
 class _ScaledPolynomial(gpytorch.kernels.PolynomialKernel):
     """GPyTorch's polynomial kernel, with length scales like the others."""
 
     has_lengthscale = True
 
-    def forward(self, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, **options: object) -> Tensor:
         return super().forward(x1 / self.lengthscale, x2 / self.lengthscale, **options)
 
 
+def _prior_with_mode(mode: float) -> LogNormalPrior:
+    """A log-normal prior whose logarithm has the standard deviation 1, so that its mode is exp(mean - 1)."""
+    return LogNormalPrior(math.log(mode) + 1.0, 1.0)
+
+
 def to_gpytorch(spec: KernelSpec, features: int) -> gpytorch.kernels.Kernel:
-    """The kernel, starting at the usual distance between standardised inputs, with a log-normal prior there."""
-    start = math.sqrt(features)
-    options: dict[str, Any] = {
+    """The kernel that ``spec`` names, for inputs with so many features, with hyperparameters that can be fitted.
+
+    Its length scale starts at the usual distance between standardised inputs, and has a log-normal prior there.
+    """
+    usual_distance = math.sqrt(features)
+    options = {
         "ard_num_dims": features if spec.ard else None,
-        "lengthscale_prior": LogNormalPrior(math.log(start) + 1.0, 1.0),  # its mode is the start
-        "lengthscale_constraint": GreaterThan(1e-2),
+        "lengthscale_prior": _prior_with_mode(usual_distance),
+        "lengthscale_constraint": GreaterThan(_LEAST_LENGTHSCALE),
     }
     if spec.name == "linear":
         kernel = _ScaledPolynomial(power=1, **options)
-        kernel.offset = 1e-12
+        kernel.offset = _NO_OFFSET
         kernel.raw_offset.requires_grad_(False)
     elif spec.name == "polynomial":
-        kernel = _ScaledPolynomial(power=spec.degree, offset_prior=LogNormalPrior(1.0, 1.0), **options)
+        kernel = _ScaledPolynomial(power=spec.degree, offset_prior=_prior_with_mode(1.0), **options)
     elif spec.name == "rq":
-        kernel = gpytorch.kernels.RQKernel(alpha_constraint=GreaterThan(1e-2), **options)
+        kernel = gpytorch.kernels.RQKernel(alpha_constraint=GreaterThan(_LEAST_ALPHA), **options)
     elif spec.name == "rbf":
         kernel = gpytorch.kernels.RBFKernel(**options)
     else:
         kernel = gpytorch.kernels.MaternKernel(nu=MATERN_ORDERS[spec.name], **options)
-    kernel.lengthscale = start
+    kernel.lengthscale = usual_distance
     return kernel
 
 
 def from_gpytorch(spec: KernelSpec, kernel: gpytorch.kernels.Kernel) -> Kernel:
-    """The same function as ``kernel``, which :func:`to_gpytorch` made for ``spec``."""
-    shape = kernel.offset if spec.name in DOT_PRODUCT_KERNELS else getattr(kernel, "alpha", None)
-    return Kernel(spec, kernel.lengthscale, 1.0 if shape is None else shape.squeeze())
+    """The same function as ``kernel``, which :func:`to_gpytorch` made for ``spec``, in the form that exports."""
+    if spec.name in DOT_PRODUCT_KERNELS:
+        return Kernel(spec, kernel.lengthscale, kernel.offset.squeeze())
+    if spec.name == "rq":
+        return Kernel(spec, kernel.lengthscale, kernel.alpha.squeeze())
+    return Kernel(spec, kernel.lengthscale)

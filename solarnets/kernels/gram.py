@@ -7,27 +7,79 @@ import torch
 from torch import Tensor
 
 from solarnets.kernels.covariance import Kernel
+from solarnets.kernels.linalg import solve_factored
 
-Solve = Callable[[Tensor], Tensor]
+Solve = Callable[[Tensor], Tensor]  # from right-hand sides (n, shift, column) to solutions of the same shape
 CHOLESKYS_PER_EIGH = 20  # one eigendecomposition costs about as much
-CHOLESKY_BATCH = 2**27  # matrix elements that are factorised at once
+CHOLESKY_BATCH = 2**27  # matrix elements that are factorised at once, which is 1 GiB in float64
+_CHOLESKYS_PER_INVERSE = 3  # an inverse, with its factorisation, costs about as much
 
 
 def shifted_cholesky(gram: Tensor, shifts: Tensor) -> Tensor:
     """Lower factors of ``gram + shift * I``, ``(shift, n, n)``."""
     systems = gram.expand(len(shifts), -1, -1).clone()
-    systems.diagonal(0, 1, 2).add_(shifts[:, None])
+    systems.diagonal(dim1=1, dim2=2).add_(shifts[:, None])
     return torch.linalg.cholesky(systems.mT)  # LAPACK's own layout, which saves a transposing copy
 
 
-def _spectral(values: Tensor, vectors: Tensor, shifts: Tensor) -> Solve:
-    """The vectors need not be complete: along the others, the matrix is 0."""
+def _spectral_solver(values: Tensor, vectors: Tensor, shifts: Tensor) -> Solve:
+    """Solves through the matrix's eigenvalues ``(rank,)`` and eigenvectors ``(n, rank)``.
+
+    The vectors need not be complete: along the others the matrix is 0, and the solution is ``right / shift``. So that
+    is taken everywhere, and corrected along the vectors.
+    """
     shifts = shifts[:, None]
-    gain = 1 / (values[:, None, None] + shifts) - 1 / shifts
+    gain = 1 / (values[:, None, None] + shifts) - 1 / shifts  # (rank, shift, 1)
 
     def solve(right: Tensor) -> Tensor:
-        inside = (vectors.T @ right.flatten(1)).unflatten(1, right.shape[1:]) * gain
-        return (vectors @ inside.flatten(1)).view(right.shape) + right / shifts
+        along_vectors = vectors.T @ right.flatten(1)
+        scaled = along_vectors.unflatten(1, right.shape[1:]) * gain
+        correction = vectors @ scaled.flatten(1)
+        return correction.view(right.shape) + right / shifts
+
+    return solve
+
+
+def _inverse_solver(matrix: Tensor, shifts: Tensor) -> Solve:
+    """Inverts each system once, so that every solve is one product."""
+    inverses = torch.cholesky_inverse(shifted_cholesky(matrix, shifts))
+
+    def solve(right: Tensor) -> Tensor:
+        by_shift = right.transpose(0, 1).contiguous()  # (shift, n, column)
+        return (inverses @ by_shift).transpose(0, 1)
+
+    return solve
+
+
+def _cholesky_solver(matrix: Tensor, shifts: Tensor, at_once: int) -> Solve:
+    """Factorises ``at_once`` systems at a time in every solve, and keeps no factor."""
+
+    def solve(right: Tensor) -> Tensor:
+        by_shift = right.transpose(0, 1)  # (shift, n, column)
+        solutions = []
+        for some_shifts, their_right in zip(shifts.split(at_once), by_shift.split(at_once), strict=True):
+            lower = shifted_cholesky(matrix, some_shifts)
+            solutions.append(solve_factored(lower, their_right))
+        return torch.cat(solutions).transpose(0, 1)
+
+    return solve
+
+
+def _sharing_solver(solve_distinct: Solve, distinct: int, which_distinct: Tensor) -> Solve:
+    """Solves the right-hand sides of equal shifts as further columns of one system.
+
+    Args:
+        solve_distinct: The solver of the distinct shifts.
+        distinct: How many those are. Each must occur equally often.
+        which_distinct: For each shift, its position among them.
+    """
+    order = which_distinct.argsort(stable=True)
+    original_order = order.argsort()
+
+    def solve(right: Tensor) -> Tensor:
+        grouped = right[:, order].view(len(right), distinct, -1)
+        solutions = solve_distinct(grouped).reshape(right.shape)
+        return solutions[:, original_order]
 
     return solve
 
@@ -37,15 +89,15 @@ class Gram(ABC):
 
     @abstractmethod
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Those between two sets of the rows."""
+        """The covariances between two sets of the rows, given by their positions."""
 
     @abstractmethod
     def subset(self, rows: Tensor) -> "Gram":
-        """Those within a set of the rows."""
+        """The Gram matrix of the rows at these positions."""
 
     @abstractmethod
     def dense(self) -> Tensor:
-        """The matrix."""
+        """The whole matrix, ``(n, n)``."""
 
     @abstractmethod
     def mean_diagonal(self) -> Tensor:
@@ -53,15 +105,23 @@ class Gram(ABC):
 
     @abstractmethod
     def solver(self, shifts: Tensor, repeated: bool = False) -> Solve:
-        """Solves for right-hand sides ``(n, shift, column)``. ``repeated`` says that it will be called often."""
+        """Prepare to solve ``(gram + shift * I) x = right`` for several shifts at once.
+
+        Args:
+            shifts: Above 0, ``(shift,)``.
+            repeated: Whether the solver will be called often, so that more preparation pays.
+
+        Returns:
+            A function from right-hand sides ``(n, shift, column)`` to solutions of the same shape.
+        """
 
     def predict(self, rows: Tensor, columns: Tensor, weights: Tensor) -> Tensor:
-        """``block(rows, columns) @ weights``."""
+        """``block(rows, columns) @ weights``: the values at ``rows`` of kernels that are centred at ``columns``."""
         return self.block(rows, columns) @ weights
 
 
 class DenseGram(Gram):
-    """Solved by batched Cholesky for a few shifts, and by one eigendecomposition for many."""
+    """A whole matrix. It is solved by batched Cholesky for a few shifts, and by one eigendecomposition for many."""
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
@@ -79,33 +139,23 @@ class DenseGram(Gram):
         return self.matrix.diagonal().mean()
 
     def solver(self, shifts: Tensor, repeated: bool = False) -> Solve:
-        distinct, member = shifts.unique(return_inverse=True)
-        if len(distinct) < len(shifts) and len(member.bincount().unique()) == 1:  # equal shifts share a factor
-            order, shared = member.argsort(stable=True), self.solver(distinct, repeated)
-            return lambda right: shared(right[:, order].view(len(right), len(distinct), -1)).reshape(right.shape)[
-                :, order.argsort()
-            ]
+        distinct, which_distinct, occurrences = shifts.unique(return_inverse=True, return_counts=True)
+        equally_often = len(occurrences.unique()) == 1
+        if len(distinct) < len(shifts) and equally_often:
+            return _sharing_solver(self.solver(distinct, repeated), len(distinct), which_distinct)
+
         at_once = max(1, CHOLESKY_BATCH // self.matrix.numel())
-        if len(shifts) > (min(at_once, CHOLESKYS_PER_EIGH // 3) if repeated else CHOLESKYS_PER_EIGH):
-            values, vectors = torch.linalg.eigh(self.matrix)
-            return _spectral(values.clamp(min=0.0), vectors, shifts)
-        if repeated:
-            inverse = torch.cholesky_inverse(shifted_cholesky(self.matrix, shifts))
-            return lambda right: (inverse @ right.transpose(0, 1).contiguous()).transpose(0, 1)
-
-        def solve(right: Tensor) -> Tensor:
-            solutions = []
-            for some, part in zip(shifts.split(at_once), right.transpose(0, 1).split(at_once), strict=True):
-                factor = shifted_cholesky(self.matrix, some)
-                half = torch.linalg.solve_triangular(factor, part, upper=False)
-                solutions.append(torch.linalg.solve_triangular(factor.mT, half, upper=True))
-            return torch.cat(solutions).transpose(0, 1)
-
-        return solve
+        most_inverses = min(at_once, CHOLESKYS_PER_EIGH // _CHOLESKYS_PER_INVERSE)
+        if repeated and len(shifts) <= most_inverses:
+            return _inverse_solver(self.matrix, shifts)
+        if not repeated and len(shifts) <= CHOLESKYS_PER_EIGH:
+            return _cholesky_solver(self.matrix, shifts, at_once)
+        values, vectors = torch.linalg.eigh(self.matrix)
+        return _spectral_solver(values.clamp(min=0.0), vectors, shifts)  # rounding leaves some below 0
 
 
 class LinearGram(Gram):
-    """``factor @ factor.T``, solved in time and memory that are linear in the rows."""
+    """``factor @ factor.T`` for a factor ``(n, features)``, solved in time and memory that are linear in the rows."""
 
     def __init__(self, factor: Tensor) -> None:
         self.factor = factor
@@ -123,13 +173,16 @@ class LinearGram(Gram):
         return self.factor.square().sum(1).mean()
 
     def solver(self, shifts: Tensor, repeated: bool = False) -> Solve:
-        vectors, singular, _ = torch.linalg.svd(self.factor, full_matrices=False)
-        return _spectral(singular.square(), vectors, shifts)
+        vectors, singular_values, _ = torch.linalg.svd(self.factor, full_matrices=False)
+        return _spectral_solver(singular_values.square(), vectors, shifts)
 
     def predict(self, rows: Tensor, columns: Tensor, weights: Tensor) -> Tensor:
-        return self.factor[rows] @ (self.factor[columns].T @ weights)
+        feature_weights = self.factor[columns].T @ weights
+        return self.factor[rows] @ feature_weights
 
 
 def gram_of(kernel: Kernel, inputs: Tensor) -> Gram:
     """The Gram matrix of ``(n, features)``, in the form that suits the kernel."""
-    return LinearGram(inputs / kernel.lengthscale) if kernel.name == "linear" else DenseGram(kernel(inputs, inputs))
+    if kernel.name == "linear":
+        return LinearGram(inputs / kernel.lengthscale)
+    return DenseGram(kernel(inputs, inputs))

@@ -14,8 +14,12 @@ from solarnets.kernels.regressor import Expansion, Regressor
 from solarnets.memory import memory_limit
 
 STRATEGIES = ("independent", "chain", "multitask")
-Settings = TypeVar("Settings")
-Columns = Sequence[Sequence[int]] | None
+Settings = TypeVar("Settings")  # a learner's hyperparameters for one expansion
+Columns = Sequence[Sequence[int]] | None  # for each task, the positions of the inputs that it reads
+
+_BYTES_PER_NUMBER = 8  # float64
+_MATRICES_IN_A_FIT = 8  # the Gram matrix, the distances, and the copies that a factorisation makes
+_ADVISED_MEMORY_SHARE = 0.8  # a refusal advises a size that leaves room for everything else
 
 
 class Link(NamedTuple):
@@ -43,24 +47,43 @@ class Form:
             raise InputError(f"There is no strategy '{self.strategy}'. Choose from {', '.join(STRATEGIES)}.")
 
     def links(self, features: int, tasks: int, columns: Columns = None) -> list[Link]:
-        """One for each expansion. ``columns`` lists the inputs of each task; ``multitask`` reads them all."""
+        """Say what each expansion reads and predicts.
+
+        Args:
+            features: How many inputs there are.
+            tasks: How many targets there are.
+            columns: For each task, the inputs that it reads; by default all. ``multitask`` reads those of every task.
+
+        Returns:
+            One link for ``multitask``, and otherwise one for each task.
+        """
         columns = columns or [range(features)] * tasks
         if self.strategy == "multitask":
-            return [Link(sorted(set().union(*columns)), list(range(tasks)))]
-        earlier = [range(features, features + (task if self.strategy == "chain" else 0)) for task in range(tasks)]
-        return [Link([*columns[task], *earlier[task]], [task]) for task in range(tasks)]
+            read_by_any = sorted(set().union(*columns))
+            return [Link(read_by_any, list(range(tasks)))]
+        links = []
+        for task in range(tasks):
+            read = list(columns[task])
+            if self.strategy == "chain":
+                read += range(features, features + task)  # the earlier targets, which stand after the inputs
+            links.append(Link(read, [task]))
+        return links
 
     def join(self, expansions: list[Expansion], links: list[Link]) -> Regressor:
-        """The regressor that has one expansion for each link."""
+        """The regressor in which each expansion reads the columns of its link."""
         for expansion, link in zip(expansions, links, strict=True):
             expansion.columns = torch.tensor(link.columns, device=expansion.columns.device)
-        return Regressor(expansions, self.strategy == "chain")
+        return Regressor(expansions, chained=self.strategy == "chain")
 
     def blank(self, tasks: int) -> Regressor:
-        """A regressor that predicts 0, for a checkpoint to be loaded into."""
-        sizes = [len(link.tasks) for link in self.links(1, tasks)]
-        empty = [Expansion(Kernel(self.kernel), torch.zeros(0, 1), torch.zeros(0, n), torch.zeros(n)) for n in sizes]
-        return Regressor(empty, self.strategy == "chain")
+        """A regressor that predicts 0 for so many tasks, for a checkpoint to be loaded into."""
+        expansions = []
+        for link in self.links(features=1, tasks=tasks):
+            bias = torch.zeros(len(link.tasks))
+            no_centres = torch.zeros(0, 1)
+            no_weights = torch.zeros(0, len(link.tasks))
+            expansions.append(Expansion(Kernel(self.kernel), no_centres, no_weights, bias))
+        return Regressor(expansions, chained=self.strategy == "chain")
 
 
 @dataclass(frozen=True)
@@ -77,63 +100,101 @@ class Learner(Form, ABC, Generic[Settings]):
         """Hyperparameters for one expansion over all these targets."""
 
     def _tune_each(self, inputs: Tensor, targets: Tensor, dependence: int) -> list[Settings]:
-        """Hyperparameters for each of these targets alone."""
+        """Hyperparameters for each of these targets alone. A learner may share work between them."""
         return [self._tune(inputs, target[:, None], dependence) for target in targets.T]
 
     @abstractmethod
     def _solve(self, inputs: Tensor, targets: Tensor, settings: Settings) -> Expansion:
-        """One expansion."""
+        """One expansion over all these targets, with these hyperparameters."""
 
     def _matrices_needed(self) -> int:
         """How many float64 matrices of rows by rows a fit holds at once."""
-        return 0 if self.kernel.name == "linear" else 8
+        return 0 if self.kernel.name == "linear" else _MATRICES_IN_A_FIT
 
     def check_size(self, rows: int, device: torch.device) -> None:
-        """Stop if a fit on so many rows would not fit in memory."""
-        needed, limit = 8 * self._matrices_needed() * rows**2, memory_limit(device)
-        if needed > limit:
-            most = int(rows * (0.8 * limit / needed) ** 0.5)
-            raise InputError(
-                f"An exact fit on {rows} rows needs about {needed / 1e9:.0f} GB, and there are {limit / 1e9:.0f}. "
-                f"Use model=variational_gp, which takes any length, or model.max_samples={most} or fewer."
-            )
+        """Raise :class:`InputError` if a fit on so many rows would not fit in the device's memory."""
+        needed = _BYTES_PER_NUMBER * self._matrices_needed() * rows**2
+        limit = memory_limit(device)
+        if needed <= limit:
+            return
+        affordable_share = _ADVISED_MEMORY_SHARE * limit / needed
+        most_rows = int(rows * affordable_share**0.5)
+        raise InputError(
+            f"An exact fit on {rows} rows needs about {needed / 1e9:.0f} GB, and there are {limit / 1e9:.0f}. "
+            f"Use model=variational_gp, which takes any length, or model.max_samples={most_rows} or fewer."
+        )
 
     def _joined(self, inputs: Tensor, targets: Tensor) -> Tensor:
-        if inputs.ndim != 2 or targets.ndim != 2 or len(inputs) != len(targets) or len(inputs) < 2:
+        """``[inputs, targets]`` in float64, from which links take their columns, once both are found usable."""
+        both_matrices = inputs.ndim == 2 and targets.ndim == 2
+        if not both_matrices or len(inputs) != len(targets) or len(inputs) < 2:
             raise InputError(
                 f"Inputs {tuple(inputs.shape)} and targets {tuple(targets.shape)} must be (n, features) and "
                 "(n, task), with n at least 2."
             )
         self.check_size(len(inputs), inputs.device)
-        both = torch.cat([inputs.double(), targets.double()], 1).detach()
-        if not both.isfinite().all():
+        joined = torch.cat([inputs.double(), targets.double()], 1).detach()
+        if not joined.isfinite().all():
             raise InputError("Inputs or targets hold NaN or infinity. Drop or fill those rows first.")
-        return both
+        return joined
 
     def tune(self, inputs: Tensor, targets: Tensor, columns: Columns = None, dependence: int = 1) -> list[Settings]:
-        """Choose the hyperparameters of each expansion.
+        """Choose the hyperparameters.
 
         Args:
             inputs: ``(n, features)``.
             targets: ``(n, task)``.
-            columns: For each task, the inputs that it reads.
+            columns: For each task, the inputs that it reads; by default all.
             dependence: How many consecutive rows share an error, as overlapping forecasts do.
+
+        Returns:
+            The hyperparameters of each expansion, for :meth:`solve`.
         """
-        both, targets = self._joined(inputs, targets), targets.detach().double()
+        joined = self._joined(inputs, targets)
+        targets = targets.detach().double()
         links = self.links(inputs.shape[1], targets.shape[1], columns)
-        if len(links) > 1 and all(link.columns == links[0].columns for link in links):
-            return self._tune_each(both[:, links[0].columns], targets, dependence)
-        return [self._tune(both[:, link.columns], targets[:, link.tasks], dependence) for link in links]
+        if len(links) > 1 and _read_the_same(links):
+            return self._tune_each(joined[:, links[0].columns], targets, dependence)
+        return [self._tune(joined[:, link.columns], targets[:, link.tasks], dependence) for link in links]
 
     def solve(
         self, inputs: Tensor, targets: Tensor, settings: Sequence[Settings], columns: Columns = None
     ) -> Regressor:
-        """Fit with the given hyperparameters. A chain learns from the true earlier targets."""
-        both, targets = self._joined(inputs, targets), targets.detach().double()
+        """Fit with the given hyperparameters. A chain learns from the true earlier targets.
+
+        Args:
+            inputs: ``(n, features)``.
+            targets: ``(n, task)``.
+            settings: The hyperparameters of each expansion, as :meth:`tune` gives them.
+            columns: For each task, the inputs that it reads; by default all.
+
+        Returns:
+            A module that predicts, scripts and exports.
+        """
+        joined = self._joined(inputs, targets)
+        targets = targets.detach().double()
         links = self.links(inputs.shape[1], targets.shape[1], columns)
-        pairs = zip(links, settings, strict=True)
-        return self.join([self._solve(both[:, a.columns], targets[:, a.tasks], b) for a, b in pairs], links)
+        expansions = []
+        for link, link_settings in zip(links, settings, strict=True):
+            expansion = self._solve(joined[:, link.columns], targets[:, link.tasks], link_settings)
+            expansions.append(expansion)
+        return self.join(expansions, links)
 
     def fit(self, inputs: Tensor, targets: Tensor, columns: Columns = None, dependence: int = 1) -> Regressor:
-        """:meth:`tune`, then :meth:`solve`."""
-        return self.solve(inputs, targets, self.tune(inputs, targets, columns, dependence), columns)
+        """Choose the hyperparameters, and fit with them.
+
+        Args:
+            inputs: ``(n, features)``.
+            targets: ``(n, task)``.
+            columns: For each task, the inputs that it reads; by default all.
+            dependence: How many consecutive rows share an error, as overlapping forecasts do.
+
+        Returns:
+            A module that predicts, scripts and exports.
+        """
+        settings = self.tune(inputs, targets, columns, dependence)
+        return self.solve(inputs, targets, settings, columns)
+
+
+def _read_the_same(links: list[Link]) -> bool:
+    return all(link.columns == links[0].columns for link in links)

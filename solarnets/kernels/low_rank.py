@@ -11,6 +11,9 @@ from solarnets.kernels.regressor import Expansion
 from solarnets.kernels.svr import solve_svr
 from solarnets.tensors import evenly_spaced
 
+_LEAST_EIGENVALUE = 1e-8  # of the largest; whitening a weaker direction would only magnify rounding
+_ROWS_AT_ONCE = 16384  # bounds the memory that evaluating the kernel takes
+
 
 def low_rank_svr(
     kernel: Kernel,
@@ -26,29 +29,41 @@ def low_rank_svr(
     """One SVR for each cost and epsilon, as the tasks of one expansion. Time and memory are linear in the rows.
 
     Args:
-        kernel: The linear one is exact.
+        kernel: The covariance function. With the linear one the solution is exact.
         inputs: ``(n, features)``.
         target: ``(n,)``.
         costs: Values of C.
-        epsilons: Half widths of the tube; they vary fastest.
-        rank: Evenly spaced rows whose kernels span the solution.
+        epsilons: Half widths of the tube.
+        rank: How many evenly spaced rows are the centres whose kernels span the solution.
         importance: Each row's share of C, ``(n,)``.
-        tolerance: See :func:`solarnets.kernels.svr.solve_svr`.
-        iterations: Likewise.
+        tolerance: RMS misfit of the optimality conditions at which to stop, over the target's spread.
+        iterations: The most steps of the solver.
+
+    Returns:
+        An expansion with a task for each cost and epsilon. The epsilons vary fastest.
     """
     inputs = inputs.double()
+    centres = _centres(kernel, inputs, rank)
+    whiten = _whitening(kernel(centres, centres))
+    # The dot products of these features, (n, rank), approximate the kernel.
+    features = torch.cat([kernel(part, centres) @ whiten for part in inputs.split(_ROWS_AT_ONCE)])
+
+    targets = target.double()[:, None, None]  # one task, and one copy of it
+    task_matrices = inputs.new_ones(1, 1, 1)
+    duals = solve_svr(LinearGram(features), targets, task_matrices, costs, epsilons, tolerance, iterations, importance)
+    feature_weights = features.T @ duals.weights.flatten(1)
+    return Expansion(kernel, centres, whiten @ feature_weights, duals.bias.flatten())
+
+
+def _centres(kernel: Kernel, inputs: Tensor, rank: int) -> Tensor:
+    """Evenly spaced rows or, for the linear kernel, one point on each axis, which span every linear function."""
     if kernel.name == "linear":
-        centres = kernel.lengthscale.expand(inputs.shape[1]).diag()
-    else:
-        centres = inputs[evenly_spaced(len(inputs), rank, inputs.device)]
-    values, vectors = torch.linalg.eigh(kernel(centres, centres))
-    kept = values > 1e-8 * values[-1]
-    whiten = vectors[:, kept] / values[kept].sqrt()
-    features, one = (
-        torch.cat([kernel(part, centres) @ whiten for part in inputs.split(16384)]),
-        inputs.new_ones(1, 1, 1),
-    )
-    duals = solve_svr(
-        LinearGram(features), target.double()[:, None, None], one, costs, epsilons, tolerance, iterations, importance
-    )
-    return Expansion(kernel, centres, whiten @ (features.T @ duals.weights.flatten(1)), duals.bias.flatten())
+        return kernel.lengthscale.expand(inputs.shape[1]).diag()
+    return inputs[evenly_spaced(len(inputs), rank, inputs.device)]
+
+
+def _whitening(gram: Tensor) -> Tensor:
+    """``(centre, rank)``, whose product with its own transpose is the pseudo-inverse of the centres' Gram matrix."""
+    values, vectors = torch.linalg.eigh(gram)
+    kept = values > _LEAST_EIGENVALUE * values.max()
+    return vectors[:, kept] / values[kept].sqrt()

@@ -1,5 +1,7 @@
 """The fitted dynamics of a recursive GP, in a form that scripts."""
 
+from typing import Final
+
 import torch
 from torch import Tensor, nn
 
@@ -12,68 +14,88 @@ DYNAMICS_KERNELS = ("exponential", "rbf", "matern32", "matern52")
 class Dynamics(nn.Module):
     """One GP for each component of the next step's change, with the kernel of Bilionis et al. 2014, eq. 41.
 
-    With features ``[1, inputs, k(inputs, centres)]``, the mean is linear and the variance quadratic in them.
+    With the features ``[1, inputs, k(inputs, centres)]``, the mean is ``features @ weights``, and the variance is
+    ``variance + features @ form @ features``. :func:`solarnets.kernels.recursive_fit.fit_dynamics` sets them.
 
     Args:
-        components: How many.
-        inputs: Two delays of all components, and any others.
+        components: How many numbers describe the state.
+        inputs: How many inputs each GP has: all components now and one step before, and any others.
         kernel: One of ``DYNAMICS_KERNELS``. ``exponential`` sums absolute differences (eq. 42).
     """
 
-    centres: Tensor
-    lengthscale: Tensor
-    weights: Tensor
-    form: Tensor
-    variance: Tensor
+    centres: Tensor  # (centre, inputs)
+    lengthscale: Tensor  # (component, 1, inputs)
+    weights: Tensor  # (component, feature, 1)
+    form: Tensor  # (component, feature, feature)
+    variance: Tensor  # (component, 1)
+
+    _largest_exponent: Final[float] = 30.0  # keeps float32's denormal numbers, which are slow, out of the products
+    _least_variance: Final[float] = 1e-10  # rounding can take the quadratic form below 0
 
     def __init__(self, components: int, inputs: int, kernel: str = "exponential") -> None:
         super().__init__()
         check_choice("model.covariance", kernel, DYNAMICS_KERNELS)
-        self.name, self.radial = kernel, Kernel(KernelSpec("rbf" if kernel == "exponential" else kernel))
-        self.register_buffer("centres", torch.zeros(1, inputs))
+        self.name = kernel
+        # The exponential kernel never calls this module, but TorchScript compiles both branches.
+        self.radial = Kernel(KernelSpec("rbf" if kernel == "exponential" else kernel))
+        centres = 1  # until it is fitted
+        features = 1 + inputs + centres
+        self.register_buffer("centres", torch.zeros(centres, inputs))
         self.register_buffer("lengthscale", torch.ones(components, 1, inputs))
-        self.register_buffer("weights", torch.zeros(components, inputs + 2, 1))
-        self.register_buffer("form", torch.zeros(components, inputs + 2, inputs + 2))
+        self.register_buffer("weights", torch.zeros(components, features, 1))
+        self.register_buffer("form", torch.zeros(components, features, features))
         self.register_buffer("variance", torch.ones(components, 1))
 
     def correlation(self, inputs: Tensor) -> Tensor:
-        """Of ``(n, inputs)`` with the centres, ``(component, n, centre)``."""
-        scale = (1 / self.lengthscale[:, 0]).to(inputs.dtype)
+        """The stationary kernel between ``(n, inputs)`` and the centres, ``(component, n, centre)``."""
+        per_length = (1 / self.lengthscale[:, 0]).to(inputs.dtype)  # (component, inputs)
+        centres = self.centres.to(inputs.dtype)
         # The differences are the same for all components, so one product scales and sums them.
-        apart = (inputs.T[:, :, None] - self.centres.T[:, None].to(inputs.dtype)).flatten(1)
+        differences = inputs.T[:, :, None] - centres.T[:, None]
+        differences = differences.flatten(1)  # (inputs, n * centre)
         if self.name == "exponential":
-            found = (-scale @ apart.abs_()).clamp_(min=-30.0).exp_()
+            exponent = -per_length @ differences.abs_()
+            correlation = exponent.clamp_(min=-self._largest_exponent).exp_()
         else:
-            found = self.radial.profile(scale.square() @ apart.square())
-        return found.view(scale.shape[0], -1, self.centres.shape[0])
+            squared_distance = per_length.square() @ differences.square()
+            correlation = self.radial.profile(squared_distance)
+        return correlation.view(per_length.shape[0], -1, centres.shape[0])
 
     def features(self, inputs: Tensor) -> Tensor:
-        """``(component, n, 1 + inputs + centre)``."""
-        linear = torch.cat([torch.ones_like(inputs[:, :1]), inputs], 1)
-        return torch.cat([linear.expand(self.lengthscale.shape[0], -1, -1), self.correlation(inputs)], 2)
+        """``[1, inputs, k(inputs, centres)]`` for ``(n, inputs)``, as ``(component, n, feature)``."""
+        components = self.lengthscale.shape[0]
+        constant = torch.ones_like(inputs[:, :1])
+        linear = torch.cat([constant, inputs], 1).expand(components, -1, -1)
+        return torch.cat([linear, self.correlation(inputs)], 2)
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of the change, each ``(n, component)``."""
+        """The mean and the variance of the change that follows ``(n, inputs)``, each ``(n, component)``."""
         features = self.features(inputs)
+        mean = (features @ self.weights)[:, :, 0]
         variance = self.variance + ((features @ self.form) * features).sum(2)
-        return (features @ self.weights)[:, :, 0].T, variance.T.clamp(min=1e-10)
+        return mean.T, variance.T.clamp(min=self._least_variance)
 
     def paths(self, previous: Tensor, current: Tensor, forcing: Tensor, noise: Tensor) -> Tensor:
-        """Algorithm 1, for all paths at once, ``(batch, path, step, component)``.
+        """Sample the second-order Markov chain, as in the paper's Algorithm 1, for all paths at once.
 
         Args:
-            previous: ``(batch, path, component)``.
-            current: Likewise.
-            forcing: The other inputs, ``(batch, step, n)``.
-            noise: Standard normal, ``(batch or 1, path, step, component)``.
+            previous: The state one step before the issue time, ``(batch, path, component)``.
+            current: The state at the issue time, ``(batch, path, component)``.
+            forcing: The other inputs at each step, ``(batch, step, n)``.
+            noise: Standard normal draws, ``(batch or 1, path, step, component)``.
+
+        Returns:
+            The state after each step, ``(batch, path, step, component)``.
         """
-        steps: list[Tensor] = []
+        paths = current.shape[1]
+        states: list[Tensor] = []
         for step in range(forcing.shape[1]):
-            others = forcing[:, None, step].expand(-1, current.shape[1], -1)
-            mean, variance = self.forward(torch.cat([current, previous, others], 2).flatten(0, 1))
-            previous, current = (
-                current,
-                current + mean.reshape(current.shape) + variance.sqrt().reshape(current.shape) * noise[:, :, step],
-            )
-            steps.append(current)
-        return torch.stack(steps, 2)
+            others = forcing[:, None, step].expand(-1, paths, -1)
+            inputs = torch.cat([current, previous, others], 2)
+            mean, variance = self.forward(inputs.flatten(0, 1))
+            mean_change = mean.reshape(current.shape)
+            spread = variance.sqrt().reshape(current.shape)
+            previous = current
+            current = current + mean_change + spread * noise[:, :, step]
+            states.append(current)
+        return torch.stack(states, 2)

@@ -9,7 +9,7 @@ from torch import Tensor
 from solarnets.kernels.gram import DenseGram, Gram
 from solarnets.kernels.search import Duals, GridLearner
 
-MAX_CONDITION = 3e5
+MAX_CONDITION = 3e5  # up to this condition number, float32's seven digits leave enough to rank a grid
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class KernelRidge(GridLearner):
     """Solves ``(task (x) gram + penalty * I) alpha = targets - their mean``, one rotated task at a time.
 
     Attributes:
-        penalties: The grid of the ridge.
+        penalties: The values of the ridge penalty that the search tries.
     """
 
     penalties: Sequence[float] = (0.3, 3.0, 30.0, 300.0)
@@ -27,17 +27,27 @@ class KernelRidge(GridLearner):
 
     def _errors(self, gram: Gram, targets: Tensor, matrices: Tensor, dependence: int) -> Tensor:
         # Ranking the grid needs few digits, so float32 serves wherever the systems are well conditioned.
-        largest = len(targets) * gram.mean_diagonal() * matrices.sum(2).max()
-        if isinstance(gram, DenseGram) and largest < MAX_CONDITION * min(self.penalties):
-            gram, targets, matrices = DenseGram(gram.matrix.float()), targets.float(), matrices.float()
+        gram_trace = len(targets) * gram.mean_diagonal()
+        eigenvalue_bound = gram_trace * matrices.sum(2).max()
+        well_conditioned = eigenvalue_bound < MAX_CONDITION * min(self.penalties)
+        if isinstance(gram, DenseGram) and well_conditioned:
+            gram = DenseGram(gram.matrix.float())
+            targets = targets.float()
+            matrices = matrices.float()
         return super()._errors(gram, targets, matrices, dependence).double()
 
     def _duals(
         self, gram: Gram, targets: Tensor, matrices: Tensor, axes: list[Sequence[float]], dependence: int
     ) -> Duals:
+        # In a task matrix's eigenbasis, each task solves (gram + penalty / scale * I) weights = targets alone.
+        (penalties,) = axes
         scale, rotation = torch.linalg.eigh(matrices)
-        shifts = targets.new_tensor(axes[0])[:, None] / scale[:, None]
+        shifts = targets.new_tensor(penalties)[:, None] / scale[:, None]  # (matrix, penalty, task)
+        solve = gram.solver(shifts.flatten())
+
         mean = targets.mean(0)
-        rotated = (rotation.mT @ (targets - mean)[:, None])[:, :, None].expand(-1, *shifts.shape, -1)
-        solved = gram.solver(shifts.flatten())(rotated.flatten(1, 3)).view(rotated.shape)
-        return Duals(torch.einsum("mts,nmosc->nmotc", rotation, solved), mean.expand(rotated.shape[1:]))
+        rotated = rotation.mT @ (targets - mean)[:, None]  # (n, matrix, task, copy)
+        right = rotated[:, :, None].expand(-1, *shifts.shape, -1)  # (n, matrix, penalty, task, copy)
+        rotated_weights = solve(right.flatten(1, 3)).view(right.shape)
+        weights = torch.einsum("mts,nmpsc->nmptc", rotation, rotated_weights)
+        return Duals(weights, bias=mean.expand(weights.shape[1:]))

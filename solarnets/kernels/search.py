@@ -1,4 +1,8 @@
-"""Learners whose hyperparameters come from a grid, scored on time-ordered folds."""
+"""Learners whose hyperparameters come from a grid, scored on time-ordered folds.
+
+Targets here are ``(n, task, copy)``. Tasks are fitted together, joined by a task matrix. Copies are separate problems
+on the same inputs, which share only the work.
+"""
 
 import math
 from abc import abstractmethod
@@ -18,11 +22,25 @@ from solarnets.kernels.learner import Learner
 from solarnets.kernels.regressor import Expansion
 from solarnets.tensors import evenly_spaced
 
+_KERNELS_WITH_A_SHAPE = ("polynomial", "rq")
+_FOLD_LENGTHS_PER_GAP = 4  # a gap takes at most a quarter of a fold's length, so that rows are left to fit
+
 
 def task_matrix(tasks: int, length: Tensor) -> Tensor:
-    """Eq. 33 with a unit diagonal, ``exp(-|i - j| / (tasks * length))``, as ``(length, task, task)``."""
-    order = torch.arange(tasks, device=length.device)
-    return (-(order[:, None] - order).abs() / (tasks * length[:, None, None])).exp()
+    """The correlation of the tasks, ``exp(-|i - j| / (tasks * length))``, as ``(length, task, task)``.
+
+    This is eq. 33 of Terren-Serrano and Martinez-Ramon 2021, scaled to a unit diagonal as in their code.
+    """
+    task = torch.arange(tasks, device=length.device)
+    apart = (task[:, None] - task).abs()
+    return (-apart / (tasks * length[:, None, None])).exp()
+
+
+def _is_grid_axis(values: object) -> bool:
+    """Whether this is a list of one or more numbers above 0."""
+    if not isinstance(values, Sequence) or not values:
+        return False
+    return all(isinstance(value, int | float) and value > 0 for value in values)
 
 
 class Choice(NamedTuple):
@@ -30,7 +48,7 @@ class Choice(NamedTuple):
 
     Attributes:
         kernel: With its length scale and shape.
-        task_length: Of the task matrix.
+        task_length: The length of :func:`task_matrix`.
         options: The learner's own hyperparameters.
         dependence: How many consecutive rows share an error.
     """
@@ -46,7 +64,7 @@ class Duals(NamedTuple):
 
     Attributes:
         weights: Of the kernel at each row, ``(n, matrix, option, task, copy)``.
-        bias: ``(matrix, option, task, copy)``.
+        bias: Added to the kernels' sum, ``(matrix, option, task, copy)``.
     """
 
     weights: Tensor
@@ -61,10 +79,11 @@ class GridLearner(Learner[Choice]):
     input, their ratios come from a GP's marginal likelihood, and the grid scales them together.
 
     Attributes:
-        lengthscales: In units of the square root of the number of inputs. The linear kernel takes 1 alone.
-        shapes: The polynomial's offset, or the rational quadratic's alpha.
-        task_lengths: Of the task matrix, for ``multitask``.
-        folds: How many.
+        lengthscales: Those to try, in units of the square root of the number of inputs.
+            The linear kernel takes 1 alone.
+        shapes: The values to try for the polynomial's offset, or for the rational quadratic's alpha.
+        task_lengths: The lengths of :func:`task_matrix` to try, for ``multitask``.
+        folds: Into how many stretches of time the rows are cut. Each is held out in turn.
         search_samples: The most rows that the search uses, evenly spaced; ``None`` for all.
     """
 
@@ -78,9 +97,7 @@ class GridLearner(Learner[Choice]):
         super().__post_init__()
         for field in fields(self):
             values = getattr(self, field.name)
-            if isinstance(field.default, tuple) and not (
-                isinstance(values, Sequence) and values and all(isinstance(v, int | float) and v > 0 for v in values)
-            ):
+            if isinstance(field.default, tuple) and not _is_grid_axis(values):
                 raise InputError(f"{field.name}={values} cannot be used. Give a list of numbers above 0.")
         if self.folds < 2:
             raise InputError(f"folds={self.folds} cannot be used. Give 2 or more.")
@@ -93,61 +110,96 @@ class GridLearner(Learner[Choice]):
     def _duals(
         self, gram: Gram, targets: Tensor, matrices: Tensor, axes: list[Sequence[float]], dependence: int
     ) -> Duals:
-        """Fit targets ``(n, task, copy)``. Tasks are joined by each of ``matrices``, and copies are not."""
+        """Fit targets ``(n, task, copy)`` with each task matrix and each combination of the options in ``axes``."""
+
+    def _unit_lengthscale(self, inputs: Tensor, targets: Tensor, dependence: int) -> Tensor:
+        """What the grid's length scales multiply: one number, or with ``ard`` one for each input."""
+        usual_distance = inputs.new_tensor([math.sqrt(inputs.shape[1])])
+        if not self.kernel.ard:
+            return usual_distance
+        process = GaussianProcess(self.kernel, noise_rank=targets.shape[1])
+        (settings,) = process.tune(inputs, targets, None, dependence)
+        ratios = settings.model.kernel().lengthscale
+        # This factor leaves the mean squared distance of standardised inputs as it is with one length scale.
+        normaliser = ratios.pow(-2).mean().sqrt()
+        return usual_distance * ratios * normaliser
 
     def _grams(self, inputs: Tensor, targets: Tensor, dependence: int) -> Iterator[tuple[Kernel, Gram]]:
-        unit = inputs.new_tensor([math.sqrt(inputs.shape[1])])
-        if self.kernel.ard:
-            process = GaussianProcess(self.kernel, noise_rank=targets.shape[1])
-            ratios = process.tune(inputs, targets, None, dependence)[0].model.kernel().lengthscale
-            unit = unit * ratios * ratios.pow(-2).mean().sqrt()
-        base = Kernel(self.kernel, unit)
+        """Each kernel of the grid with its Gram matrix, one at a time, for targets ``(n, task)``."""
+        unit = self._unit_lengthscale(inputs, targets, dependence)
+        unit_kernel = Kernel(self.kernel, unit)
         if self.kernel.name == "linear":
-            yield base, gram_of(base, inputs)
+            yield unit_kernel, gram_of(unit_kernel, inputs)
             return
-        pairwise = base.pairwise(inputs, inputs)
-        for scale in self.lengthscales:
-            for shape in self.shapes if self.kernel.name in ("polynomial", "rq") else [1.0]:
-                kernel = Kernel(self.kernel, unit * scale, shape)
-                yield kernel, DenseGram(kernel.profile(pairwise / scale**2))
+        pairwise = unit_kernel.pairwise(inputs, inputs)
+        shapes = self.shapes if self.kernel.name in _KERNELS_WITH_A_SHAPE else [1.0]
+        for scale, shape in product(self.lengthscales, shapes):
+            kernel = Kernel(self.kernel, unit * scale, shape)
+            yield kernel, DenseGram(kernel.profile(pairwise / scale**2))
+
+    def _folds(self, count: int, dependence: int, device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
+        """The training rows and the held-out rows of each fold. Rows that overlap the held-out ones are in neither."""
+        rows = torch.arange(count, device=device)
+        overlapping = 2 * (dependence - 1)
+        gap = min(overlapping, count // (_FOLD_LENGTHS_PER_GAP * self.folds))
+        for held in rows.tensor_split(min(self.folds, count)):
+            before = rows < held[0] - gap
+            after = rows > held[-1] + gap
+            yield rows[before | after], held
 
     def _errors(self, gram: Gram, targets: Tensor, matrices: Tensor, dependence: int) -> Tensor:
-        """Squared errors on the held-out folds, ``(matrix, option, copy)``."""
-        rows, errors = torch.arange(len(targets), device=targets.device), []
-        gap = min(2 * (dependence - 1), len(rows) // (4 * self.folds))  # rows that overlap the held ones
-        for held in rows.tensor_split(min(self.folds, len(rows))):
-            kept = rows[(rows < held[0] - gap) | (rows > held[-1] + gap)]
+        """Squared errors on the held-out folds, summed over rows and tasks, ``(matrix, option, copy)``."""
+        errors = []
+        for kept, held in self._folds(len(targets), dependence, targets.device):
             weights, bias = self._duals(gram.subset(kept), targets[kept], matrices, self._axes(), dependence)
-            guess = gram.predict(held, kept, weights.flatten(1)).unflatten(1, bias.shape) + bias
-            errors.append((guess - targets[held, None, None]).square().sum((0, 3)))
+            kernel_sums = gram.predict(held, kept, weights.flatten(1))
+            predicted = kernel_sums.unflatten(1, bias.shape) + bias  # (held, matrix, option, task, copy)
+            error = predicted - targets[held, None, None]
+            errors.append(error.square().sum((0, 3)))
         return torch.stack(errors).sum(0)
 
     def _search(self, inputs: Tensor, targets: Tensor, dependence: int) -> list[Choice]:
         """The best choice for each copy of targets ``(n, task, copy)``."""
         rows = evenly_spaced(len(inputs), self.search_samples, inputs.device)
-        thinned = max(1, round(dependence * len(rows) / len(inputs)))
-        inputs, targets = inputs[rows], targets[rows]
-        lengths = self.task_lengths if targets.shape[1] > 1 else [1.0]
-        matrices = task_matrix(targets.shape[1], inputs.new_tensor(lengths))
-        choices, errors = [], []
-        for kernel, gram in self._grams(inputs, targets.flatten(1), thinned):
-            choices += [Choice(kernel, n, options, dependence) for n in lengths for options in product(*self._axes())]
-            errors.append(self._errors(gram, targets, matrices, thinned).flatten(0, 1))
-        return [choices[best] for best in torch.cat(errors).argmin(0).tolist()]
+        # Of rows that are further apart, fewer share an error.
+        search_dependence = max(1, round(dependence * len(rows) / len(inputs)))
+        inputs = inputs[rows]
+        targets = targets[rows]
+        tasks = targets.shape[1]
+        task_lengths = self.task_lengths if tasks > 1 else [1.0]
+        matrices = task_matrix(tasks, inputs.new_tensor(task_lengths))
+
+        choices = []
+        errors = []
+        for kernel, gram in self._grams(inputs, targets.flatten(1), search_dependence):
+            for task_length, options in product(task_lengths, product(*self._axes())):
+                choices.append(Choice(kernel, task_length, options, dependence))
+            kernel_errors = self._errors(gram, targets, matrices, search_dependence)
+            errors.append(kernel_errors.flatten(0, 1))  # (choice, copy), in the order of ``choices``
+        best_by_copy = torch.cat(errors).argmin(0)
+        return [choices[best] for best in best_by_copy.tolist()]
 
     def _tune(self, inputs: Tensor, targets: Tensor, dependence: int) -> Choice:
-        return self._search(inputs, targets[:, :, None], dependence)[0]
+        as_tasks = targets[:, :, None]
+        (choice,) = self._search(inputs, as_tasks, dependence)
+        return choice
 
     def _tune_each(self, inputs: Tensor, targets: Tensor, dependence: int) -> list[Choice]:
-        return self._search(inputs, targets[:, None, :], dependence)
+        as_copies = targets[:, None, :]
+        return self._search(inputs, as_copies, dependence)
 
     def _solve(self, inputs: Tensor, targets: Tensor, settings: Choice) -> Expansion:
-        kernel, matrices = settings.kernel, task_matrix(targets.shape[1], inputs.new_tensor([settings.task_length]))
+        # The fit is that of a grid with one point.
+        kernel = settings.kernel
+        matrices = task_matrix(targets.shape[1], inputs.new_tensor([settings.task_length]))
         axes: list[Sequence[float]] = [[value] for value in settings.options]
         duals = self._duals(gram_of(kernel, inputs), targets[..., None], matrices, axes, settings.dependence)
-        weights, bias = duals.weights.view(targets.shape), duals.bias.flatten()
-        if kernel.name == "linear":  # one centre for each input gives the same function
-            scales = kernel.lengthscale.expand(inputs.shape[1])
-            return Expansion(kernel, scales.diag(), (inputs / scales).T @ weights, bias)
+        weights = duals.weights.view(targets.shape)
+        bias = duals.bias.flatten()
+
+        if kernel.name == "linear":  # one centre on each input's axis gives the same function
+            lengthscales = kernel.lengthscale.expand(inputs.shape[1])
+            axis_weights = (inputs / lengthscales).T @ weights
+            return Expansion(kernel, lengthscales.diag(), axis_weights, bias)
         used = weights.any(1)
         return Expansion(kernel, inputs[used], weights[used], bias)

@@ -2,15 +2,19 @@
 
 import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.variational import CholeskyVariationalDistribution, LMCVariationalStrategy, VariationalStrategy
 from torch import Tensor
 
 from solarnets.kernels.covariance import KernelSpec
 from solarnets.kernels.gp import task_patterns
 from solarnets.kernels.gpytorch_kernels import from_gpytorch, to_gpytorch
+from solarnets.kernels.linalg import identity_like, inverse_root
 from solarnets.kernels.regressor import Expansion, Posterior
 
-JITTER = 1e-4
+JITTER = 1e-4  # on the diagonal of the inducing points' covariance, which keeps it positive definite
+_START_MIXING = 0.5  # of the task patterns; standardised targets hold noise as well as signal
+_NUDGE = 0.01  # standard deviations of the inputs
 
 
 class VariationalGP(gpytorch.models.ApproximateGP):
@@ -20,7 +24,7 @@ class VariationalGP(gpytorch.models.ApproximateGP):
 
     Args:
         inducing: Where the inducing points start, ``(m, features)``.
-        tasks: How many there are.
+        tasks: How many targets there are.
         kernel: The covariance of the inputs.
         latents: The most latent functions.
     """
@@ -35,40 +39,76 @@ class VariationalGP(gpytorch.models.ApproximateGP):
         self.likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(tasks, has_global_noise=False)
         self.to(inducing.device, torch.float64)
         patterns = task_patterns(tasks, inducing.device)
-        self.variational_strategy.lmc_coefficients.data = 0.5 * patterns[:, :latents].T.contiguous()
+        mixing = _START_MIXING * patterns[:, :latents].T.contiguous()  # (latent, task)
+        self.variational_strategy.lmc_coefficients.data = mixing
 
     @property
     def inducing(self) -> Tensor:
-        """The inducing points, a parameter."""
+        """The inducing points, a parameter of shape ``(m, features)``."""
         return self.variational_strategy.base_variational_strategy.inducing_points
 
     @torch.no_grad()
     def place_inducing(self, inputs: Tensor) -> None:
-        """Start the inducing points at evenly spaced rows, nudged so that no two are equal."""
-        rows = torch.arange(len(self.inducing), device=inputs.device) * len(inputs) // len(self.inducing)
-        nudge = torch.arange(self.inducing.numel(), device=inputs.device).view_as(self.inducing).sin()
-        self.inducing.copy_(inputs[rows] + 0.01 * nudge)
+        """Start the inducing points at evenly spaced rows of ``(n, features)``, nudged so that no two are equal."""
+        points = len(self.inducing)
+        rows = torch.arange(points, device=inputs.device) * len(inputs) // points  # they repeat if there are few
+        # The sines of whole numbers all differ, and need no seed.
+        nudge = torch.arange(self.inducing.numel(), device=inputs.device).sin()
+        self.inducing.copy_(inputs[rows] + _NUDGE * nudge.view_as(self.inducing))
 
-    def forward(self, inputs: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        return gpytorch.distributions.MultivariateNormal(torch.zeros_like(inputs[..., 0]), self.covar_module(inputs))
+    def forward(self, inputs: Tensor) -> MultivariateNormal:
+        """The prior of each latent function at these inputs."""
+        mean = torch.zeros_like(inputs[..., 0])
+        return MultivariateNormal(mean, self.covar_module(inputs))
 
     def loss(self, inputs: Tensor, targets: Tensor, rows: float) -> Tensor:
-        """Minus the evidence lower bound per row, for a minibatch out of ``rows`` independent ones."""
+        """Minus the evidence lower bound per row.
+
+        Args:
+            inputs: Of a minibatch, ``(batch, features)``.
+            targets: ``(batch, task)``.
+            rows: How many independent rows the whole training set has.
+
+        Returns:
+            A scalar in float64, also under mixed precision.
+        """
         with torch.autocast(inputs.device.type, enabled=False):
-            return -gpytorch.mlls.VariationalELBO(self.likelihood, self, rows)(self(inputs.double()), targets.double())
+            lower_bound = gpytorch.mlls.VariationalELBO(self.likelihood, self, rows)
+            predicted = self(inputs.double())
+            return -lower_bound(predicted, targets.double())
 
     @torch.no_grad()
     def expansion(self) -> Expansion:
         """The posterior, as tensors that export."""
-        kernel, mix = from_gpytorch(self.spec, self.covar_module), self.variational_strategy.lmc_coefficients
-        latent = self.variational_strategy.base_variational_strategy._variational_distribution
-        identity = torch.ones_like(self.inducing[:, 0]).diag()
-        factor = torch.linalg.cholesky(kernel(self.inducing, self.inducing) + JITTER * identity)
-        whiten = torch.linalg.solve_triangular(factor, identity, upper=False).T
-        basis = torch.cat([whiten, *(whiten @ latent.chol_variational_covar.tril())], 1)
-        prior = mix.square().sum(0)
-        gain = torch.cat([-prior[None], mix.square()]).repeat_interleave(len(identity), 0)
-        noise = self.likelihood.task_noises + JITTER * prior
-        posterior = Posterior(prior, noise, basis, torch.zeros_like(basis[0]), gain)
-        weights = whiten @ latent.variational_mean.T @ mix
-        return Expansion(kernel, self.inducing, weights, torch.zeros_like(prior), posterior)
+        kernel = from_gpytorch(self.spec, self.covar_module)
+        mixing = self.variational_strategy.lmc_coefficients  # (latent, task)
+        # GPyTorch's distribution is of the whitened values of each latent function at the inducing points.
+        whitened = self.variational_strategy.base_variational_strategy._variational_distribution
+        gram = kernel(self.inducing, self.inducing)
+        whiten = inverse_root(gram + JITTER * identity_like(gram))
+
+        weights = whiten @ whitened.variational_mean.T @ mixing
+        bias = weights.new_zeros(weights.shape[1])
+        posterior = self._posterior(whiten, whitened.chol_variational_covar.tril(), mixing)
+        return Expansion(kernel, self.inducing, weights, bias, posterior)
+
+    def _posterior(self, whiten: Tensor, latent_roots: Tensor, mixing: Tensor) -> Posterior:
+        """Each task's variance: its prior, less what the inducing points explain, plus what is unknown at them.
+
+        Args:
+            whiten: The inverse root of the inducing points' covariance, ``(m, m)``.
+            latent_roots: The Cholesky factors of the whitened values' covariances, ``(latent, m, m)``.
+            mixing: The weight of each latent function in each task, ``(latent, task)``.
+        """
+        latent_gains = mixing.square()
+        prior = latent_gains.sum(0)
+        # One block of m directions takes away what is explained, and one for each latent function adds its uncertainty.
+        basis = torch.cat([whiten, *(whiten @ latent_roots)], 1)
+        block_gains = torch.cat([-prior[None], latent_gains])
+        return Posterior(
+            prior=prior,
+            noise=self.likelihood.task_noises + JITTER * prior,  # GPyTorch adds the jitter to each prediction too
+            basis=basis,
+            offset=torch.zeros_like(basis[0]),
+            gain=block_gains.repeat_interleave(len(whiten), 0),
+        )

@@ -9,22 +9,36 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 Item = TypeVar("Item")
 
+# Of several processes only the first speaks. torchrun, Lightning and Slurm each name its rank in their own way.
 _RANK = os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_PROCID") or "0"
-_console = Console(stderr=True, markup=False, highlight=False, quiet=_RANK != "0")  # one voice for all ranks
-_active: list[Progress] = []
+_console = Console(stderr=True, markup=False, highlight=False, quiet=_RANK != "0")
+_active: list[Progress] = []  # the display that all bars share, while there is one
 
 
 def say(message: str) -> None:
-    """Print a line as it is."""
+    """Print a line as it is, without markup or wrapping."""
     _console.print(message, soft_wrap=True)
 
 
+def _new_display() -> Progress:
+    description = TextColumn("{task.description}", markup=False)
+    return Progress(description, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), console=_console)
+
+
 def track(items: Iterable[Item], description: str, total: int) -> Generator[Item, None, None]:
-    """Iterate with a progress bar. A bar inside another disappears when it is done."""
+    """Iterate with a progress bar. A bar inside another disappears when it is done.
+
+    Args:
+        items: What to iterate over.
+        description: The text before the bar.
+        total: How many items fill the bar.
+
+    Yields:
+        The items.
+    """
     outermost = not _active
     if outermost:
-        columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-        _active.append(Progress(*columns, TimeElapsedColumn(), console=_console))
+        _active.append(_new_display())
         _active[0].start()
     progress = _active[0]
     task = progress.add_task(description, total=total)

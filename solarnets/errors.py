@@ -15,13 +15,13 @@ class NoRowsError(InputError):
 
 
 def check_choice(key: str, value: object, choices: Sequence[str]) -> None:
-    """Stop unless the config value is one of ``choices``."""
+    """Raise :class:`InputError` unless ``value``, of the config key ``key``, is one of ``choices``."""
     if value not in choices:
         raise InputError(f"{key}={value} is not known. Choose from {', '.join(choices)}.")
 
 
 def check_number(key: str, value: object, unit: str) -> None:
-    """Stop unless the config value is a plain number."""
+    """Raise :class:`InputError` unless ``value``, of the config key ``key``, is a plain number of ``unit``."""
     if not isinstance(value, int | float):
         raise InputError(f"{key}={value} cannot be used. Give a plain number of {unit}.")
 

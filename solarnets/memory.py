@@ -1,29 +1,47 @@
 """How much memory a fit may take."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 
+_ASSUMED_BYTES = 16 * 2**30  # where the system cannot be asked
+_LIMIT_FILES = ("memory.max", "memory.limit_in_bytes")  # in version 2 and version 1 of Linux's control groups
+
+
+def _group_folders() -> Iterator[Path]:
+    """The folders of this process's control groups and of their parents, whose limits bind it too."""
+    listing = Path("/proc/self/cgroup")
+    if not listing.exists():
+        return
+    for line in listing.read_text().splitlines():
+        _, controllers, group_name = line.split(":", 2)
+        group = Path(group_name.lstrip("/"))
+        for folder in (group, *group.parents):
+            yield Path("/sys/fs/cgroup", controllers, folder)
+
 
 def _group_limits() -> list[int]:
-    """Those of this process's control group and its parents, as containers and Slurm set them."""
-    listing = Path("/proc/self/cgroup")
+    """The limits in bytes that containers and Slurm set through control groups."""
     limits = []
-    for line in listing.read_text().splitlines() if listing.exists() else []:
-        _, controllers, group = line.split(":", 2)
-        for folder in (Path(group), *Path(group).parents):
-            for name in ("memory.max", "memory.limit_in_bytes"):
-                file = Path("/sys/fs/cgroup", controllers, str(folder).lstrip("/"), name)
-                if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
-                    limits.append(int(text))
+    for folder in _group_folders():
+        for name in _LIMIT_FILES:
+            file = folder / name
+            if not os.access(file, os.R_OK):
+                continue
+            text = file.read_text().strip()
+            if text.isdigit():  # a group without a limit says "max"
+                limits.append(int(text))
     return limits
 
 
 def memory_limit(device: torch.device) -> int:
-    """Bytes: a GPU's memory, or else the machine's or this job's."""
+    """Bytes: a GPU's whole memory, or else the machine's or this job's, whichever is less."""
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[1]
+        _, total = torch.cuda.mem_get_info(device)
+        return total
     if not hasattr(os, "sysconf"):  # Windows
-        return 16 * 2**30
-    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_group_limits()])
+        return _ASSUMED_BYTES
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([physical, *_group_limits()])

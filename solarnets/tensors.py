@@ -4,33 +4,51 @@ import torch
 from kornia.filters import get_gaussian_kernel1d
 from torch import Tensor, nn
 
+_GAUSSIAN_REACH = 3  # standard deviations to each side, which hold 99.7 % of the weight
+
 
 def gaussian_matrix(size: int, sigma: float, outputs: int | None = None) -> Tensor:
-    """Gaussian smoothing along one axis as a matrix, ``(outputs, size)``, whose rows sum to 1.
+    """Gaussian smoothing along one axis as a matrix.
 
-    With fewer outputs than inputs it also resamples, to the centres of equal cells.
+    Args:
+        size: Pixels along the axis.
+        sigma: The standard deviation, in those pixels.
+        outputs: If given, the result is also resampled to the centres of so many equal cells.
+
+    Returns:
+        ``(outputs, size)``, or ``(size, size)`` without resampling. Each row sums to 1, at the borders too.
     """
-    reach = max(1, round(3 * sigma))
+    reach = max(1, round(_GAUSSIAN_REACH * sigma))
     taps = get_gaussian_kernel1d(2 * reach + 1, sigma)[0]
-    offset = torch.arange(size)[None] - torch.arange(size)[:, None]
-    band = taps[(offset + reach).clamp(0, 2 * reach)] * (offset.abs() <= reach)
+    pixel = torch.arange(size)
+    offset = pixel[None] - pixel[:, None]
+    nearest_tap = (offset + reach).clamp(0, 2 * reach)
+    band = torch.where(offset.abs() <= reach, taps[nearest_tap], 0.0)
     band = band / band.sum(1, keepdim=True)
-    return band if outputs is None else linear_matrix(size, outputs) @ band
+    if outputs is None:
+        return band
+    return linear_matrix(size, outputs) @ band
 
 
 def linear_matrix(size: int, outputs: int) -> Tensor:
     """Linear resampling between cell centres as a matrix, ``(outputs, size)``."""
-    return nn.functional.interpolate(torch.eye(size)[None], outputs, mode="linear")[0].T.contiguous()
+    impulses = torch.eye(size)[None]
+    responses = nn.functional.interpolate(impulses, outputs, mode="linear")[0]
+    return responses.T.contiguous()
 
 
 class Separable(nn.Module):
     """A linear filter on the last two axes, as two matrix products.
 
     Kornia's filters do not script, and for wide windows the products are faster than a convolution.
+
+    Args:
+        rows: The filter from row to row, ``(new height, height)``.
+        columns: The filter from column to column, ``(new width, width)``.
     """
 
     rows: Tensor
-    columns: Tensor
+    columns: Tensor  # transposed, to multiply from the right
 
     def __init__(self, rows: Tensor, columns: Tensor) -> None:
         super().__init__()
@@ -38,57 +56,59 @@ class Separable(nn.Module):
         self.register_buffer("columns", columns.T.contiguous(), persistent=False)
 
     def forward(self, image: Tensor) -> Tensor:
-        if self.columns.shape[1] < self.columns.shape[0]:
+        """From ``(..., height, width)`` to ``(..., new height, new width)``."""
+        width, new_width = self.columns.shape
+        if new_width < width:  # narrowing the image first leaves less to do for the second product
             return self.rows @ (image @ self.columns)
         return (self.rows @ image) @ self.columns
 
 
 def gaussian_blur(shape: tuple[int, int], sigma: float, output: tuple[int, int] | None = None) -> Separable:
-    """A Gaussian blur of ``sigma`` pixels for images of ``shape``, resampled to ``output`` if given."""
-    height, width = output or (None, None)
-    return Separable(gaussian_matrix(shape[0], sigma, height), gaussian_matrix(shape[1], sigma, width))
+    """A Gaussian blur of ``sigma`` pixels for images of ``shape``, resampled to the shape ``output`` if given."""
+    new_height, new_width = output or (None, None)
+    rows = gaussian_matrix(shape[0], sigma, new_height)
+    columns = gaussian_matrix(shape[1], sigma, new_width)
+    return Separable(rows, columns)
 
 
 def resize(shape: tuple[int, int], output: tuple[int, int]) -> Separable:
-    """Bilinear resampling from ``shape`` to ``output``."""
-    return Separable(linear_matrix(shape[0], output[0]), linear_matrix(shape[1], output[1]))
+    """Bilinear resampling from ``shape`` to ``output``, each a height and a width."""
+    rows = linear_matrix(shape[0], output[0])
+    columns = linear_matrix(shape[1], output[1])
+    return Separable(rows, columns)
 
 
 def central_differences(image: Tensor) -> tuple[Tensor, Tensor]:
-    """Derivatives per pixel along columns (x) and rows (y), one-sided at the borders."""
-    along_x = torch.cat(
-        [
-            image[..., 1:2] - image[..., :1],
-            (image[..., 2:] - image[..., :-2]) * 0.5,
-            image[..., -1:] - image[..., -2:-1],
-        ],
-        -1,
-    )
-    along_y = torch.cat(
-        [
-            image[..., 1:2, :] - image[..., :1, :],
-            (image[..., 2:, :] - image[..., :-2, :]) * 0.5,
-            image[..., -1:, :] - image[..., -2:-1, :],
-        ],
-        -2,
-    )
+    """Derivatives per pixel along columns (x) and rows (y), one-sided at the borders. Each has the image's shape."""
+    left = image[..., 1:2] - image[..., :1]
+    inner_columns = (image[..., 2:] - image[..., :-2]) * 0.5
+    right = image[..., -1:] - image[..., -2:-1]
+    along_x = torch.cat([left, inner_columns, right], -1)
+
+    top = image[..., 1:2, :] - image[..., :1, :]
+    inner_rows = (image[..., 2:, :] - image[..., :-2, :]) * 0.5
+    bottom = image[..., -1:, :] - image[..., -2:-1, :]
+    along_y = torch.cat([top, inner_rows, bottom], -2)
     return along_x, along_y
 
 
 def norm(x: Tensor, y: Tensor) -> Tensor:
     """Length of the vector (x, y), with a finite gradient at zero."""
-    return (x * x + y * y + 1e-20).sqrt()
+    least_square = 1e-20  # the root's slope is infinite at 0
+    return (x * x + y * y + least_square).sqrt()
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """``values[b, index[b, t]]`` for values ``(batch, n, ...)`` and index ``(batch, time)``."""
-    return values[torch.arange(values.shape[0], device=values.device)[:, None], index]
+    sample = torch.arange(values.shape[0], device=values.device)
+    return values[sample[:, None], index]
 
 
 def last_where(found: Tensor) -> Tensor:
     """For flags ``(batch, time)``, the 1-based position of the latest true one so far, or 0."""
     position = torch.arange(1, found.shape[1] + 1, device=found.device)
-    return (position * found).cummax(1).values
+    position_if_found = position * found
+    return position_if_found.cummax(1).values
 
 
 def decaying_sum(values: Tensor, carried: Tensor, elapsed: Tensor, memory: float) -> Tensor:
@@ -99,14 +119,24 @@ def decaying_sum(values: Tensor, carried: Tensor, elapsed: Tensor, memory: float
         carried: The sum before the first time, ``(batch, n)``.
         elapsed: Time since the step before, ``(batch, time)``.
         memory: The e-folding time, in the unit of ``elapsed``.
+
+    Returns:
+        The sum up to and including each time, ``(batch, time, n)``.
     """
-    # The cap keeps a night's gap from costing the short steps after it their precision.
-    clock = (elapsed.double() / memory).clamp(max=50.0).cumsum(1)
-    weights = (clock[:, None, :] - clock[:, :, None]).clamp(max=0.0).exp().tril()
-    return weights.to(values.dtype) @ values + (-clock).exp().to(values.dtype)[..., None] * carried[:, None]
+    # After so many e-foldings nothing is left. The cap keeps a night's gap from costing the short steps after it
+    # their precision.
+    longest_step = 50.0
+    steps = (elapsed.double() / memory).clamp(max=longest_step)
+    clock = steps.cumsum(1)  # e-foldings since the carried sum, (batch, time)
+
+    age = clock[:, :, None] - clock[:, None, :]  # (batch, time of the sum, time of the value)
+    decay = (-age.clamp(min=0.0)).exp()
+    weights = decay.tril().to(values.dtype)  # later values do not count
+    carried_weight = (-clock).exp().to(values.dtype)
+    return weights @ values + carried_weight[..., None] * carried[:, None]
 
 
 def evenly_spaced(count: int, limit: int | None, device: torch.device) -> Tensor:
-    """At most ``limit`` of ``count`` rows, evenly spread, so that ramps keep their share."""
+    """The positions of at most ``limit`` of ``count`` rows, evenly spread, so that ramps keep their share."""
     kept = min(count, limit or count)
     return torch.arange(kept, device=device) * count // kept

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from solarnets.errors import InputError, check_choice
 
 FUSIONS = ("single", "average", "max", "mean")
+_MIDDLE_FUSIONS = ("max", "mean")  # these have further convolutions after the views are fused
 
 
 @dataclass(frozen=True)
@@ -18,14 +19,14 @@ class Architecture:
 
     Attributes:
         size: Pixels on a side of the input.
-        filters: Of the first, dilated layer.
-        kernel: Its taps on a side.
-        dilation: Pixels between them.
+        filters: Channels of the first, dilated layer.
+        kernel: That layer's taps on a side.
+        dilation: Pixels from one of those taps to the next.
         widths: Channels of the layers after it, each a 3 x 3 convolution and an average pooling.
-        shared: For ``max`` and ``mean``, how many of those come before the fusion.
-        fused_widths: And the channels of the layers after it.
+        shared: For the fusions ``max`` and ``mean``, how many of those layers come before the fusion.
+        fused_widths: For the same fusions, the channels of the layers after the fusion.
         hidden: Units of the dense layer.
-        dropout: After it.
+        dropout: The share of those units that is dropped in training.
         small: Pads the convolutions, normalises batches, and averages the last map before the dense layer.
     """
 
@@ -40,28 +41,45 @@ class Architecture:
     dropout: float = 0.75
     small: bool = False
 
-    def _activated(self, layer: nn.Module, width: int) -> list[nn.Module]:
-        return [layer, *([nn.BatchNorm2d(width)] if self.small else []), nn.ReLU(True)]
+    def _activated(self, convolution: nn.Conv2d) -> list[nn.Module]:
+        """The convolution, batch normalisation in a small network, and a ReLU."""
+        modules: list[nn.Module] = [convolution]
+        if self.small:
+            modules.append(nn.BatchNorm2d(convolution.out_channels))
+        modules.append(nn.ReLU(inplace=True))
+        return modules
 
     def layers(self, widths: Sequence[int]) -> nn.Sequential:
-        """From the first width to the last."""
-        layers = []
-        for a, b in pairwise(widths):
-            pool = nn.AvgPool2d(2) if self.small else nn.AvgPool2d(3, 2)
-            layers += [*self._activated(nn.Conv2d(a, b, 3, padding=int(self.small)), b), pool]
-        return nn.Sequential(*layers)
+        """A 3 x 3 convolution and a pooling from each of these numbers of channels to the next."""
+        padding = 1 if self.small else 0
+        pool_size = 2 if self.small else 3
+        modules = []
+        for inputs, outputs in pairwise(widths):
+            convolution = nn.Conv2d(inputs, outputs, kernel_size=3, padding=padding)
+            modules += self._activated(convolution)
+            modules.append(nn.AvgPool2d(pool_size, stride=2))
+        return nn.Sequential(*modules)
 
     def trunk(self, channels: int, widths: Sequence[int]) -> nn.Sequential:
-        """The dilated layer and these after it."""
-        padding = self.dilation * (self.kernel // 2) * self.small
-        first = nn.Conv2d(channels, self.filters, self.kernel, padding=padding, dilation=self.dilation)
-        return nn.Sequential(*self._activated(first, self.filters), *self.layers([self.filters, *widths]))
+        """The dilated layer on maps of ``channels``, and after it a layer for each of ``widths``."""
+        padding = self.dilation * (self.kernel // 2) if self.small else 0
+        dilated = nn.Conv2d(channels, self.filters, self.kernel, padding=padding, dilation=self.dilation)
+        return nn.Sequential(*self._activated(dilated), *self.layers([self.filters, *widths]))
+
+    def _side_after_layer(self, side: int) -> int:
+        """Pixels on a side of a map after one of :meth:`layers`."""
+        if self.small:
+            return side // 2
+        convolved = side - 2  # by 3 x 3, without padding
+        return (convolved - 3) // 2 + 1  # pooled over 3 x 3, at a stride of 2
 
     def last_side(self, layers: int) -> int:
-        """Pixels on a side of the map after so many layers."""
-        side = self.size if self.small else self.size - self.dilation * (self.kernel - 1)
+        """Pixels on a side of the map that the dense layer reads, after the dilated layer and so many more."""
+        side = self.size
+        if not self.small:
+            side -= self.dilation * (self.kernel - 1)
         for _ in range(layers):
-            side = side // 2 if self.small else (side - 5) // 2 + 1
+            side = self._side_after_layer(side)
         if side < 1:
             raise InputError(f"model.architecture.size={self.size} is too small for {layers} layers. Raise it.")
         return 1 if self.small else side
@@ -76,37 +94,66 @@ class MultiViewNetwork(nn.Module):
         views: How many cameras there are.
         fusion: ``single`` reads the first camera that is there. ``average`` gives each its own network and averages
             their last maps. ``max`` and ``mean`` share one trunk, and fuse in the middle.
-        extras: Further inputs of the dense layer.
+        extras: How many further inputs the dense layer has.
     """
 
     def __init__(self, architecture: Architecture, channels: int, views: int, fusion: str, extras: int = 0) -> None:
         super().__init__()
         check_choice("model.fusion", fusion, FUSIONS)
-        middle = fusion in ("max", "mean")
-        before = architecture.widths[: architecture.shared] if middle else architecture.widths
-        after = [before[-1], *(architecture.fused_widths if middle else [])]
-        self.fusion, self.pooled = fusion, architecture.small
-        self.trunks = nn.ModuleList(
-            architecture.trunk(channels, before) for _ in range(views if fusion == "average" else 1)
-        )
-        self.fused = architecture.layers(after)
-        inputs = after[-1] * architecture.last_side(len(before) + len(after) - 1) ** 2 + extras
-        hidden = architecture.hidden
+        self.fusion = fusion
+        self.pooled = architecture.small
+
+        trunk_widths = list(architecture.widths)
+        fused_widths = []
+        if fusion in _MIDDLE_FUSIONS:
+            trunk_widths = trunk_widths[: architecture.shared]
+            fused_widths = list(architecture.fused_widths)
+        trunks = views if fusion == "average" else 1
+        self.trunks = nn.ModuleList(architecture.trunk(channels, trunk_widths) for _ in range(trunks))
+        self.fused = architecture.layers([trunk_widths[-1], *fused_widths])
+
+        widths = trunk_widths + fused_widths
+        map_values = widths[-1] * architecture.last_side(len(widths)) ** 2
         self.head = nn.Sequential(
-            nn.Linear(inputs, hidden), nn.ReLU(), nn.Dropout(architecture.dropout), nn.Linear(hidden, 1)
+            nn.Linear(map_values + extras, architecture.hidden),
+            nn.ReLU(),
+            nn.Dropout(architecture.dropout),
+            nn.Linear(architecture.hidden, 1),
         )
 
-    def forward(self, maps: Tensor, present: Tensor, extras: Tensor) -> Tensor:
-        """``(batch,)`` from ``(batch, view, channel, size, size)``, flags ``(batch, view)`` and ``(batch, extras)``."""
-        if self.fusion == "single":
-            first = present.byte().argmax(1)
-            maps = maps[torch.arange(maps.shape[0], device=maps.device), first][:, None]
-            present = present.any(1, keepdim=True)
+    def _encode(self, maps: Tensor) -> Tensor:
+        """Pass each view through its trunk. Both input and result are ``(batch, view, channel, height, width)``."""
         if self.fusion == "average":
-            found = torch.stack([trunk(maps[:, view]) for view, trunk in enumerate(self.trunks)], 1)
-        else:
-            found = self.trunks[0](maps.flatten(0, 1)).unflatten(0, [-1, maps.shape[1]])
-        weight = present[:, :, None, None, None].to(found.dtype)
-        found = found * weight  # after a ReLU, 0 never wins a maximum
-        found = self.fused(found.amax(1) if self.fusion == "max" else found.sum(1) / weight.sum(1).clamp(min=1.0))
-        return self.head(torch.cat([found.mean((2, 3)) if self.pooled else found.flatten(1), extras], 1))[:, 0]
+            by_view = [trunk(maps[:, view]) for view, trunk in enumerate(self.trunks)]
+            return torch.stack(by_view, 1)
+        encoded = self.trunks[0](maps.flatten(0, 1))
+        return encoded.unflatten(0, [-1, maps.shape[1]])
+
+    def _fuse(self, encoded: Tensor, present: Tensor) -> Tensor:
+        """The maximum or the mean over the views that are present, ``(batch, channel, height, width)``."""
+        weight = present[:, :, None, None, None].to(encoded.dtype)
+        encoded = encoded * weight
+        if self.fusion == "max":
+            return encoded.amax(1)  # after a ReLU, a missing view's 0 never beats another view
+        views = weight.sum(1).clamp(min=1.0)
+        return encoded.sum(1) / views
+
+    def forward(self, maps: Tensor, present: Tensor, extras: Tensor) -> Tensor:
+        """Estimate one number for each set of views.
+
+        Args:
+            maps: ``(batch, view, channel, size, size)``.
+            present: Whether each camera has a frame, ``(batch, view)``.
+            extras: The further inputs of the dense layer, ``(batch, extras)``.
+
+        Returns:
+            ``(batch,)``.
+        """
+        if self.fusion == "single":
+            sample = torch.arange(maps.shape[0], device=maps.device)
+            first_present = present.byte().argmax(1)
+            maps = maps[sample, first_present][:, None]
+            present = present.any(1, keepdim=True)
+        last_map = self.fused(self._fuse(self._encode(maps), present))
+        features = last_map.mean((2, 3)) if self.pooled else last_map.flatten(1)
+        return self.head(torch.cat([features, extras], 1))[:, 0]

@@ -8,14 +8,27 @@ from torch import Tensor, nn
 
 from solarnets.clouds.masks import CloudMask, blue_ratio
 
+_INPUT_CHANNELS = 5  # red, green, blue, blueness, and whether the pixel is valid
+_RULE_TERMS = 3  # an offset, and the weights of blueness and of red
+
 
 def convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
-    """3 x 3, batch normalisation and ReLU."""
-    return nn.Sequential(nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False), nn.BatchNorm2d(outputs), nn.ReLU(True))
+    """A padded 3 x 3 convolution from ``inputs`` to ``outputs`` channels, batch normalisation and a ReLU."""
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, kernel_size=3, stride=stride, padding=1, bias=False),
+        nn.BatchNorm2d(outputs),
+        nn.ReLU(inplace=True),
+    )
+
+
+def _halving_block(inputs: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(convolution(inputs, outputs, stride=2), convolution(outputs, outputs))
 
 
 class MaskNetwork(CloudMask):
     """A mask of ``solarnets.clouds.masks``. The context is found at reduced size, and sets each pixel's colour rule.
+
+    The rule is linear in the pixel's own colour, so the edges of clouds stay sharp though no layer runs at full size.
 
     Args:
         widths: Channels at half the size, a quarter, and so on.
@@ -23,24 +36,38 @@ class MaskNetwork(CloudMask):
 
     def __init__(self, widths: Sequence[int] = (12, 24, 32, 48, 48)) -> None:
         super().__init__()
-        self.down = nn.ModuleList(
-            nn.Sequential(convolution(a, b, 2), convolution(b, b)) for a, b in pairwise([5, *widths])
-        )
-        self.up = nn.ModuleList(convolution(a + b, b) for a, b in pairwise(widths[::-1]))
-        self.rule = nn.Conv2d(widths[0], 3, 1)
+        steps_down = pairwise([_INPUT_CHANNELS, *widths])
+        steps_up = pairwise(reversed(widths))
+        self.down = nn.ModuleList(_halving_block(finer, coarser) for finer, coarser in steps_down)
+        self.up = nn.ModuleList(convolution(coarser + finer, finer) for coarser, finer in steps_up)
+        self.rule = nn.Conv2d(widths[0], _RULE_TERMS, kernel_size=1)
 
-    def forward(self, image: Tensor, valid: Tensor, sun: Tensor) -> Tensor:
-        ratio = 6 * blue_ratio(image)[:, None] - 1
-        seen = valid[:, None].expand_as(ratio).to(image.dtype)
-        features = torch.cat([image / 64 - 2, ratio, seen], 1) * seen
+    def _context(self, features: Tensor) -> Tensor:
+        """The U-Net itself, from ``(batch, channel, height, width)`` to ``widths[0]`` channels at half the size."""
         features = features.contiguous(memory_format=torch.channels_last)
         levels: list[Tensor] = []
         for layer in self.down:
             features = layer(features)
             levels.append(features)
-        levels.pop()
+        levels.pop()  # the coarsest level is where the way up starts
         for layer in self.up:
             finer = levels.pop()
-            features = layer(torch.cat([nn.functional.interpolate(features, finer.shape[2:]), finer], 1))
-        rule = nn.functional.interpolate(self.rule(features), image.shape[2:], mode="bilinear")
-        return 2 * rule[:, 0] + (rule[:, 1] - 2) * ratio[:, 0] + rule[:, 2] * (image[:, 0] / 64 - 2)
+            enlarged = nn.functional.interpolate(features, finer.shape[2:])
+            features = layer(torch.cat([enlarged, finer], 1))
+        return features
+
+    def forward(self, image: Tensor, valid: Tensor, sun: Tensor) -> Tensor:
+        """Each pixel's logit of being cloud, ``(batch, height, width)``. The arguments are those of every mask."""
+        colour = image / 64 - 2  # levels from 0 to 255 become -2 to 2
+        # This is 0 at a blue ratio of 1/6, between white cloud and blue sky, and of the same size as the colours.
+        blueness = 6 * blue_ratio(image)[:, None] - 1
+        seen = valid[:, None].expand_as(blueness).to(image.dtype)
+        features = torch.cat([colour, blueness, seen], 1) * seen
+
+        coarse_rule = self.rule(self._context(features))
+        rule = nn.functional.interpolate(coarse_rule, image.shape[2:], mode="bilinear")
+        offset = 2 * rule[:, 0]
+        blueness_weight = rule[:, 1] - 2  # so that an untrained network already takes blue for clear sky
+        red_weight = rule[:, 2]
+        red = colour[:, 0]
+        return offset + blueness_weight * blueness[:, 0] + red_weight * red

@@ -257,7 +257,7 @@ class BlendForecaster(Forecaster, ClosedForm[_Rows]):
         return {f"_member:{name}": values for name, values in zip(self.details["names"], members, strict=True)}
 
     def own_scores(self, table: pd.DataFrame) -> Scores:
-        return member_scores(table)
+        return dict(member_scores(table))
 
     def tables(self, metrics: Scores) -> list[Table]:
         return [member_table(metrics)]

@@ -211,7 +211,7 @@ class IntervalForecaster(FeatureForecaster, ClosedForm[FeatureRows]):
         return _at_rows(self._map_columns, batch)
 
     def own_scores(self, table: pd.DataFrame) -> Scores:
-        return summarise_maps(table) if "matching_error" in table else {}
+        return dict(summarise_maps(table)) if "matching_error" in table else {}
 
     def tables(self, metrics: Scores) -> list[Table]:
         maps = [map_table(metrics)] if "cloud_maps" in metrics else []
@@ -256,7 +256,7 @@ class MapForecaster(ClosedForm[_RowNumbers]):
         return self.long_rows(batch, _at_rows(self._map_columns, batch))
 
     def own_scores(self, table: pd.DataFrame) -> Scores:
-        return summarise_maps(table)
+        return dict(summarise_maps(table))
 
     def tables(self, metrics: Scores) -> list[Table]:
         return [map_table(metrics)]

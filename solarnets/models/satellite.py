@@ -168,7 +168,7 @@ class _FieldModel(Forecaster):
         return {"_field_error": errors.forecast, "_field_reference": errors.persistence, "_field_pixels": errors.pixels}
 
     def own_scores(self, table: pd.DataFrame) -> Scores:
-        return field_scores(table) if self.scores_field else {}
+        return dict(field_scores(table)) if self.scores_field else {}
 
     def tables(self, metrics: Scores) -> list[Table]:
         return [field_table(metrics)] if self.scores_field else []

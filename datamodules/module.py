@@ -1,9 +1,10 @@
 """The LightningDataModule of one fold."""
 
 import hashlib
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -19,14 +20,18 @@ from solarnets.errors import InputError
 
 Data = Windows | Pictures  # a data set: forecasts at issue times, or single labelled pictures
 
+_FEWEST_COMPLETE_ROWS = 2  # to train on
+_DIGEST_LENGTH = 20  # hexadecimal digits in a cache file's name
+
 
 class _Batches(Dataset[Batch]):
     """Whole batches as items, so that nothing loops over samples."""
 
-    def __init__(self, data: Any, reading: Reading) -> None:
-        self.data, self.reading = data, reading
+    def __init__(self, data: Data, reading: Reading) -> None:
+        self.data = data
+        self.reading = reading
 
-    def __getitem__(self, rows: Any) -> Batch:
+    def __getitem__(self, rows: np.ndarray) -> Batch:
         return self.data.batch(rows, self.reading.frames, self.reading.context)
 
 
@@ -34,14 +39,56 @@ def _in_runs(rows: np.ndarray, size: int) -> list[np.ndarray]:
     return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
+def _complete_rows(windows: Windows, fold: Fold) -> Fold:
+    """The fold without the training and validation rows that lack a target at some horizon."""
+    is_complete = np.asarray(windows.scored.all(1))
+    train = fold.train[is_complete[fold.train]]
+    validation = fold.validation[is_complete[fold.validation]]
+    if len(train) < _FEWEST_COMPLETE_ROWS or not len(validation):
+        raise InputError(
+            f"{windows.store.info.source}: too few rows have a value at every horizon. "
+            "Give a record with fewer gaps, or fewer horizons."
+        )
+    return Fold(train, validation, fold.test)
+
+
+def _rows_of_unscored_days(windows: Windows) -> np.ndarray:
+    """The rows of the days on which nothing can be scored. They belong to no fold, so every fit may see them."""
+    day = solar_day(windows.time, windows.layout.site["longitude"] or 0.0)
+    scored_days = day[windows.scored.any(1)]
+    return np.flatnonzero(~np.isin(day, scored_days))
+
+
+def _some_stretches(rows: np.ndarray, size: int, limit: int) -> np.ndarray:
+    """About ``limit`` of the rows, as evenly spaced stretches of ``size``."""
+    stretch = np.arange(len(rows)) // size
+    stride = math.ceil(len(rows) / limit)
+    return rows[stretch % stride == 0]
+
+
+def _with_lead_in(positions: np.ndarray, lead_in: int) -> np.ndarray:
+    """The positions and the ``lead_in`` before each, ascending."""
+    earlier = positions[:, None] - np.arange(lead_in + 1)
+    return np.unique(earlier.clip(min=0))
+
+
 class _Shuffled(Sampler[np.ndarray]):
-    """Full batches in an order that the seed and the epoch decide. Each process takes its share of each batch."""
+    """Full batches in an order that the seed and the epoch decide. Each process takes its share of each batch.
+
+    Attributes:
+        size: Rows in a batch over all processes, which is a multiple of their number.
+        count: Batches in an epoch. The rows are repeated, in a new order, to fill them.
+    """
 
     def __init__(self, module: "FoldData", rank: int, processes: int) -> None:
-        self.module, self.rank, self.processes, self.epoch = module, rank, processes, module.first_epoch
-        rows, reading = len(module.fold.train), module.reading
-        self.size = max(processes, min(reading.size, rows) // processes * processes)
-        self.count = max(-(-rows // self.size), reading.min_batches)
+        self.module = module
+        self.rank = rank
+        self.processes = processes
+        self.epoch = module.first_epoch
+        rows = len(module.fold.train)
+        share = max(1, min(module.reading.size, rows) // processes)
+        self.size = share * processes
+        self.count = max(math.ceil(rows / self.size), module.reading.min_batches)
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
@@ -50,10 +97,14 @@ class _Shuffled(Sampler[np.ndarray]):
         return self.count
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        rows, draw = self.module.fold.train, np.random.default_rng(self.module.epoch_seed(self.epoch))
-        order = np.concatenate([draw.permutation(rows) for _ in range(-(-self.count * self.size // len(rows)))])
-        batches = order[: self.count * self.size].reshape(self.count, self.size)
-        return iter(np.sort(batches[:, self.rank :: self.processes]))
+        rows = self.module.fold.train
+        generator = np.random.default_rng(self.module.epoch_seed(self.epoch))
+        needed = self.count * self.size
+        passes = math.ceil(needed / len(rows))
+        order = np.concatenate([generator.permutation(rows) for _ in range(passes)])
+        batches = order[:needed].reshape(self.count, self.size)
+        own_share = batches[:, self.rank :: self.processes]
+        return iter(np.sort(own_share))
 
 
 class FoldData(LightningDataModule):
@@ -70,44 +121,49 @@ class FoldData(LightningDataModule):
         workers: Processes that read frames for the loaders.
     """
 
-    def __init__(self, data: Any, fold: Fold, reading: Reading, seed: int = 0, workers: int = 0) -> None:
+    def __init__(self, data: Data, fold: Fold, reading: Reading, seed: int = 0, workers: int = 0) -> None:
         super().__init__()
-        if reading.complete and (len(fold.train) or len(fold.validation)):
-            train, validation = (rows[data.scored[rows].all(1)] for rows in fold[:2])
-            if len(train) < 2 or not len(validation):
-                raise InputError(
-                    f"{data.store.info.source}: too few rows have a value at every horizon. "
-                    "Give a record with fewer gaps, or fewer horizons."
-                )
-            fold = Fold(train, validation, fold.test)
-        self.data, self.fold, self.reading, self.seed, self.workers = data, fold, reading, seed, workers
+        is_for_fitting = len(fold.train) or len(fold.validation)
+        if reading.complete and is_for_fitting:
+            fold = _complete_rows(cast(Windows, data), fold)  # only forecasters ask for every horizon
+        self.data = data
+        self.fold = fold
+        self.reading = reading
+        self.seed = seed
+        self.workers = workers
         self.first_epoch = 0
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, int]:
         """For a checkpoint at the end of an epoch. Lightning draws a resumed epoch's order before ``set_epoch``."""
         return {"first_epoch": self.trainer.current_epoch + 1} if self.trainer else {}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
         self.first_epoch = state_dict["first_epoch"]
 
-    def _loader(self, batches: Any) -> DataLoader[Batch]:
-        workers = self.workers if self.reading.frames else 0
-        # With its own generator, a loader leaves the model's random numbers alone.
+    def _loader(self, batches: Iterable[np.ndarray]) -> DataLoader[Batch]:
         return DataLoader(
-            _Batches(self.data, self.reading), None, sampler=batches, num_workers=workers, generator=torch.Generator()
+            _Batches(self.data, self.reading),
+            batch_size=None,  # each item is a batch already
+            sampler=batches,
+            num_workers=self.workers if self.reading.frames else 0,
+            generator=torch.Generator(),  # with its own, a loader leaves the model's random numbers alone
         )
+
+    def _loader_in_order(self, rows: np.ndarray) -> DataLoader[Batch]:
+        return self._loader(_in_runs(rows, self.reading.size))
 
     def train_dataloader(self) -> DataLoader[Batch]:
         if not self.reading.shuffle:
-            return self._loader(_in_runs(self.fold.train, self.reading.size))
-        rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+            return self._loader_in_order(self.fold.train)
+        rank = self.trainer.global_rank if self.trainer else 0
+        processes = self.trainer.world_size if self.trainer else 1
         return self._loader(_Shuffled(self, rank, processes))
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(_in_runs(self.fold.validation, self.reading.size))
+        return self._loader_in_order(self.fold.validation)
 
     def test_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(_in_runs(self.fold.test, self.reading.size))
+        return self._loader_in_order(self.fold.test)
 
     def _device(self) -> torch.device:
         return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
@@ -116,15 +172,20 @@ class FoldData(LightningDataModule):
         return np.arange(len(self.data)) if role == "all" else getattr(self.fold, role)
 
     def epoch_seed(self, epoch: int, rank: int = -1) -> int:
-        return int(np.random.SeedSequence([self.seed, epoch, rank + 1]).generate_state(1)[0])
+        """A seed for one epoch of the process ``rank``, or by default one that all processes share."""
+        sequence = np.random.SeedSequence([self.seed, epoch, rank + 1])
+        return int(sequence.generate_state(1)[0])
 
     def count(self, role: Role) -> int:
+        """How many rows have the role."""
         return len(self._rows(role))
 
     def sample(self, role: Role, limit: int, frames: bool = False) -> Batch:
+        """At most ``limit`` rows of the role, evenly spaced, on the model's device."""
         rows = self._rows(role)
         kept = min(limit, len(rows))
-        return self.data.batch(rows[np.arange(kept) * len(rows) // kept], frames).moved(self._device())
+        evenly_spaced = np.arange(kept) * len(rows) // kept
+        return self.data.batch(rows[evenly_spaced], frames).moved(self._device())
 
     def stream(
         self,
@@ -136,26 +197,47 @@ class FoldData(LightningDataModule):
         context: bool = False,
         limit: int | None = None,
     ) -> Iterator[Batch]:
-        data, counted = self.data, self._rows(role)
+        """The rows that bring a new frame of a camera, in time order.
+
+        Args:
+            camera: Its name.
+            role: Of the rows. ``train`` includes the days on which nothing can be scored.
+            size: Rows in a batch.
+            description: For the progress bar.
+            lead_in: Frames by which each stretch of rows starts early.
+            context: Whether the labels hold the frame before and those at the horizons.
+            limit: Rows beyond which only some stretches of ``size`` are taken.
+
+        Yields:
+            Batches on the model's device. Their ``time`` is the frame's, and the label ``counted`` is false in a
+            lead-in.
+        """
+        windows = cast(Windows, self.data)  # single pictures form no stream
+        in_role = self._rows(role)
         if role == "train":
-            # A day on which nothing can be scored belongs to no fold, so every fit may see its frames.
-            day = solar_day(data.time, data.layout.site["longitude"] or 0.0)
-            counted = np.union1d(counted, np.flatnonzero(~np.isin(day, day[data.scored.any(1)])))
-        fresh = np.flatnonzero(np.diff(data.cameras[camera].latest(data.time), prepend=-1))
-        wanted = np.flatnonzero(np.isin(fresh, counted))
+            in_role = np.union1d(in_role, _rows_of_unscored_days(windows))
+        frame_of_row = windows.cameras[camera].latest(windows.time)
+        with_new_frame = np.flatnonzero(np.diff(frame_of_row, prepend=-1))
+        wanted = np.flatnonzero(np.isin(with_new_frame, in_role))  # positions in with_new_frame
         if limit and len(wanted) > limit:
-            wanted = wanted[np.arange(len(wanted)) // size % -(-len(wanted) // limit) == 0]
-        runs = _in_runs(fresh[np.unique((wanted[:, None] - np.arange(lead_in + 1)).clip(min=0))], size)
+            wanted = _some_stretches(wanted, size, limit)
+        counted = with_new_frame[wanted]
+        streamed = with_new_frame[_with_lead_in(wanted, lead_in)]
+
+        runs = _in_runs(streamed, size)
         for rows in track(runs, description, len(runs)):
-            batch = data.batch(rows, [camera], context)
+            batch = windows.batch(rows, [camera], context)
             batch.inputs["time"] = batch.inputs.get(f"{camera}_time", batch.inputs["time"])
-            batch.labels["counted"] = torch.from_numpy(np.isin(rows, fresh[wanted]))
+            batch.labels["counted"] = torch.from_numpy(np.isin(rows, counted))
             yield batch.moved(self._device())
 
     def grid(self, name: str) -> np.ndarray | None:
+        """An array that the reader stored, or ``None``."""
         return self.data.store.grids.get(name)
 
     def cache_path(self, key: str) -> Path:
+        """A file beside the store, for what ``key``, the layout and the issue times determine."""
         issued = hashlib.sha256(self.data.time.tobytes()).hexdigest()
-        digest = hashlib.sha256(repr((key, self.data.layout, issued)).encode()).hexdigest()[:20]
-        return self.data.store.path.with_suffix(f".{digest}.pt")
+        identity = repr((key, self.data.layout, issued))
+        digest = hashlib.sha256(identity.encode()).hexdigest()
+        return self.data.store.path.with_suffix(f".{digest[:_DIGEST_LENGTH]}.pt")

@@ -63,7 +63,8 @@ def learn_plant(record: Record, issue: np.ndarray, fold: Fold) -> Plant:
     site = Site(**info.site)
     longitude = site.longitude or 0.0
     issue_day = solar_day(issue, longitude)
-    days = np.setdiff1d(issue_day[np.union1d(fold.train, fold.validation)], issue_day[fold.test])
+    fitted = np.union1d(fold.train, fold.validation)
+    days = np.setdiff1d(issue_day[fitted], issue_day[fold.test])
     rows = np.isin(solar_day(series["time"], longitude), days)
     if "fault" in series:
         rows &= series["fault"] == 0

@@ -12,7 +12,7 @@ from solarnets.datamodules.store import Record
 
 __getattr__ = forward(__name__)
 
-_LEAST_ROWS = 20
+_LEAST_ROWS = 20  # fewer show too little of a day to be judged
 
 
 def _series_doubts(measured: Measured) -> Iterator[str | None]:

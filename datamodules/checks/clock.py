@@ -103,7 +103,8 @@ def daylight_edges(measured: Measured) -> pd.DataFrame:
     light = measured.values / np.maximum(usual_peak[day].to_numpy(), 1e-9)
     lit_rows = np.flatnonzero(light > _FIRST_LIGHT)
     lit = pd.Series(lit_rows).groupby(day[lit_rows]).agg(["min", "max"])
-    first, last = lit["min"].to_numpy(), lit["max"].to_numpy()
+    first = lit["min"].to_numpy()
+    last = lit["max"].to_numpy()
 
     day_of_year = pd.to_datetime(lit.index, unit="D").day_of_year.to_numpy()
     noon = lit.index.to_numpy() * DAY + DAY / 2 - pvlib.solarposition.equation_of_time_spencer71(day_of_year) * MINUTE

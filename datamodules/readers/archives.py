@@ -7,18 +7,18 @@ import pickle
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.interface import LABELS, FrameArrays, Recording, listed
+from solarnets.datamodules.readers.interface import LABELS, FrameArrays, FramePath, Recording, listed
 from solarnets.datamodules.readers.networks import MidcReader
-from solarnets.datamodules.readers.pictures.calibration import plain_calibration, read_calibration
+from solarnets.datamodules.readers.pictures.calibration import CalibrationSource, plain_calibration, read_calibration
 from solarnets.datamodules.readers.sky_images import SkyImageReader
 from solarnets.datamodules.readers.tabular.times import parse_times
 from solarnets.errors import InputError, check_choice
@@ -33,10 +33,10 @@ _FRAMES_FOR_COLOUR = 200  # whose mean shows the order of the channels
 class _Array:
     """Stands in for numpy while a pickled array is read, so that not even numpy's code runs on the file."""
 
-    def __init__(self, *_: Any) -> None:
-        self.state: Any = None
+    def __init__(self, *_: object) -> None:
+        self.state: object = None
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: object) -> None:
         self.state = state
 
 
@@ -109,7 +109,7 @@ class SkippdReader:
     """
 
     path: str | None = None
-    calibration: Any = None
+    calibration: CalibrationSource | Sequence[CalibrationSource] | None = None
     label: str = "instant"
 
     def sources(self) -> list[Path]:
@@ -144,20 +144,20 @@ class SkippdReader:
                 frames = np.stack([images[group_of[position]][row_of[position]] for position in index])
             return frames[..., ::-1] if contents.reversed_colours else frames
 
-        calibrations = [plain_calibration(read_calibration(lens)) for lens in listed(self.calibration)]
+        power = np.concatenate(contents.power)[first].astype(float)
+        lenses: list[CalibrationSource] = listed(self.calibration)
+        calibrations = [plain_calibration(read_calibration(lens)) for lens in lenses]
         marks = "an instant" if self.label == "instant" else f"the {self.label} of a mean"
+        read_as = f"The power is 'pv_log' in kW. Its stamp, in Los Angeles clock time, marks {marks}."
         return Recording(
-            table=pd.DataFrame({"observed": np.concatenate(contents.power)[first].astype(float)}, time),
+            table=pd.DataFrame({"observed": power}, time),
             target="power",
             unit="kW",
             label=self.label,
             site=STANFORD,
             cameras={"images.0": FrameArrays(time, read_frames)},
             notes=notes,
-            details={
-                "images": {"calibrations": calibrations},
-                "read_as": [f"The power is 'pv_log' in kW. Its stamp, in Los Angeles clock time, marks {marks}."],
-            },
+            details={"images": {"calibrations": calibrations}, "read_as": [read_as]},
         )
 
 
@@ -210,9 +210,9 @@ class SrrlReader(SkyImageReader):
 
     timezone: str | None = "UTC-7"
 
-    def frame_paths(self, notes: list[str] | None = None) -> list[list[Any]]:
+    def frame_paths(self, notes: list[str] | None = None) -> Sequence[Sequence[FramePath]]:
         root = Path(str(self.images)).expanduser()
-        files: list[Any] = sorted(root.rglob("*"))
+        files: list[FramePath] = [*sorted(root.rglob("*"))]
         for path in sorted(root.rglob("*.zip")):
             try:
                 with zipfile.ZipFile(path) as archive:

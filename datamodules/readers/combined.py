@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-from solarnets.datamodules.readers.interface import Recording
+from solarnets.datamodules.readers.interface import Reader, Recording
 from solarnets.errors import InputError
 
 
@@ -12,11 +11,12 @@ from solarnets.errors import InputError
 class CombinedReader:
     """``data`` with the readers under ``extra``, whose own tables are not used."""
 
-    data: Any
-    extra: dict[str, Any]
+    data: Reader
+    extra: dict[str, Reader]
 
     def sources(self) -> list[Path]:
-        return [file for reader in (self.data, *self.extra.values()) for file in reader.sources()]
+        readers = [self.data, *self.extra.values()]
+        return [file for reader in readers for file in reader.sources()]
 
     def read(self) -> Recording:
         whole = self.data.read()
@@ -24,6 +24,11 @@ class CombinedReader:
             part = reader.read()
             if not part.cameras or set(part.cameras) & set(whole.cameras):
                 raise InputError(f"extra.{name} adds no new kind of frames. Give each kind once.")
-            fields = {key: getattr(part, key) | getattr(whole, key) for key in ("cameras", "details", "grids")}
-            whole = replace(whole, notes=whole.notes + part.notes, **fields)
+            whole = replace(
+                whole,
+                cameras=part.cameras | whole.cameras,
+                details=part.details | whole.details,  # where both have a key, the earlier reader's stands
+                grids=part.grids | whole.grids,
+                notes=whole.notes + part.notes,
+            )
         return whole

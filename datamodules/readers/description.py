@@ -1,82 +1,120 @@
 """Readers as plain values, which a saved model keeps so that it can read new data as it read the old."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
+from solarnets.batch import Camera
 from solarnets.datamodules.readers.combined import CombinedReader
-from solarnets.datamodules.readers.interface import listed
+from solarnets.datamodules.readers.interface import Plain, Reader, listed
 from solarnets.errors import InputError
 
-PACKAGE = "solarnets.datamodules.readers."
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+PACKAGE = "solarnets.datamodules.readers."  # a saved model may name no reader outside it
 LOCATIONS = ("path", "images", "station", "winds", "weather_model", "labels", "ceilometer")
-FOR_TRAINING = ("sky_labels", "mask_labels", "calibration", "horizon_mask", "live")
-Settings = dict[str, Any]
+FOR_TRAINING = ("sky_labels", "mask_labels", "calibration", "horizon_mask", "live")  # settings that are not saved
+Settings = Plain
+
+_MODEL_INPUTS = ("station", "winds", "weather_model")  # locations that a model trained with them cannot do without
+_MERGED = ("columns", "site")  # settings whose entries are changed one by one
 
 
-def describe_reader(reader: Any) -> Settings:
-    """Its class as ``_target_``, and its settings with absolute paths."""
+def _absolute(location: str | list[str]) -> str | list[str]:
+    paths = [str(Path(str(name)).expanduser().absolute()) for name in listed(location)]
+    return paths if isinstance(location, list) else paths[0]
+
+
+def describe_reader(reader: Reader) -> Settings:
+    """A reader in plain values: its class as ``_target_``, and its settings with absolute paths."""
     if isinstance(reader, CombinedReader):
-        return {**describe_reader(reader.data), "extra": {name: describe_reader(r) for name, r in reader.extra.items()}}
-    settings = {field.name: getattr(reader, field.name) for field in fields(reader) if field.name not in FOR_TRAINING}
-    for key in filter(settings.get, LOCATIONS):
-        paths = [str(Path(str(name)).expanduser().absolute()) for name in listed(settings[key])]
-        settings[key] = paths if isinstance(settings[key], list) else paths[0]
-    return {"_target_": f"{type(reader).__module__}.{type(reader).__name__}", **settings}
+        extra = {name: describe_reader(other) for name, other in reader.extra.items()}
+        return {**describe_reader(reader.data), "extra": extra}
+    names = [field.name for field in fields(cast("DataclassInstance", reader))]
+    settings = {name: getattr(reader, name) for name in names if name not in FOR_TRAINING}
+    for key in LOCATIONS:
+        if settings.get(key):
+            settings[key] = _absolute(settings[key])
+    kind = type(reader)
+    return {"_target_": f"{kind.__module__}.{kind.__name__}", **settings}
 
 
-def _reader_class(target: str, trusted: bool) -> Any:
+def _reader_class(target: str, trusted: bool) -> type:
+    """The class that a ``_target_`` names. Unless it is ``trusted``, nothing outside this package is imported."""
     module, _, name = target.rpartition(".")
-    try:
-        found = getattr(import_module(module), name) if trusted or target.startswith(PACKAGE) else None
-    except (ImportError, AttributeError):
-        found = None
-    if not (is_dataclass(found) and hasattr(found, "read")):
+    found = None
+    if trusted or target.startswith(PACKAGE):
+        with suppress(ImportError, AttributeError):
+            found = getattr(import_module(module), name)
+    if not (isinstance(found, type) and is_dataclass(found) and hasattr(found, "read")):
         raise InputError(f"The model names the reader '{target}', which is no part of solarnets. Choose one with data=")
     return found
 
 
-def reader_for(saved: Settings, given: Settings, extra: dict[str, Settings] | None = None, **last: Any) -> Any:
+def _stated(given: Settings) -> Settings:
+    """Only what the user stated: no ``None``, also one level down, and no group that is then empty."""
+    stated = {}
+    for key, value in given.items():
+        if isinstance(value, dict):
+            value = {name: entry for name, entry in value.items() if entry is not None}
+        if value not in (None, {}):
+            stated[key] = value
+    return stated
+
+
+def _changed(saved: Settings, stated: Settings) -> Settings:
+    """The saved settings under those that the user stated."""
+    kept = {"combine": "mean", **saved}  # models without this setting were fitted on the mean of listed columns
+    if "columns" in stated:
+        kept.pop("devices", None)
+    if any(key in stated for key in LOCATIONS):
+        for key in _MODEL_INPUTS:
+            if saved.get(key) and key not in stated:
+                raise InputError(f"The model was trained with data.{key}. Name that too.")
+        kept = {key: value for key, value in kept.items() if key not in LOCATIONS}
+    settings = kept | stated
+    for key in _MERGED:
+        if key in stated:
+            settings[key] = {**saved.get(key, {}), **stated[key]}
+    return settings
+
+
+def reader_for(saved: Settings, given: Settings, extra: dict[str, Settings] | None = None, **last: object) -> Reader:
     """The saved reader, changed by what the user gave. If they name any location, the saved ones are forgotten.
 
     Args:
         saved: From :func:`describe_reader`.
         given: The user's ``data``, in which ``None`` means not given.
-        extra: Likewise for the other readers.
-        last: Settings for every reader that has them.
+        extra: The user's settings for each of the other readers, by its name under ``extra``.
+        last: Settings for every reader that has them. They go before all others.
+
+    Returns:
+        The reader, combined with the others if any were saved.
     """
-    given = {
-        key: {k: v for k, v in own.items() if v is not None} if isinstance(own, dict) else own
-        for key, own in given.items()
-    }
-    settings, given = dict(saved), {key: value for key, value in given.items() if value not in (None, {})}
-    others = settings.pop("extra", {})
-    settings.setdefault("combine", "mean")  # models without this setting were fitted on the mean of listed columns
-    if "columns" in given:
-        settings.pop("devices", None)
-    kind = _reader_class(given.get("_target_") or settings["_target_"], trusted="_target_" in given)
-    defaults = vars(kind())
-    given.pop("_target_", None)
-    if unknown := set(given) - set(defaults):
+    stated = _stated(given)
+    is_users_choice = "_target_" in stated
+    target = stated.pop("_target_", None) or saved["_target_"]
+    default_reader = _reader_class(target, trusted=is_users_choice)()
+    known = set(vars(default_reader))
+    if unknown := set(stated) - known:
         raise InputError(f"This data has no setting data.{unknown.pop()}. Leave it out, or choose another data=")
-    if set(given) & set(LOCATIONS):
-        if lost := [key for key in ("station", "winds", "weather_model") if settings.get(key) and key not in given]:
-            raise InputError(f"The model was trained with data.{lost[0]}. Name that too.")
-        settings = {key: value for key, value in settings.items() if key not in LOCATIONS}
-    for key in ("columns", "site"):
-        if key in given:
-            given[key] = {**settings.get(key, {}), **given[key]}
-    reader = replace(kind(), **{key: value for key, value in {**settings, **given, **last}.items() if key in defaults})
-    others = {name: reader_for(other, (extra or {}).get(name, {}), **last) for name, other in others.items()}
+    own = {key: value for key, value in saved.items() if key != "extra"}
+    settings = _changed(own, stated) | last
+    reader = replace(default_reader, **{key: value for key, value in settings.items() if key in known})
+
+    others = {}
+    for name, other in saved.get("extra", {}).items():
+        given_for_other = (extra or {}).get(name, {})
+        others[name] = reader_for(other, given_for_other, None, **last)
     return CombinedReader(reader, others) if others else reader
 
 
-def model_settings(site: dict[str, float | None], cameras: dict[str, Any]) -> Settings:
+def model_settings(site: dict[str, float | None], cameras: Mapping[str, Camera]) -> Settings:
     """What readers must be told of a saved model's site and members, for :func:`reader_for`."""
-    members = cameras.get("members", {}).get("details", {}).get("names")
-    return {
-        "site": site,
-        "trained": members,
-        **{name: site.get(name) for name in ("latitude", "longitude", "altitude")},
-    }
+    members = cameras["members"]["details"].get("names") if "members" in cameras else None
+    place = {name: site.get(name) for name in ("latitude", "longitude", "altitude")}
+    return {"site": site, "trained": members, **place}

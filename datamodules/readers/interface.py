@@ -1,9 +1,10 @@
 """The contract of every reader."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import IO, Any, Literal, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,26 @@ LABELS = ("instant", "start", "end")
 
 _RAGGED_STEP = 0.03  # share by which the median of ragged steps may miss the step that was meant
 
+# Nested plain values, as YAML and JSON hold them. Their types are known only to whoever reads a key.
+Plain = dict[str, Any]
+
+
+class FramePath(Protocol):
+    """As much of a ``Path`` as the readers need of a frame's file, which may also lie inside an archive."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def parent(self) -> Path: ...
+
+    def stat(self) -> os.stat_result: ...
+
+    def open(self, mode: Literal["rb"]) -> IO[bytes]: ...
+
+
+AnyFramePath = TypeVar("AnyFramePath", bound=FramePath)
+
 
 @dataclass(frozen=True)
 class FrameFiles:
@@ -30,8 +51,8 @@ class FrameFiles:
     """
 
     time: np.ndarray
-    paths: list[Any]
-    decode: Callable[[Any], np.ndarray]
+    paths: Sequence[FramePath]
+    decode: Callable[[FramePath], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -74,7 +95,7 @@ class Recording:
     cameras: dict[str, FrameFiles | FrameArrays] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     simulated: bool = False
-    details: dict[str, Any] = field(default_factory=dict)
+    details: Plain = field(default_factory=dict)
     grids: dict[str, np.ndarray] = field(default_factory=dict)
 
 
@@ -85,10 +106,12 @@ class Live:
     since: int = 0
     growing: bool = False
 
-    def recent(self, files: list[Path]) -> list[Path]:
-        """Without the files that were finished long before ``since``, but never without the newest."""
+    def recent(self, files: list[AnyFramePath]) -> list[AnyFramePath]:
+        """The files that changed later than a day before ``since``, and always the newest."""
         changed = {file: file.stat().st_mtime_ns for file in files}
-        return [file for file in files if changed[file] >= min(self.since - DAY, max(changed.values()))]
+        newest = max(changed.values(), default=0)
+        oldest_needed = min(self.since - DAY, newest)
+        return [file for file in files if changed[file] >= oldest_needed]
 
 
 class Reader(Protocol):
@@ -101,11 +124,13 @@ class Reader(Protocol):
         """Read the tables and list the frames."""
 
 
-def listed(value: Any) -> list[Any]:
-    """A setting that may be one thing, several or ``None``, as a list."""
-    return (
-        [] if value is None else list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
-    )
+def listed(value: object) -> list[Any]:
+    """A setting that may be one thing, several or ``None``, as a list. Its items are whatever the user wrote."""
+    if value is None:
+        return []
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return list(value)
+    return [value]
 
 
 def median_step(time: np.ndarray) -> int:
@@ -118,9 +143,10 @@ def usual_step(time: np.ndarray) -> int:
     median = median_step(time)
     whole_minutes = round(median / MINUTE) * MINUTE
     is_ragged = np.mean(np.diff(time) == median) < 0.5
-    return whole_minutes if is_ragged and abs(whole_minutes - median) <= _RAGGED_STEP * median else median
+    is_near = abs(whole_minutes - median) <= _RAGGED_STEP * median
+    return whole_minutes if is_ragged and is_near else median
 
 
 def stamp(time: int) -> str:
-    """A time for a message."""
+    """UTC nanoseconds as text for a message."""
     return pd.Timestamp(int(time), unit="ns").strftime("%Y-%m-%d %H:%M:%S UTC")

@@ -33,25 +33,56 @@ CLOUD_TYPES = {
     "multicloud": ("mc", "multicloud"),
 }
 
+_GROUPED_SCHEME = 7
+_SCHEMES = (None, _GROUPED_SCHEME, 10)
+_SPLIT_FOLDERS = {"train", "test", "val", "validation"}
+_DAY_LISTS = "*/*_info.csv"
+
 
 def _in_scheme(label: str, scheme: int, source: object) -> str:
+    """The user's label as one of the scheme's classes."""
     word = plain_name(label).replace("_", " ").removesuffix(" sky")
+    is_grouped = scheme == _GROUPED_SCHEME
     for name, (short, group) in CLOUD_TYPES.items():
-        if word in (name, short) or (scheme == 7 and word == group):
-            return group if scheme == 7 else name
+        if is_grouped and word in (name, short, group):
+            return group
+        if word in (name, short):
+            return name
     raise InputError(f"{source}: '{label}' is none of {', '.join(CLOUD_TYPES)}. Rename it, or use data.scheme=null.")
 
 
 def _listed_days(root: Path) -> dict[str, float]:
-    """Capture days by file stem, from lists with ``File`` and ``Date`` such as SWIMCAT's."""
+    """Capture days since 1970 by file stem, from lists with ``File`` and ``Date`` such as SWIMCAT's."""
     days: dict[str, float] = {}
-    for path in sorted(root.glob("*/*_info.csv")):
+    for path in sorted(root.glob(_DAY_LISTS)):
         cells = read_cells(path)
-        table = cells.iloc[1:].set_axis([plain_name(name) for name in cells.iloc[0]], axis=1)
-        if {"file", "date"} <= set(table):
+        header = [plain_name(name) for name in cells.iloc[0]]
+        table = cells.iloc[1:].set_axis(header, axis=1)
+        if "file" in header and "date" in header:
             dates = pd.to_datetime(table["date"], format="ISO8601", errors="coerce")
-            days |= dict(zip(table["file"], (dates - pd.Timestamp(0)).dt.days, strict=True))
+            since_1970 = dates - pd.Timestamp(0)
+            days.update(zip(table["file"], since_1970.dt.days, strict=True))
     return days
+
+
+def _by_any_name(paths: list[Path], root: Path) -> dict[str, Path | None]:
+    """Each picture by its path from ``root``, its name and its stem. A name that several share gives ``None``."""
+    pictures: dict[str, Path | None] = {}
+    for path in paths:
+        for name in {path.relative_to(root).as_posix(), path.name, path.stem}:
+            pictures[name] = None if name in pictures else path
+    return pictures
+
+
+def _labelled_by_folder(paths: list[Path], root: Path, notes: list[str]) -> pd.DataFrame:
+    """``path`` and ``label``, which is the name of the folder under ``root`` that holds the picture."""
+    inside = [path for path in paths if path.parent != root]
+    labels = [path.relative_to(root).parts[0] for path in inside]
+    if no_classes := _SPLIT_FOLDERS.intersection(map(str.lower, labels)):
+        raise InputError(f"{root} holds '{no_classes.pop()}', which is no class. Point data.path at the class folders.")
+    if len(inside) < len(paths):
+        notes.append(f"{len(paths) - len(inside)} pictures lie outside the class folders and were ignored.")
+    return pd.DataFrame({"path": inside, "label": labels})
 
 
 @dataclass(frozen=True)
@@ -86,72 +117,22 @@ class LabelledImageReader:
         return Path(str(self.path)).expanduser()
 
     def sources(self) -> list[Path]:
-        tables = find_tables(self.labels, "data.labels") if self.labels else sorted(self._root().glob("*/*_info.csv"))
-        return [
-            *find_images(self._root(), "data.path"),
-            *tables,
-            *(ceilometer_files(self.ceilometer) if self.ceilometer else []),
-        ]
-
-    def _from_table(self, paths: list[Path], notes: list[str]) -> pd.DataFrame:
-        known: dict[str, Path | None] = {}
-        for path in paths:
-            for key in {path.relative_to(self._root()).as_posix(), path.name, path.stem}:
-                known[key] = None if key in known else path
-        parts = []
-        for file in find_tables(self.labels, "data.labels"):
-            sheet = read_sheet(file, {}, key="file")
-            names = sheet.cells[sheet.require("file")].str.replace("\\", "/")
-            part = pd.DataFrame({"path": names.map(known), "label": sheet.cells[sheet.require("label")]})
-            if len(lost := names[part["path"].isna() | part["path"].duplicated()]):
-                raise InputError(
-                    f"{file}, line {lost.index[0]}: '{lost.iloc[0]}' is listed twice, or is not one picture in "
-                    f"{self.path}. Write its path from there, or delete the line."
-                )
-            timed = sheet.find("time") is not None or sheet.find("date") is not None
-            parts.append(part.assign(time=sheet.times(self.timezone, self.date_order)) if timed else part)
-        table = pd.concat(parts).loc[lambda rows: rows["label"] != ""]
-        if len(table) < len(paths):
-            notes.append(f"{len(paths) - len(table)} pictures have no label and were ignored.")
-        return table.sort_values("path", key=lambda column: column.map({path: i for i, path in enumerate(paths)}))
-
-    def _labelled(self, notes: list[str]) -> pd.DataFrame:
-        root = self._root()
-        paths = find_images(root, "data.path")
-        if self.labels:
-            return self._from_table(paths, notes)
-        inside = [path for path in paths if path.parent != root]
-        if parts := {path.relative_to(root).parts[0].lower() for path in inside} & {
-            "train",
-            "test",
-            "val",
-            "validation",
-        }:
-            raise InputError(f"{root} holds '{parts.pop()}', which is no class. Point data.path at the class folders.")
-        if len(inside) < len(paths):
-            notes.append(f"{len(paths) - len(inside)} pictures lie outside the class folders and were ignored.")
-        return pd.DataFrame({"path": inside, "label": [path.relative_to(root).parts[0] for path in inside]})
+        tables = find_tables(self.labels, "data.labels") if self.labels else sorted(self._root().glob(_DAY_LISTS))
+        pictures = find_images(self._root(), "data.path")
+        soundings = ceilometer_files(self.ceilometer) if self.ceilometer else []
+        return pictures + tables + soundings
 
     def read(self) -> Recording:
         notes: list[str] = []
-        root, table, grids = self._root(), self._labelled(notes), {}
-        if self.scheme not in (None, 7, 10):
-            raise InputError(f"data.scheme={self.scheme} is not known. Choose 7, 10, or null for your own classes.")
-        if self.scheme:
-            table["label"] = [_in_scheme(label, self.scheme, self.labels or root) for label in table["label"]]
-        if not self.multicloud:
-            table = table[~table["label"].map(plain_name).isin(["multicloud", "mc"])]
-        stamps = pd.Series([stamp_in_name(path) for path in table["path"]])
-        if (
-            "time" not in table and len(stamps) and stamps.notna().all()
-        ):  # without a ceilometer, only their order counts
-            table["time"] = parse_times(stamps, root, self.timezone or (None if self.ceilometer else "UTC"))
-        if "time" in table:
-            table = table.sort_values("time", kind="stable").assign(day=lambda rows: rows["time"] // DAY)
-        else:
-            table["day"] = table["path"].map(lambda path: path.stem).map(_listed_days(root)).astype(float)
+        root = self._root()
+        paths = find_images(root, "data.path")
+        table = self._labelled_by_tables(paths, notes) if self.labels else _labelled_by_folder(paths, root, notes)
+        table = self._in_chosen_classes(table)
+        table = self._with_days(table)
+        grids = {}
         if self.ceilometer:
             table, grids["ceilometer"] = self._with_ceilometer(table, notes)
+
         classes, codes = np.unique(table["label"].to_numpy(str), return_inverse=True)
         if len(classes) < 2:
             raise InputError(f"{root} has under two classes. Give a folder for each, or a table as data.labels.")
@@ -160,13 +141,67 @@ class LabelledImageReader:
         details = {"classes": classes.tolist(), "timed": "time" in table}
         return replace(recording, notes=notes, details=details, grids=recording.grids | grids)
 
+    def _read_labels(self, file: Path, pictures: dict[str, Path | None]) -> pd.DataFrame:
+        """One table's ``path`` and ``label``, and ``time`` if it has any."""
+        sheet = read_sheet(file, {}, key="file")
+        names = sheet.cells[sheet.require("file")].str.replace("\\", "/")
+        paths = names.map(pictures)
+        table = pd.DataFrame({"path": paths, "label": sheet.cells[sheet.require("label")]})
+        lost = names[paths.isna() | paths.duplicated()]
+        if len(lost):
+            raise InputError(
+                f"{file}, line {lost.index[0]}: '{lost.iloc[0]}' is listed twice, or is not one picture in "
+                f"{self.path}. Write its path from there, or delete the line."
+            )
+        if sheet.find("time") is not None or sheet.find("date") is not None:
+            table["time"] = sheet.times(self.timezone, self.date_order)
+        return table
+
+    def _labelled_by_tables(self, paths: list[Path], notes: list[str]) -> pd.DataFrame:
+        """The rows of all tables that have a label, in the order of ``paths``."""
+        pictures = _by_any_name(paths, self._root())
+        files = find_tables(self.labels, "data.labels")
+        table = pd.concat([self._read_labels(file, pictures) for file in files])
+        table = table[table["label"] != ""]
+        if len(table) < len(paths):
+            notes.append(f"{len(paths) - len(table)} pictures have no label and were ignored.")
+        number_of = {path: number for number, path in enumerate(paths)}
+        order = table["path"].map(number_of).to_numpy().argsort()
+        return table.iloc[order]
+
+    def _in_chosen_classes(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table under ``scheme`` and ``multicloud``."""
+        if self.scheme not in _SCHEMES:
+            raise InputError(f"data.scheme={self.scheme} is not known. Choose 7, 10, or null for your own classes.")
+        if self.scheme:
+            source = self.labels or self._root()
+            table = table.assign(label=[_in_scheme(label, self.scheme, source) for label in table["label"]])
+        if not self.multicloud:
+            is_multicloud = table["label"].map(plain_name).isin(["multicloud", "mc"])
+            table = table[~is_multicloud]
+        return table
+
+    def _with_days(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with each picture's ``day``, or NaN. If labels or names give times, it is in their order."""
+        stamps = pd.Series([stamp_in_name(path) for path in table["path"]])
+        all_names_show_time = len(stamps) > 0 and stamps.notna().all()
+        if "time" not in table and all_names_show_time:
+            default_zone = None if self.ceilometer else "UTC"  # without a ceilometer, only their order counts
+            table = table.assign(time=parse_times(stamps, self._root(), self.timezone or default_zone))
+        if "time" in table:
+            table = table.sort_values("time", kind="stable")
+            return table.assign(day=table["time"] // DAY)
+        days = _listed_days(self._root())
+        listed_days = [days.get(path.stem, np.nan) for path in table["path"]]
+        return table.assign(day=np.array(listed_days, float))
+
     def _with_ceilometer(self, table: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
+        """The pictures that the ceilometer covers, and its samples before each, ``(picture, sample, layer, 2)``."""
         if "time" not in table:
             raise InputError(f"The pictures in {self.path} show no time. Add a time column to data.labels.")
-        found = samples_before(
-            *read_ceilometer(str(self.ceilometer), self.timezone, self.date_order), table["time"].to_numpy()
-        )
-        covered = np.isfinite(found).any((1, 2, 3))
+        soundings = read_ceilometer(str(self.ceilometer), self.timezone, self.date_order)
+        samples = samples_before(soundings.time, soundings.samples, table["time"].to_numpy())
+        covered = np.isfinite(samples).any((1, 2, 3))
         if not covered.any():
             raise InputError(
                 f"{self.ceilometer} covers none of the pictures' times. Check both clocks and data.timezone."
@@ -175,4 +210,4 @@ class LabelledImageReader:
             notes.append(
                 f"{(~covered).sum()} pictures have no ceilometer sample in the 5 minutes before, and were ignored."
             )
-        return table[covered], found[covered]
+        return table[covered], samples[covered]

@@ -64,9 +64,9 @@ class Tables:
 
     def add_runs(self, sheet: Sheet, columns: member_tables.RunColumns, measured_elsewhere: bool) -> None:
         """A table by reference time and valid time. Beside a table of measurements, its GHI is a forecast."""
-        reference, valid = (
-            on_grid(sheet.column_times(column, self.reader.timezone, self.reader.date_order), []) for column in columns
-        )
+        zone = self.reader.timezone
+        reference = on_grid(sheet.column_times(columns.reference, zone, self.reader.date_order), [])
+        valid = on_grid(sheet.column_times(columns.valid, zone, self.reader.date_order), [])
         times = pd.DataFrame({"reference": reference, "valid": valid})
         measured = None if measured_elsewhere else self._measured_column(sheet, valid)
         unit = stated_unit(self.reader.unit)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from solarnets.datamodules.readers.interface import (
     MINUTE,
     FrameArrays,
     FrameFiles,
+    Plain,
     Recording,
     listed,
     usual_step,
@@ -82,11 +83,11 @@ class MemberReader(TableReader):
         delay: Minutes after its reference time from which a run is known.
     """
 
-    members: Any = None
+    members: str | list[str] | None = None
     weather_model: str | None = None
     reach: float = 360.0
     sites: dict[str, list[float]] | None = None
-    site: dict[str, Any] = field(default_factory=dict)
+    site: Plain = field(default_factory=dict)
     clear_sky: str = "ineichen"
     trained: list[str] | None = None
     variable: str | list[str] | None = None
@@ -134,6 +135,8 @@ class MemberReader(TableReader):
         members = {"names": names, "stations": stations, "leads": minutes, "horizons": minutes[1:]}
         if runs is not None or self.weather_model:
             tables.read_as.append(f"A run is known {self.delay:g} minutes after its reference time (data.delay).")
+        notes = [*dict.fromkeys(tables.notes), f"The members are {', '.join(names)}, and smart persistence."]
+        read_as = list(dict.fromkeys(tables.read_as))
         return Recording(
             table=_mean_of(series),
             target=tables.target,
@@ -141,8 +144,8 @@ class MemberReader(TableReader):
             label="end" if schedule.interval else "instant",
             site=_centre_of(sites),
             cameras=cameras,
-            notes=[*dict.fromkeys(tables.notes), f"The members are {', '.join(names)}, and smart persistence."],
-            details={"members": members, "read_as": list(dict.fromkeys(tables.read_as))},
+            notes=notes,
+            details={"members": members, "read_as": read_as},
         )
 
     def _table_files(self) -> list[Path]:
@@ -203,11 +206,13 @@ class MemberReader(TableReader):
             issue = np.unique(by_horizon["valid"] - by_horizon["lead"])
         else:
             horizons = np.arange(step, max(self.reach * MINUTE, step) + 1, step)
-            issue = time[time <= rows["valid"][rows["observed"].notna()].max()]
+            last_measured = rows["valid"][rows["observed"].notna()].max()
+            issue = time[time <= last_measured]
+        leads = np.r_[0, horizons, horizons[-1] + step].astype("int64")
         return _Schedule(
             time=np.union1d(time, issue),
             issue=issue,
-            leads=np.r_[0, horizons, horizons[-1] + step].astype("int64"),
+            leads=leads,
             interval=step if label in ("start", "end") else 0,
             shift=step if label == "start" else 0,
         )

@@ -4,35 +4,51 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
 
 from solarnets import __version__
 from solarnets.datamodules.readers.field import FieldReader
 from solarnets.datamodules.readers.girasol import GirasolReader
+from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.readers.labelled_images import LabelledImageReader
 from solarnets.datamodules.readers.masks import MaskReader
 from solarnets.datamodules.readers.members import MemberReader
 from solarnets.datamodules.readers.sky_images import SkyImageReader
 from solarnets.simulation.site import SimulatedSite
 
+_DIGEST_LENGTH = 8  # hexadecimal digits in a site's folder name
 
-def simulated_reader(site: SimulatedSite, folder: Path) -> Any:
+
+def _sky_image_reader(cameras: int, folder: Path) -> SkyImageReader:
+    """Each camera has a folder, and where there are several, each has its own sensor in the table."""
+    numbers = range(1, cameras + 1)
+    columns = {"ghi": [f"ghi{number}" for number in numbers]} if cameras > 1 else {}
+    images = [str(folder / f"camera{number}") for number in numbers]
+    return SkyImageReader(str(folder / "irradiance.csv"), columns=columns, images=images)
+
+
+def simulated_reader(site: SimulatedSite, folder: Path) -> Reader:
     """The reader of what ``site`` wrote into ``folder``."""
-    numbers = range(1, len(site.cameras) + 1)
-    sensors: dict[str, Any] = {"ghi": [f"ghi{n}" for n in numbers]} if len(numbers) > 1 else {}
-    cameras = [str(folder / f"camera{n}") for n in numbers]
-    return {
-        "infrared": GirasolReader(str(folder)),
-        "cameras": SkyImageReader(str(folder / "irradiance.csv"), columns=sensors, images=cameras),
-        "types": LabelledImageReader(
-            str(folder / "images"), str(folder / "labels.csv"), 10, ceilometer=str(folder / "ceilometer.nc")
-        ),
-        "satellite": FieldReader(str(folder / "fields"), winds=str(folder / "winds.nc")),
-        "members": MemberReader(str(folder / "members.csv"), reach=180),
-        "masks": MaskReader(str(folder)),
-    }[site.instrument]
+
+    def inside(name: str) -> str:
+        return str(folder / name)
+
+    match site.instrument:
+        case "infrared":
+            return GirasolReader(str(folder))
+        case "cameras":
+            return _sky_image_reader(len(site.cameras), folder)
+        case "types":
+            ceilometer = inside("ceilometer.nc")
+            return LabelledImageReader(inside("images"), inside("labels.csv"), scheme=10, ceilometer=ceilometer)
+        case "satellite":
+            return FieldReader(inside("fields"), winds=inside("winds.nc"))
+        case "members":
+            return MemberReader(inside("members.csv"), reach=180)
+        case "masks":
+            return MaskReader(str(folder))
+    raise KeyError(site.instrument)
 
 
 @dataclass(frozen=True)
@@ -46,10 +62,11 @@ class SimulatedReader:
     instrument: str = "infrared"
     cameras: Sequence[Sequence[float]] = ((0.0, 0.0),)
 
-    def resolve(self) -> Any:
+    def resolve(self) -> Reader:
         """The reader of its files, which are written if they are not there yet."""
         site = SimulatedSite(self.days, self.hours, self.seed, self.instrument, self.cameras)
-        digest = hashlib.sha256(repr((__version__, site)).encode()).hexdigest()[:8]
+        identity = repr((__version__, site))
+        digest = hashlib.sha256(identity.encode()).hexdigest()[:_DIGEST_LENGTH]
         folder = Path(self.cache_dir).expanduser() / f"simulated-{self.instrument}-{digest}"
         with FileLock(f"{folder}.lock"):
             if not folder.exists():

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from solarnets._moved import forward
 from solarnets.batch import TARGETS
-from solarnets.datamodules.readers.interface import LABELS, Live, Recording, listed
+from solarnets.datamodules.readers.interface import LABELS, AnyFramePath, Live, Plain, Recording, listed
 from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.tabular import measurements, quantity
 from solarnets.datamodules.readers.tabular.dates import UnclearDatesError
@@ -58,7 +57,7 @@ class TableReader:
     date_order: str | None = None
     label: str | None = None
     target: str | None = None
-    columns: dict[str, Any] = field(default_factory=dict)
+    columns: Plain = field(default_factory=dict)
     live: Live | None = None
     unit: str | None = field(default=None, kw_only=True)
     counter: bool | None = field(default=None, kw_only=True)
@@ -100,7 +99,7 @@ class TableReader:
             "Label": label,
             "Zone": first.stamps.zone,
         }
-        details: dict[str, Any] = {
+        details: Plain = {
             "columns": f"time from {first.stamps.headers}, {target} from {columns.value}",
             "read_as": [_time_line(first.stamps), *_lines(findings)],
             "devices": list(devices) if len(devices) > 1 else [],
@@ -115,7 +114,7 @@ class TableReader:
         """The target of a sheet, if ``target`` does not say."""
         return quantity.default_target(replace(sheet, names=self.columns))
 
-    def recent(self, files: list[Path]) -> list[Path]:
+    def recent(self, files: list[AnyFramePath]) -> list[AnyFramePath]:
         """Those of the files that may hold what is needed."""
         return self.live.recent(files) if self.live else files
 

@@ -14,7 +14,7 @@ from solarnets.datamodules.decode import try_decoding
 from solarnets.datamodules.frames import camera_of_view, nearest_within
 from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.plant import plant_clear_sky, saved_plant
-from solarnets.datamodules.prepare import check_fits, derive, name_of, read_recording
+from solarnets.datamodules.prepare import Derived, check_fits, derive, name_of, read_recording
 from solarnets.datamodules.readers.description import Settings
 from solarnets.datamodules.readers.interface import SECOND, FrameArrays, FrameFiles, Reader, Recording, usual_step
 from solarnets.datamodules.store import Record, StoreInfo
@@ -74,7 +74,7 @@ class _InMemory(Record):
 
 def _view_shapes(layout: Layout, recording: Recording, source: str) -> dict[str, list[int]]:
     """The shape of a frame for each view that the model reads, by the name that readers give the view."""
-    shapes = {}
+    shapes: dict[str, list[int]] = {}
     for name, camera in layout.cameras.items():
         views = [name]
         shape = camera["shape"]
@@ -137,9 +137,7 @@ class Feed:
         self.frames = {name: recording.cameras.get(name, _NO_FRAMES) for name in self.cameras}
         self._set_times()
 
-    def _derive(
-        self, recording: Recording, source: str, quality: str | None
-    ) -> tuple[StoreInfo, dict[str, np.ndarray]]:
+    def _derive(self, recording: Recording, source: str, quality: str | None) -> Derived:
         """The description and the series, with the clear sky and quality control that the model was trained with."""
         layout = self.layout
         site = Site(**layout.site)
@@ -150,7 +148,7 @@ class Feed:
         check_fits(replace(info, step=shown_step), layout)
         if plant and info.learns_plant:
             series["clear_sky"] = plant_clear_sky(plant, series, info.interval)
-        return info, series
+        return Derived(info, series)
 
     def _delivered_rows(self) -> np.ndarray:
         """The times of the table's rows. With its own clear sky it runs on into the future, which is left out."""
@@ -228,7 +226,7 @@ class Feed:
         time = self.series["time"]
         oldest = first - (self.layout.history + SPARE_ROWS) * self.step
         needed = (time >= oldest) & (time <= last)
-        row_before = max(0, np.searchsorted(time, first) - 1)
+        row_before = max(0, int(np.searchsorted(time, first)) - 1)
         needed[row_before] = True  # however old, so that the series is never empty
         return {name: values[needed] for name, values in self.series.items()}
 

@@ -39,8 +39,8 @@ def _with_samples(paths: list[Path], reader: LabelledImageReader, notes: list[st
     if not reader.ceilometer:
         raise InputError("The model reads a ceilometer. Add data.ceilometer=FILE.")
     times, paths = frame_times(paths, "auto", None, reader.timezone, notes)
-    record = read_ceilometer(reader.ceilometer, reader.timezone, reader.date_order)
-    samples = samples_before(*record, times)
+    soundings = read_ceilometer(reader.ceilometer, reader.timezone, reader.date_order)
+    samples = samples_before(soundings.time, soundings.samples, times)
     return [_Picture(path, own) for path, own in zip(paths, samples, strict=True)]
 
 

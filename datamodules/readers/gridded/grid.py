@@ -95,10 +95,11 @@ class Grid:
         steps = [np.hypot(np.diff(east, axis=axis), np.diff(north, axis=axis)) for axis in (0, 1)]
         pixel_size = max((np.nanmedian(step) for step in steps if np.isfinite(step).any()), default=np.inf)
         if np.nanmin(distance) > pixel_size:
+            latitudes = f"{np.nanmin(self.latitude):.2f} to {np.nanmax(self.latitude):.2f}"
+            longitudes = f"{np.nanmin(self.longitude):.2f} to {np.nanmax(self.longitude):.2f}"
             raise InputError(
-                f"{self.path} covers latitudes {np.nanmin(self.latitude):.2f} to {np.nanmax(self.latitude):.2f} and "
-                f"longitudes {np.nanmin(self.longitude):.2f} to {np.nanmax(self.longitude):.2f}, not {latitude}, "
-                f"{longitude}. Check site.latitude and site.longitude."
+                f"{self.path} covers latitudes {latitudes} and longitudes {longitudes}, not {latitude}, {longitude}. "
+                "Check site.latitude and site.longitude."
             )
         row, column = np.unravel_index(np.nanargmin(distance), distance.shape)
         return int(row), int(column)

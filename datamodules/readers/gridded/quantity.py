@@ -109,11 +109,14 @@ def read_quantity(stack: Stack, settings: Settings, is_irradiance: bool, read_as
     habit = _habit(stack)
     statistic, reason = _statistic_in_files(stack, habit)
     if settings.label == "instant":
-        statistic, reason = "instant", f"{settings.prefix}label says so"
+        statistic = "instant"
+        reason = f"{settings.prefix}label says so"
     elif settings.label:
-        statistic, reason = "sum" if statistic == "sum" else "mean", f"{settings.prefix}label says so"
+        statistic = "sum" if statistic == "sum" else "mean"
+        reason = f"{settings.prefix}label says so"
     elif settings.restart and statistic != "sum":
-        statistic, reason = "mean", "data.restart is given"
+        statistic = "mean"
+        reason = "data.restart is given"
     if not is_irradiance:
         return Quantity("mean" if statistic == "sum" else statistic, reason, 1.0, habit)
 

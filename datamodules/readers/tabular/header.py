@@ -237,16 +237,19 @@ def sheet_of(cells: Cells, path: Path, names: dict[str, str | None], key: str = 
         "cut": cells.cut,
         "decimal_elsewhere": shown_decimal_mark(sample) or preamble.decimal_mark(),
     }
+    columns = range(len(header))
+    units = [_joined(under_names, column) for column in columns]
+    above = {column: _joined(over_names, column) for column in columns}
     return Sheet(
         path,
         header,
-        units=[_joined(under_names, column) for column in range(len(header))],
+        units=units,
         cells=body.rows,
         names=names,
         preamble=preamble,
         stamp_column=None if anchor.is_named else anchor.column,
         notes=body.notes,
-        above={column: _joined(over_names, column) for column in range(len(header))},
+        above=above,
     )
 
 

@@ -140,7 +140,8 @@ def _time_of_day(sheet: "Sheet", column: int, minute: int | None) -> _Reading:
 def _date_in_parts(sheet: "Sheet", year: int) -> _Reading:
     """From a year with a month and a day, or with a day of the year."""
     years = sheet.cells[year].str.removesuffix(".0").str.zfill(2)
-    month, day = sheet.find("month"), sheet.find("day")
+    month = sheet.find("month")
+    day = sheet.find("day")
     if month is None or day is None:
         day = day if sheet.find("day_of_year") is None and day is not None else sheet.require("day_of_year")
         new_year = read_clock(years + "-01-01", sheet.path, "ymd")

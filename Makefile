@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STAGED := build/staged
 
-.PHONY: install demo test test-slurm lint speed benchmark
+.PHONY: install demo test test-slurm stage lint docs speed benchmark
 
 install: .venv/installed
 
@@ -14,20 +14,29 @@ install: .venv/installed
 demo: install
 	$(BIN)/python train.py
 
+# After the tests come the ten files with the least coverage of lines and branches, and the total.
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --cov --cov-report= $(ONLY)
+	$(BIN)/coverage report > build/coverage.txt
+	@sed -n '1,12p;$$p' build/coverage.txt
 
 test-slurm: install
 	$(BIN)/pytest -m slurm tests/runs/test_slurm.py
 
-# mypy and import-linter see conf/ and datamodules/ where the wheel has them: inside the package.
-lint: install
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
+# mypy, import-linter and MkDocs see conf/ and datamodules/ where the wheel has them: inside the package.
+stage:
 	rm -rf $(STAGED) && mkdir -p $(STAGED)
 	cp -pR solarnets $(STAGED) && cp -pR conf datamodules $(STAGED)/solarnets
+
+lint: install stage
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
 	cd $(STAGED) && $(CURDIR)/$(BIN)/mypy --config-file $(CURDIR)/pyproject.toml --cache-dir $(CURDIR)/.mypy_cache solarnets
 	cd $(STAGED) && $(CURDIR)/$(BIN)/lint-imports --config $(CURDIR)/pyproject.toml --no-cache
+
+# MkDocs formats the signatures with the ruff that it finds on the path.
+docs: install stage
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
 # ONLY="name ..." picks some of them.
 speed: install

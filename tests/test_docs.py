@@ -32,10 +32,25 @@ def test_the_tutorial_and_every_snippet_run(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_commands_compose_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_commands_compose(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in commands(page):
         single = [re.sub(r"^([\w.]+=\w+),[\w,]+$", r"\1", part) for part in command if part != "-m"]
         assert main([*single, "--cfg", "job", "--resolve"]) == 0, command
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists()
+
+
+def github_anchors(page):
+    """GitHub lowers a heading, drops its punctuation and turns its spaces into hyphens."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_on_github(page):
+    """``make docs`` checks the same links in the built site."""
+    for link in re.findall(r"\]\(([^)]+)\)", page.read_text(encoding="utf-8")):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        if anchor:
+            assert anchor in github_anchors(target), link

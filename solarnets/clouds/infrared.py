@@ -1,7 +1,7 @@
 """From raw infrared frames to clouds alone (Terren-Serrano and Martinez-Ramon 2021, section 2.1)."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Final, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,13 @@ from solarnets.clouds.window import WindowModel, WindowState
 from solarnets.geometry.tracker import TrackerCamera
 from solarnets.tensors import gaussian_blur
 
-STANDARD_WEATHER = (5.0, -5.0, 1013.25)  # stands in until training data gives its own mean
+# Air temperature and dew point in Celsius, and pressure in hPa. It stands in until training data gives its own mean.
+STANDARD_WEATHER = (5.0, -5.0, 1013.25)
+
+_TRUSTED_RADIUS = 0.45  # around the Sun, as a share of the short side; the corners may show the camera's housing
+# Texture is what lies between two blurs, in pixels: the first takes out noise, and the second is the smooth sky.
+_FINE_BLUR = 1.0
+_COARSE_BLUR = 3.0
 
 
 class Survey(NamedTuple):
@@ -22,10 +28,10 @@ class Survey(NamedTuple):
 
     Attributes:
         sun_pixel: Column and row, ``(n, 2)``.
-        offsets: Each pixel's from the Sun's, ``(n, 2, height, width)``.
+        offsets: Each pixel's column and row minus the Sun's, ``(n, 2, height, width)``.
         sky: True where the pixel is above the ground.
         temperature: Kelvin, without the Sun.
-        glare: ``(n,)``; 1 for a clear Sun.
+        glare: The strength of the Sun's halo, ``(n,)``; 1 for a clear Sun.
         profile: The frame's own atmosphere profile, ``(n, 2)``.
         residual: Temperature minus that profile.
         texture: RMS kelvin of the residual's fine structure, ``(n,)``.
@@ -59,9 +65,47 @@ class Clouds(NamedTuple):
     probability: Tensor
 
 
+class _Conditions(NamedTuple):
+    """The int64 times ``(n,)``, Sun angles ``(n, 2)`` and weather ``(n, 3)`` of frames."""
+
+    time: Tensor
+    sun: Tensor
+    weather: Tensor
+
+
+class _ClearFrames(NamedTuple):
+    """What the atmosphere model learns from: cloudless frames' conditions and their profiles ``(n, 2)``."""
+
+    conditions: _Conditions
+    profile: Tensor
+
+
+class _LabelledFrames(NamedTuple):
+    """What the mask learns from: frames with labels ``(n, height, width)``."""
+
+    conditions: _Conditions
+    survey: Survey
+    labels: Tensor
+
+
+_Record = TypeVar("_Record", _Conditions, Survey)
+
+
+def _select(record: _Record, chosen: Tensor) -> _Record:
+    """The chosen frames of a record."""
+    return record._make(field[chosen] for field in record)
+
+
+def _join(records: list[_Record]) -> _Record:
+    """One record with the frames of all."""
+    fields = zip(*records, strict=True)
+    return records[0]._make(torch.cat(parts) for parts in fields)
+
+
 def normalise(temperature: Tensor, span: float = 97.0) -> Tensor:
-    """Each frame's kelvin above its minimum, as a share of the troposphere's ``span``."""
-    return (temperature - temperature.amin((1, 2), keepdim=True)) / span
+    """Each frame's kelvin above its minimum, as a share of the troposphere's ``span``, ``(n, height, width)``."""
+    coldest = temperature.amin((1, 2), keepdim=True)
+    return (temperature - coldest) / span
 
 
 class InfraredClouds(nn.Module):
@@ -71,13 +115,16 @@ class InfraredClouds(nn.Module):
     pyranometer, so a day of frames alone can teach the atmosphere and window models.
 
     Args:
-        camera: Its optics.
+        camera: The camera's optics.
         shape: Rows and columns.
         window_frames: Clear frames in the window model.
         cloud_threshold: Kelvin over the clear sky that make a pixel cloud.
         clear_glare: The least glare of a clear frame.
-        clear_texture: Its most texture, in kelvin.
+        clear_texture: The most texture of a clear frame, in kelvin.
     """
+
+    _CENTIKELVIN_PER_KELVIN: Final[float] = 100.0
+    _LOWEST_CLEAR_ELEVATION: Final[float] = 10.0  # degrees; the atmosphere model describes no lower Sun
 
     usual_weather: Tensor
 
@@ -92,77 +139,152 @@ class InfraredClouds(nn.Module):
     ) -> None:
         super().__init__()
         self.camera = camera
-        self.clear_glare, self.clear_texture = float(clear_glare), float(clear_texture)
-        self.radius = 0.45 * min(shape)  # the corners may show the camera's housing
+        self.clear_glare = float(clear_glare)
+        self.clear_texture = float(clear_texture)
+        self.radius = _TRUSTED_RADIUS * min(shape)
         self.glare = SunGlare(shape)
         self.atmosphere = Atmosphere()
         self.window = WindowModel(shape, window_frames)
         self.mask = InfraredMask(cloud_threshold)
-        self.fine, self.coarse = gaussian_blur(shape, 1.0), gaussian_blur(shape, 3.0)
+        self.fine = gaussian_blur(shape, _FINE_BLUR)
+        self.coarse = gaussian_blur(shape, _COARSE_BLUR)
         self.register_buffer("usual_weather", torch.tensor(STANDARD_WEATHER))
 
     def first_sun_pixel(self, batch: int) -> Tensor:
-        """Where the Sun is taken to be until it is seen."""
-        half = torch.ones_like(self.usual_weather[:1]).expand(batch)
-        return torch.stack([half * self.glare.centre[0], half * self.glare.centre[1]], 1)
+        """Where the Sun is taken to be until it is seen: the frame's centre, as column and row, ``(batch, 2)``."""
+        column, row = self.glare.centre
+        ones = self.usual_weather.new_ones([batch])
+        return torch.stack([ones * column, ones * row], 1)
+
+    def _texture(self, residual: Tensor, weight: Tensor) -> Tensor:
+        """The weighted RMS of the fine structure of ``(n, height, width)`` images, ``(n,)``."""
+        detail = self.fine(residual) - self.coarse(residual)
+        total = (detail.square() * weight).sum((1, 2))
+        mean_square = total / (weight.sum((1, 2)) + 1e-6)
+        return (mean_square + 1e-12).sqrt()
+
+    def _is_clear(self, glare: Tensor, texture: Tensor, elevation: Tensor) -> Tensor:
+        bright_sun = glare > self.clear_glare
+        smooth_sky = texture < self.clear_texture
+        high_sun = elevation > self._LOWEST_CLEAR_ELEVATION
+        return bright_sun & smooth_sky & high_sun
 
     def survey(self, frame: Tensor, elevation: Tensor, last_sun_pixel: Tensor) -> Survey:
-        """Look at centikelvin frames ``(batch, time, height, width)``. The result has batch and time merged."""
-        kelvin = frame.float() / 100.0
+        """Find the Sun, take it out, and tell whether each frame is clear.
+
+        Args:
+            frame: Centikelvin, ``(batch, time, height, width)``.
+            elevation: The Sun's, in degrees, ``(batch, time)``.
+            last_sun_pixel: The Sun's column and row before the first frame, ``(batch, 2)``.
+
+        Returns:
+            The findings, with batch and time merged into ``n``.
+        """
+        kelvin = frame.float() / self._CENTIKELVIN_PER_KELVIN
         sun_pixel = self.glare.locate(kelvin, self.camera.pixels, last_sun_pixel).flatten(0, 1)
+        elevation = elevation.flatten()
+        sky = self.camera.sky(sun_pixel, elevation)
+
         offsets = self.camera.offsets(sun_pixel)
-        distance = offsets[:, 0].square() + offsets[:, 1].square()
-        sky = self.camera.sky(sun_pixel, elevation.flatten())
-        temperature, glare = self.glare(kelvin.flatten(0, 1), distance)
-        near = (sky & (distance < self.radius**2)).float()
-        profile = fit_profile(temperature, offsets[:, 1], near)
-        residual = temperature - render_profile(profile, offsets[:, 1])
-        detail = (self.fine(residual) - self.coarse(residual)).square()
-        texture = ((detail * near).sum((1, 2)) / (near.sum((1, 2)) + 1e-6) + 1e-12).sqrt()
-        clear = (glare > self.clear_glare) & (texture < self.clear_texture) & (elevation.flatten() > 10.0)
+        columns, rows = offsets.unbind(1)
+        squared_distance = columns.square() + rows.square()
+        temperature, glare = self.glare(kelvin.flatten(0, 1), squared_distance)
+
+        near_sun = squared_distance < self.radius**2
+        trusted = (sky & near_sun).float()
+        profile = fit_profile(temperature, rows, trusted)
+        residual = temperature - render_profile(profile, rows)
+        texture = self._texture(residual, trusted)
+        clear = self._is_clear(glare, texture, elevation)
         return Survey(sun_pixel, offsets, sky, temperature, glare, profile, residual, texture, clear)
 
+    def _filled(self, weather: Tensor) -> Tensor:
+        """The weather, with the usual value wherever it is unknown."""
+        return torch.where(weather.isnan(), self.usual_weather, weather)
+
     def forward(self, survey: Survey, stains: Tensor, time: Tensor, sun: Tensor, weather: Tensor) -> Clouds:
-        """The clouds of ``n`` frames, given their window stains, times, sun angles and weather (NaN if unknown)."""
-        weather = torch.where(weather.isnan(), self.usual_weather, weather)
+        """Take the clear sky and the window out of surveyed frames, which leaves the clouds.
+
+        Args:
+            survey: Of ``n`` frames.
+            stains: The window's pattern in kelvin, ``(n, height, width)`` or ``(height, width)``.
+            time: int64 UTC nanoseconds, ``(n,)``.
+            sun: Elevation and azimuth in degrees, ``(n, 2)``.
+            weather: Air temperature and dew point in Celsius and pressure in hPa, ``(n, 3)``; NaN if unknown.
+
+        Returns:
+            The clouds' temperature, height and probability.
+        """
+        weather = self._filled(weather)
         profile = self.atmosphere(time, sun, weather)
-        excess = survey.temperature - render_profile(profile, survey.offsets[:, 1]) - stains
-        temperature = excess + profile[:, 0, None, None]
+        rows = survey.offsets[:, 1]
+        excess = survey.temperature - render_profile(profile, rows) - stains
+        level_at_sun = profile[:, 0, None, None]
+        temperature = excess + level_at_sun
         height = cloud_height(temperature, weather)
-        return Clouds(excess, temperature, height, self.mask(excess, height) * survey.sky)
+        probability = self.mask(excess, height) * survey.sky
+        return Clouds(excess, temperature, height, probability)
 
     def learn_window(self, survey: Survey, state: WindowState) -> WindowState:
         """The window's state after the surveyed frames."""
-        batch, (height, width) = state.stains.shape[0], state.stains.shape[1:]
-        return self.window(survey.residual.view(batch, -1, height, width), survey.clear.view(batch, -1), state)
+        batch, height, width = state.stains.shape
+        residual = survey.residual.view(batch, -1, height, width)
+        clear = survey.clear.view(batch, -1)
+        return self.window(residual, clear, state)
 
     @torch.no_grad()
     def fit(self, runs: Iterable[tuple[dict[str, Tensor], Tensor | None]]) -> int:
-        """Fit the atmosphere, the first window and the mask. Returns how many frames were clear.
+        """Fit the usual weather, the atmosphere, the first window and the mask.
 
         Args:
-            runs: Inputs of training frames in time order, each with its mask labels or ``None``.
-        """
-        sun_pixel, residuals = self.first_sun_pixel(1), self.window.fitted[None][:0]
-        weathers, clear_rows, labelled = [], [], []
-        for inputs, labels in runs:
-            survey = self.survey(inputs["infrared"][None], inputs["sun"][None, :, 0], sun_pixel)
-            sun_pixel, clear = survey.sun_pixel[-1:], survey.clear
-            context = inputs["time"], inputs["sun"], inputs["weather"]
-            weathers.append(inputs["weather"])
-            clear_rows.append([part[clear] for part in (*context, survey.profile)])
-            residuals = torch.cat([residuals, survey.residual[clear]])[-self.window.frames :]
-            if labels is not None and (known := labels[:, 0, 0] >= 0).any():
-                labelled.append([part[known] for part in (labels, *context, *survey)])
+            runs: Inputs of training frames in time order, each with its mask labels ``(n, height, width)`` or
+                ``None``. A frame without labels is -1 throughout.
 
-        mean = torch.cat(weathers).nanmean(0)
-        self.usual_weather = torch.where(mean.isnan(), self.usual_weather, mean)
-        time, sun, weather, profile = (torch.cat(parts) for parts in zip(*clear_rows, strict=True))
-        self.atmosphere.fit(time, sun, torch.where(weather.isnan(), self.usual_weather, weather), profile)
-        self.window.fit(residuals)
-        if labelled:
-            labels, time, sun, weather, *seen = (torch.cat(parts) for parts in zip(*labelled, strict=True))
-            survey = Survey(*seen)
-            clouds = self(survey, self.window.fitted, time, sun, weather)
-            self.mask.fit(clouds.excess[survey.sky], clouds.height[survey.sky], labels[survey.sky])
-        return len(profile)
+        Returns:
+            How many frames were clear.
+        """
+        sun_pixel = self.first_sun_pixel(1)
+        clear_residuals = self.window.fitted.new_zeros([0, *self.window.fitted.shape])
+        weathers = []
+        clear_frames = []
+        labelled_frames = []
+        for inputs, labels in runs:
+            conditions = _Conditions(inputs["time"], inputs["sun"], inputs["weather"])
+            elevation = conditions.sun[:, 0]
+            survey = self.survey(inputs["infrared"][None], elevation[None], sun_pixel)
+            sun_pixel = survey.sun_pixel[-1:]
+            weathers.append(conditions.weather)
+
+            clear = survey.clear
+            clear_frames.append(_ClearFrames(_select(conditions, clear), survey.profile[clear]))
+            clear_residuals = torch.cat([clear_residuals, survey.residual[clear]])
+            clear_residuals = clear_residuals[-self.window.frames :]  # the window model reads no more
+
+            if labels is None:
+                continue
+            known = labels[:, 0, 0] >= 0
+            if known.any():
+                frames = _LabelledFrames(_select(conditions, known), _select(survey, known), labels[known])
+                labelled_frames.append(frames)
+
+        self.usual_weather = self._filled(torch.cat(weathers).nanmean(0))
+        self._fit_atmosphere(clear_frames)
+        self.window.fit(clear_residuals)
+        if labelled_frames:
+            self._fit_mask(labelled_frames)
+        return sum(len(frames.profile) for frames in clear_frames)
+
+    def _fit_atmosphere(self, runs: list[_ClearFrames]) -> None:
+        conditions = _join([run.conditions for run in runs])
+        profile = torch.cat([run.profile for run in runs])
+        weather = self._filled(conditions.weather)
+        self.atmosphere.fit(conditions.time, conditions.sun, weather, profile)
+
+    def _fit_mask(self, runs: list[_LabelledFrames]) -> None:
+        """Fit the mask to the pixels above the ground. The atmosphere and the window must be fitted first."""
+        conditions = _join([run.conditions for run in runs])
+        survey = _join([run.survey for run in runs])
+        labels = torch.cat([run.labels for run in runs])
+        clouds = self(survey, self.window.fitted, conditions.time, conditions.sun, conditions.weather)
+        sky = survey.sky
+        self.mask.fit(clouds.excess[sky], clouds.height[sky], labels[sky])

@@ -3,13 +3,17 @@
 import torch
 from torch import Tensor, nn
 
+_NEVER = -1e4  # the log-odds of a class that has no example
+_INVERSE_PENALTY = 100.0  # scikit-learn's C: a weak ridge, which keeps the weights finite on separable classes
+_MOST_ITERATIONS = 1000
+
 
 class Logistic(nn.Module):
     """Multinomial logistic regression. scikit-learn fits it, and it runs and exports as tensors.
 
     Args:
         weight: Coefficients until :meth:`fit` is called, ``(features, classes)``.
-        bias: Likewise, ``(classes,)``.
+        bias: Intercepts until :meth:`fit` is called, ``(classes,)``.
     """
 
     weight: Tensor
@@ -25,18 +29,26 @@ class Logistic(nn.Module):
         return features @ self.weight + self.bias
 
     def fit(self, features: Tensor, labels: Tensor) -> None:
-        """Fit to integer labels ``(n,)``. A class without an example is never predicted."""
+        """Fit features ``(n, features)`` to integer labels ``(n,)``. A class without an example is never predicted."""
         from sklearn.linear_model import LogisticRegression
 
         classes = labels.unique()
-        self.weight, self.bias = torch.zeros_like(self.weight), torch.full_like(self.bias, -1e4)
+        self.weight = torch.zeros_like(self.weight)
+        self.bias = torch.full_like(self.bias, _NEVER)
         self.bias[classes] = 0.0
         if len(classes) == 1:
             return
-        centre, spread = features.mean(0), features.std(0).clamp(min=1e-6)
-        standard = ((features - centre) / spread).double().cpu().numpy()
-        model = LogisticRegression(C=100.0, max_iter=1000).fit(standard, labels.cpu().numpy())
+
+        centre = features.mean(0)
+        spread = features.std(0).clamp(min=1e-6)
+        standardised = (features - centre) / spread
+        model = LogisticRegression(C=_INVERSE_PENALTY, max_iter=_MOST_ITERATIONS)
+        model.fit(standardised.double().cpu().numpy(), labels.cpu().numpy())
+
+        # Fold the standardisation into the coefficients, so that they apply to raw features.
         weight = self.weight.new_tensor(model.coef_.T) / spread[:, None]
-        fitted = classes[-weight.shape[1] :]  # two classes give one column, for the second
-        self.weight[:, fitted] = weight
-        self.bias[fitted] = self.bias.new_tensor(model.intercept_) - centre @ weight
+        bias = self.bias.new_tensor(model.intercept_) - centre @ weight
+        # For two classes scikit-learn gives one column, which is the second's.
+        fitted_classes = classes[1:] if len(classes) == 2 else classes
+        self.weight[:, fitted_classes] = weight
+        self.bias[fitted_classes] = bias

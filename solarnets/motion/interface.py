@@ -34,6 +34,18 @@ class Dynamics(NamedTuple):
 
 
 def dynamics(flow: Tensor) -> Dynamics:
-    """Magnitude, divergence ``u_x + v_y`` and vorticity ``v_x - u_y`` of ``(batch, 2, height, width)``."""
+    """Magnitude, divergence and vorticity of a flow.
+
+    The vorticity is ``dv/dx - du/dy``. Eq. 36 of the infrared paper misprints it as ``du/dx - dv/dy``.
+
+    Args:
+        flow: Its components u to the right and v down, ``(batch, 2, height, width)``.
+
+    Returns:
+        The three fields.
+    """
+    u, v = flow.unbind(1)
     along_x, along_y = central_differences(flow)
-    return Dynamics(norm(flow[:, 0], flow[:, 1]), along_x[:, 0] + along_y[:, 1], along_x[:, 1] - along_y[:, 0])
+    du_dx, dv_dx = along_x.unbind(1)
+    du_dy, dv_dy = along_y.unbind(1)
+    return Dynamics(magnitude=norm(u, v), divergence=du_dx + dv_dy, vorticity=dv_dx - du_dy)

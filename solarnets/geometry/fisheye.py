@@ -6,6 +6,7 @@ Directions are unit vectors (east, north, up). Pixels are (column, row), with (0
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -15,13 +16,21 @@ from solarnets.errors import InputError
 
 # The radius is focal * t * (1 + k1 t^2 + k2 t^4 + ...) at the angle t from the axis (Kannala and Brandt 2006).
 # The equal-area lens, 2 sin(t / 2), is its Taylor series, which is exact to 1e-8 down to the horizon.
-LENSES = {"equidistant": (), "equal_area": (-1 / 24, 1 / 1920, -1 / 322560, 1 / 92897280), "kannala_brandt": None}
+LENSES = {
+    "equidistant": (),
+    "equal_area": (-1 / 24, 1 / 1920, -1 / 322560, 1 / 92897280),
+    "kannala_brandt": None,  # each calibration brings its own coefficients
+}
+_DISTORTION_TERMS = 4
 
 
 def direction_of(angles: Tensor) -> Tensor:
-    """Unit vectors for elevation and azimuth in degrees, ``(..., 2)``."""
+    """Unit vectors ``(..., 3)`` for elevation and azimuth in degrees, ``(..., 2)``."""
     elevation, azimuth = torch.deg2rad(angles).unbind(-1)
-    return torch.stack([elevation.cos() * azimuth.sin(), elevation.cos() * azimuth.cos(), elevation.sin()], -1)
+    level = elevation.cos()
+    east = level * azimuth.sin()
+    north = level * azimuth.cos()
+    return torch.stack([east, north, elevation.sin()], -1)
 
 
 class Optics(NamedTuple):
@@ -40,34 +49,85 @@ class Optics(NamedTuple):
     rotation: Tensor
 
 
-def _radius(angle: Tensor, k: Tensor) -> Tensor:
+def _radius(angle: Tensor, distortion: Tensor) -> Tensor:
+    """How many focal lengths from the centre a ray lands, at ``angle`` radians from the axis."""
+    k1, k2, k3, k4 = distortion.unbind()
     square = angle * angle
-    return angle * (1 + square * (k[0] + square * (k[1] + square * (k[2] + square * k[3]))))
+    higher_terms = k2 + square * (k3 + square * k4)
+    return angle * (1 + square * (k1 + square * higher_terms))
+
+
+def _angle(radius: Tensor, distortion: Tensor) -> Tensor:
+    """The inverse of :func:`_radius`, by Newton's method."""
+    iterations = 8
+    nudge = 1e-3  # radians to each side, for the slope
+    # Beyond its image circle a lens's polynomial may level off or turn. These keep the steps finite there.
+    least_slope = 0.1
+    widest_angle = 2.5  # radians
+
+    angle = radius
+    for _ in range(iterations):
+        rise = _radius(angle + nudge, distortion) - _radius(angle - nudge, distortion)
+        slope = (rise / (2 * nudge)).clamp(min=least_slope)
+        overshoot = _radius(angle, distortion) - radius
+        angle = (angle - overshoot / slope).clamp(0.0, widest_angle)
+    return angle
+
+
+def _length(vectors: Tensor) -> Tensor:
+    """The lengths ``(..., 1)`` of vectors. They are never quite 0, so that they can be divided by."""
+    return (vectors.square().sum(-1, keepdim=True) + 1e-18).sqrt()
 
 
 def project(optics: Optics, directions: Tensor) -> Tensor:
-    """The pixels ``(..., 2)`` of directions ``(..., 3)``, which may have any length."""
-    seen = directions @ optics.rotation.T
-    across = (seen[..., :2].square().sum(-1, keepdim=True) + 1e-18).sqrt()
-    radius = _radius(torch.atan2(across, seen[..., 2:]), optics.distortion)
-    return optics.centre + optics.focal * radius * seen[..., :2] / across
+    """Where a camera sees directions.
+
+    Args:
+        optics: The camera.
+        directions: East, north and up, ``(..., 3)``. They may have any length.
+
+    Returns:
+        Column and row, ``(..., 2)``.
+    """
+    in_camera = directions @ optics.rotation.T
+    sideways, along_axis = in_camera.split([2, 1], -1)
+    from_axis = _length(sideways)
+    radius = _radius(torch.atan2(from_axis, along_axis), optics.distortion)
+    return optics.centre + optics.focal * radius * sideways / from_axis
 
 
 def rays(optics: Optics, pixels: Tensor) -> Tensor:
-    """The directions of pixels: the inverse of :func:`project`."""
+    """Where a camera's pixels look: the inverse of :func:`project`.
+
+    Args:
+        optics: The camera.
+        pixels: Column and row, ``(..., 2)``.
+
+    Returns:
+        Unit vectors east, north and up, ``(..., 3)``.
+    """
     offset = (pixels - optics.centre) / optics.focal
-    radius = (offset.square().sum(-1, keepdim=True) + 1e-18).sqrt()
-    angle = radius
-    for _ in range(8):  # Newton's method
-        slope = (_radius(angle + 1e-3, optics.distortion) - _radius(angle - 1e-3, optics.distortion)) / 2e-3
-        angle = (angle - (_radius(angle, optics.distortion) - radius) / slope.clamp(min=0.1)).clamp(0.0, 2.5)
-    return torch.cat([angle.sin() * offset / radius, angle.cos()], -1) @ optics.rotation
+    radius = _length(offset)
+    angle = _angle(radius, optics.distortion)
+    sideways = angle.sin() * offset / radius
+    in_camera = torch.cat([sideways, angle.cos()], -1)
+    return in_camera @ optics.rotation
 
 
 def rotation_by(vector: Tensor) -> Tensor:
-    """The matrices ``(..., 3, 3)`` that turn about ``vector`` by its length in radians."""
-    axes = torch.eye(3, dtype=vector.dtype, device=vector.device).expand(*vector.shape[:-1], 3, 3)
-    return torch.linalg.matrix_exp(torch.linalg.cross(axes, vector[..., None, :].expand_as(axes)))
+    """The matrices ``(..., 3, 3)`` that turn about ``vector`` ``(..., 3)`` by its length in radians."""
+    identity = torch.eye(3, dtype=vector.dtype, device=vector.device)
+    axes = identity.expand(*vector.shape[:-1], 3, 3)
+    cross_product_matrix = torch.linalg.cross(axes, vector[..., None, :].expand_as(axes))
+    return torch.linalg.matrix_exp(cross_product_matrix)
+
+
+def _doubles(values: Sequence[float]) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def _is_finite_number(value: object) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)
 
 
 @dataclass(frozen=True)
@@ -97,58 +157,113 @@ class Calibration:
     mirrored: bool = False
 
     def __post_init__(self) -> None:
-        numbers = [*self.size, *self.centre, *self.tilt, *self.distortion, self.focal, self.aspect, self.north or 0]
-        pairs = len(self.size) == len(self.centre) == len(self.tilt) == 2 and len(self.distortion) <= 4
-        if not (pairs and all(isinstance(n, int | float) and math.isfinite(n) for n in numbers)):
+        pairs = [self.size, self.centre, self.tilt]
+        numbers = [*chain(*pairs), *self.distortion, self.focal, self.aspect, self.north or 0]
+        right_lengths = all(len(pair) == 2 for pair in pairs) and len(self.distortion) <= _DISTORTION_TERMS
+        if not (right_lengths and all(map(_is_finite_number, numbers))):
             raise InputError("size, centre and tilt must be pairs of numbers, and distortion at most four")
         if self.lens not in LENSES or min(*self.size, self.focal, self.aspect) <= 0:
             raise InputError(f"lens must be one of {', '.join(LENSES)}, and size, focal and aspect above 0")
 
-    def optics(self, shape: Sequence[int] | None = None) -> Optics:
-        """In float64 on the CPU, for frames resized to ``shape`` (rows and columns) if given."""
-        like = torch.zeros(0, dtype=torch.float64, device="cpu")
-        scale = like.new_tensor([shape[1], shape[0]] if shape else self.size) / like.new_tensor(self.size)
+    def _distortion_terms(self) -> Tensor:
+        """k1 to k4: those of the named lens, or else this camera's own. The rest are 0."""
         series = LENSES[self.lens]
-        terms = [*(self.distortion if series is None else series), 0, 0, 0, 0][:4]
-        lean = rotation_by(like.new_tensor([-self.tilt[1], self.tilt[0], 0]).deg2rad())
-        turn = rotation_by(like.new_tensor([0, 0, self.north or 0]).deg2rad())
-        return Optics(
-            (like.new_tensor(self.centre) + 0.5) * scale - 0.5,
-            self.focal * like.new_tensor([1, self.aspect]) * scale,
-            like.new_tensor(terms),
-            lean @ turn * like.new_tensor([1 if self.mirrored else -1, -1, 1]),
-        )
+        terms = self.distortion if series is None else series
+        padding = [0.0] * (_DISTORTION_TERMS - len(terms))
+        return _doubles([*terms, *padding])
+
+    def _rotation(self) -> Tensor:
+        """The matrix from (east, north, up) to (right, down, along the axis)."""
+        # A level camera with north at the top looks up, so east is on its left unless a mirror flips it.
+        east_to_right = 1 if self.mirrored else -1
+        north_to_down = -1
+        signs = _doubles([east_to_right, north_to_down, 1])
+        turn = rotation_by(_doubles([0, 0, self.north or 0]).deg2rad())
+        zenith_right, zenith_down = self.tilt
+        lean = rotation_by(_doubles([-zenith_down, zenith_right, 0]).deg2rad())
+        return lean @ turn * signs
+
+    def optics(self, shape: Sequence[int] | None = None) -> Optics:
+        """This camera as tensors.
+
+        Args:
+            shape: Rows and columns to which its frames are resized; by default they keep their size.
+
+        Returns:
+            The optics, in float64 on the CPU.
+        """
+        new_size = [shape[1], shape[0]] if shape else self.size
+        scale = _doubles(new_size) / _doubles(self.size)
+        # A frame is resized about its corner, which is half a pixel from (0, 0).
+        centre = (_doubles(self.centre) + 0.5) * scale - 0.5
+        focal = self.focal * _doubles([1, self.aspect]) * scale
+        return Optics(centre, focal, self._distortion_terms(), self._rotation())
 
 
 def plane_directions(size: int, max_zenith: float) -> Tensor:
-    """The directions of a square map of the cloud plane, ``(size, size, 3)``, with north up and east right.
+    """The directions of a square map of the cloud plane, with north up and east right.
 
-    The map's inscribed circle is ``max_zenith`` degrees from the zenith.
+    Args:
+        size: Pixels on a side.
+        max_zenith: Degrees from the zenith to the map's inscribed circle.
+
+    Returns:
+        Unit vectors, ``(size, size, 3)``.
     """
-    across = math.tan(math.radians(max_zenith)) * torch.linspace(-1, 1, size)
+    half_width = math.tan(math.radians(max_zenith))  # in heights of the plane
+    across = half_width * torch.linspace(-1, 1, size)
     north, east = torch.meshgrid(-across, across, indexing="ij")
-    return nn.functional.normalize(torch.stack([east, north, torch.ones_like(east)], 2), dim=2)
+    on_plane = torch.stack([east, north, torch.ones_like(east)], 2)
+    return nn.functional.normalize(on_plane, dim=2)
 
 
 def dome_directions(size: int) -> Tensor:
-    """Likewise for the whole sky in equidistant projection: the inscribed circle is the horizon."""
-    across = torch.linspace(-90, 90, size)
+    """The directions of a square map of the whole sky in equidistant projection, with north up and east right.
+
+    Args:
+        size: Pixels on a side. The map's inscribed circle is the horizon.
+
+    Returns:
+        Unit vectors, ``(size, size, 3)``.
+    """
+    across = torch.linspace(-90, 90, size)  # degrees from the zenith
     north, east = torch.meshgrid(-across, across, indexing="ij")
-    return direction_of(torch.stack([90 - torch.hypot(east, north), torch.rad2deg(torch.atan2(east, north))], 2))
+    elevation = 90 - torch.hypot(east, north)
+    azimuth = torch.rad2deg(torch.atan2(east, north))
+    return direction_of(torch.stack([elevation, azimuth], 2))
 
 
 def sun_directions(sun: Tensor, size: int) -> Tensor:
-    """Maps ``(batch, size, size, 3)`` with the Sun in the middle and the zenith above it.
+    """The directions of square maps with the Sun in the middle and the zenith above it.
 
-    They reach 90 degrees from the Sun. The angle grows as the radius to the power 1.5, which enlarges the middle.
+    Args:
+        sun: Elevation and azimuth in degrees, ``(batch, 2)``.
+        size: Pixels on a side. The map's inscribed circle is 90 degrees from the Sun.
+
+    Returns:
+        Unit vectors, ``(batch, size, size, 3)``.
     """
-    aim, across = direction_of(sun), torch.linspace(-1, 1, size, device=sun.device)
-    side = direction_of(torch.stack([torch.zeros_like(sun[:, 0]), sun[:, 1] + 90], 1))
-    right, up = across[None, :, None], -across[:, None, None]
+    magnifying_power = 1.5  # the angle from the Sun grows as the radius to this power, which enlarges the middle
+
+    # Three perpendicular unit vectors, each (batch, 3).
+    to_sun = direction_of(sun)
+    azimuth = sun[:, 1]
+    to_right = direction_of(torch.stack([torch.zeros_like(azimuth), azimuth + 90], 1))
+    to_top = torch.cross(to_right, to_sun, 1)
+
+    across = torch.linspace(-1, 1, size, device=sun.device)
+    right = across[None, :, None]
+    up = -across[:, None, None]
     radius = (right * right + up * up).sqrt() + 1e-6
-    away = (right * side[:, None, None] + up * torch.cross(side, aim, 1)[:, None, None]) / radius
-    angle = 0.5 * math.pi * radius**1.5
-    return angle.cos() * aim[:, None, None] + angle.sin() * away
+    outwards = (right * to_right[:, None, None] + up * to_top[:, None, None]) / radius
+    from_sun = 0.5 * math.pi * radius**magnifying_power
+    return from_sun.cos() * to_sun[:, None, None] + from_sun.sin() * outwards
+
+
+def _inscribed_lens(rows: int, columns: int) -> Calibration:
+    """An equidistant lens whose horizon touches the edges of the frame."""
+    middle = [(columns - 1) / 2, (rows - 1) / 2]
+    return Calibration(size=[columns, rows], centre=middle, focal=min(rows, columns) / math.pi)
 
 
 class Fisheye(nn.Module):
@@ -168,25 +283,38 @@ class Fisheye(nn.Module):
     def __init__(self, shape: Sequence[int], calibration: Calibration | None = None) -> None:
         super().__init__()
         self.shape = [shape[0], shape[1]]
-        middle = [(shape[1] - 1) / 2, (shape[0] - 1) / 2]
         self.register_buffer("sky", torch.ones(self.shape, dtype=torch.bool))
-        self.calibrate(calibration or Calibration(self.shape[::-1], middle, min(self.shape) / math.pi))
+        self.calibrate(calibration or _inscribed_lens(*self.shape))
 
     def calibrate(self, calibration: Calibration) -> None:
-        """Take these optics."""
-        for name, value in calibration.optics(self.shape)._asdict().items():
+        """Take the optics of a calibration, scaled to the working size."""
+        optics = calibration.optics(self.shape)
+        for name, value in optics._asdict().items():
             self.register_buffer(name, value.to(self.sky.device, torch.float32))
 
     def optics(self) -> Optics:
+        """The camera's tensors, for :func:`project` and :func:`rays`."""
         return Optics(self.centre, self.focal, self.distortion, self.rotation)
 
     @torch.jit.export
     def sun_pixel(self, sun: Tensor) -> Tensor:
-        """For elevation and azimuth in degrees, ``(..., 2)``."""
+        """The Sun's column and row ``(..., 2)``, for its elevation and azimuth in degrees, ``(..., 2)``."""
         return project(self.optics(), direction_of(sun))
 
     def forward(self, images: Tensor, directions: Tensor) -> Tensor:
-        """Images ``(batch, channel, rows, columns)`` sampled along a map of directions; 0 outside the frame."""
-        pixels = project(self.optics(), directions)
-        grid = torch.stack([(2 * pixels[..., 0] + 1) / self.shape[1], (2 * pixels[..., 1] + 1) / self.shape[0]], -1) - 1
-        return nn.functional.grid_sample(images, grid.expand(images.shape[0], -1, -1, -1), align_corners=False)
+        """Resample frames onto a map.
+
+        Args:
+            images: ``(batch, channel, rows, columns)``.
+            directions: Where the map's pixels look, ``(size, size, 3)`` or ``(batch, size, size, 3)``.
+
+        Returns:
+            ``(batch, channel, size, size)``; 0 where a direction is outside the frame.
+        """
+        rows, columns = self.shape
+        column, row = project(self.optics(), directions).unbind(-1)
+        # grid_sample's x and y run from -1 to 1 between the frame's outer edges.
+        x = (2 * column + 1) / columns - 1
+        y = (2 * row + 1) / rows - 1
+        grid = torch.stack([x, y], -1).expand(images.shape[0], -1, -1, -1)
+        return nn.functional.grid_sample(images, grid, align_corners=False)

@@ -7,24 +7,49 @@ import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
+from torch import Tensor
 
-from solarnets.console import track
-from solarnets.simulation.cameras import fisheye_frames, save_pictures
-from solarnets.simulation.scenario import Scenario
+from solarnets.simulation.cameras import fisheye_frames, picture_names, save_pictures
+from solarnets.simulation.scenario import NS_PER_SECOND, Clock, Scenario
 from solarnets.simulation.sky import CloudLayer, Sky
 
-EPISODE = 120  # samples of 15 s with one type; a picture is taken every 40
+EPISODE = 120  # the ceilometer's samples under one type of sky
 OFFSET = 100  # metres that the instrument adds to its heights
+
+_SAMPLE_SECONDS = 15
+_SAMPLES_PER_PICTURE = 40
+_MULTICLOUD = "multicloud"  # the label of a sky with two layers
+
+# How the layers of one type differ.
+_LOWEST_BASE = 200.0  # metres
+_THINNEST = 30.0  # metres
+_LOOK_SPREAD = 0.35  # the deviation of the logarithm of each factor on the type's look
+_WIND_SPREAD = 8.0  # m/s, of each component
+
+# The ceilometer.
+_CEILOMETER_LAYERS = 3
+_NO_RETURN = -1.0
+_DETECTABLE_DEPTH = 0.02  # the least optical depth that gives a return
+_BASE_NOISE = 0.02  # as a share of the base
+_DEPTH_NOISE = 0.2  # as a share of the depth
 
 
 class CloudType(NamedTuple):
-    """Mean and deviation of base and depth in metres (Huertas Tato 2019, Table 3.1), then an invented look."""
+    """A type of cloud. Base and depth are from Huertas Tato 2019, Table 3.1, and its look is invented.
+
+    Attributes:
+        base: Mean and standard deviation of its height, in metres.
+        depth: Mean and standard deviation of its thickness, in metres.
+        cover: The usual share of the layer that is cloud.
+        optical_depth: Of a typical cloud.
+        size: The width of a typical cloud over its height above the ground.
+    """
 
     base: tuple[float, float]
     depth: tuple[float, float]
     cover: float
     optical_depth: float
-    size: float  # in heights
+    size: float
 
 
 TYPES = {
@@ -41,49 +66,115 @@ TYPES = {
 }
 
 
-def _layer(name: str, draw: np.random.Generator) -> tuple[Sky, float]:
-    kind = TYPES[name]
-    height, (thick, wide, open_sky) = max(200.0, draw.normal(*kind.base)), draw.lognormal(0, 0.35, 3)
-    wind = draw.normal(0, 8), draw.normal(0, 8)
+class _Layer(NamedTuple):
+    """One layer of cloud, and the mean depth in metres that the ceilometer reports for it."""
+
+    sky: Sky
+    depth: float
+
+
+class _Episode(NamedTuple):
+    """Half an hour under one type of sky.
+
+    Attributes:
+        label: The type.
+        picture_names: The files of its pictures.
+        time: Of the ceilometer's samples, in int64 UTC nanoseconds.
+        returns: The ceilometer's base and depth in whole metres, ``(time, layer, 2)``.
+    """
+
+    label: str
+    picture_names: list[str]
+    time: np.ndarray
+    returns: np.ndarray
+
+
+def _draw_layer(kind: CloudType, draw: np.random.Generator) -> _Layer:
+    """A random layer of one type."""
+    height = max(_LOWEST_BASE, draw.normal(*kind.base))
+    depth_factor, size_factor, cover_power = draw.lognormal(0, _LOOK_SPREAD, 3)
+    wind_east = draw.normal(0, _WIND_SPREAD)
+    wind_north = draw.normal(0, _WIND_SPREAD)
     layer = CloudLayer(
-        height,
-        wind,
-        kind.cover**open_sky,
-        kind.optical_depth * thick,
-        kind.size * wide * height,
+        height=height,
+        wind=(wind_east, wind_north),
+        cover=kind.cover**cover_power,  # a power keeps it between 0 and 1
+        optical_depth=kind.optical_depth * depth_factor,
+        size=kind.size * size_factor * height,
         seed=int(draw.integers(2**31)),
     )
-    return Sky(layer), max(30.0, draw.normal(*kind.depth))
+    depth = max(_THINNEST, draw.normal(*kind.depth))
+    return _Layer(Sky(layer), depth)
+
+
+def _draw_layers(label: str, draw: np.random.Generator) -> list[_Layer]:
+    """The layers of a sky with this label: one, or a low and then a high one."""
+    if label != _MULTICLOUD:
+        return [_draw_layer(TYPES[label], draw)]
+    low = draw.choice(["cumulus", "stratocumulus"])
+    high = draw.choice(["cirrus", "altocumulus"])
+    return [_draw_layer(TYPES[low], draw), _draw_layer(TYPES[high], draw)]
+
+
+def _photograph(layers: list[_Layer], clock: Clock) -> Tensor:
+    """Frames in which the clouds of each layer hide the layers that follow it."""
+    views = [fisheye_frames(layer.sky, clock.sun, clock.seconds) for layer in layers]
+    frames = views.pop().frames
+    for view in reversed(views):
+        frames = torch.where(view.cloud[..., None], view.frames, frames)
+    return frames
+
+
+def _ceilometer_returns(layers: list[_Layer], clock: Clock, draw: np.random.Generator) -> np.ndarray:
+    """Noisy base and depth of each layer while its cloud is overhead, ``(time, layer, 2)``."""
+    samples = len(clock.time)
+    at_site = torch.zeros(samples, 1)
+    returns = np.full((samples, _CEILOMETER_LAYERS, 2), _NO_RETURN)
+    for number in reversed(range(len(layers))):
+        sky, depth = layers[number]
+        overhead = sky.optical_depth(at_site, at_site, clock.seconds) > _DETECTABLE_DEPTH
+        noise_factor = draw.normal(1, [_BASE_NOISE, _DEPTH_NOISE], (samples, 2))
+        reported = noise_factor * [sky.layer.height, depth] + [OFFSET, 0]
+        returns[:, number] = np.where(overhead.numpy(), reported, _NO_RETURN)
+    return returns.astype("int16")
+
+
+def _record_episode(clock: Clock, folder: Path, draw: np.random.Generator) -> _Episode:
+    """Draw a sky, write its pictures into ``folder``, and return the rest of what was recorded."""
+    label = draw.choice([*TYPES, _MULTICLOUD])
+    layers = _draw_layers(label, draw)
+    shots = clock.at(slice(_SAMPLES_PER_PICTURE - 1, None, _SAMPLES_PER_PICTURE))
+    names = picture_names(shots.time)
+    save_pictures(_photograph(layers, shots), [folder / name for name in names])
+    return _Episode(label, names, clock.time, _ceilometer_returns(layers, clock, draw))
+
+
+def _write_labels(episodes: list[_Episode], path: Path) -> None:
+    rows = [(name, episode.label) for episode in episodes for name in episode.picture_names]
+    pd.DataFrame(rows, columns=["file", "label"]).to_csv(path, index=False)
+
+
+def _write_ceilometer(episodes: list[_Episode], path: Path) -> None:
+    """Write netCDF with the CHM 15k's names and its clock, which counts from 1904."""
+    time = np.concatenate([episode.time for episode in episodes])
+    since_1904 = time / NS_PER_SECOND - pd.Timestamp("1904-01-01").timestamp()
+    coordinates = {"time": ("time", since_1904, {"units": "seconds since 1904-01-01 00:00:00.000 00:00"})}
+
+    returns = np.concatenate([episode.returns for episode in episodes])
+    base, depth = np.moveaxis(returns, 2, 0)
+    axes = ("time", "layer")
+    variables = {"cbh": (axes, base), "cdp": (axes, depth), "cho": OFFSET}
+    xr.Dataset(variables, coordinates).to_netcdf(path)
 
 
 def write_types(site: Scenario, root: Path) -> None:
-    """``images/``, ``labels.csv`` and ``ceilometer.nc``. The type changes every half hour."""
-    draw, labels, times, profiles = np.random.default_rng(site.seed), [], [], []
-    for day in track(range(site.days), "Simulating days", site.days):
-        time, seconds, sun = site.clock(day, 15)
-        for start in range(0, len(time) - EPISODE + 1, EPISODE):
-            name, rows = draw.choice([*TYPES, "multicloud"]), slice(start, start + EPISODE)
-            names = (
-                [draw.choice(["cumulus", "stratocumulus"]), draw.choice(["cirrus", "altocumulus"])]
-                if name == "multicloud"
-                else [name]
-            )
-            shots, frames, profile = slice(start + 39, start + EPISODE, 40), None, np.full((EPISODE, 3, 2), -1.0)
-            for number, (sky, depth) in reversed(list(enumerate(_layer(part, draw) for part in names))):
-                view, here = fisheye_frames(sky, sun[shots], seconds[shots]), torch.zeros(EPISODE, 1)
-                frames = view.frames if frames is None else torch.where(view.cloud[..., None], view.frames, frames)
-                hit = (sky.optical_depth(here, here, seconds[rows]) > 0.02).numpy()
-                values = draw.normal(1, [0.02, 0.2], (EPISODE, 2)) * [sky.layer.height, depth] + [OFFSET, 0]
-                profile[:, number] = np.where(hit, values, -1)
-            files = [f"{stamp:%Y%m%d_%H%M%S}Z.png" for stamp in pd.to_datetime(time[shots])]
-            assert frames is not None
-            save_pictures(frames, [root / "images" / file for file in files])
-            labels += [(file, name) for file in files]
-            times.append(time[rows])
-            profiles.append(profile.astype("int16"))
-    pd.DataFrame(labels, columns=["file", "label"]).to_csv(root / "labels.csv", index=False)
-    since_1904 = np.concatenate(times) / 1e9 - pd.Timestamp("1904-01-01").timestamp()
-    base, depth = np.moveaxis(np.concatenate(profiles), 2, 0)
-    clock = {"time": ("time", since_1904, {"units": "seconds since 1904-01-01 00:00:00.000 00:00"})}
-    layers = {"cbh": (("time", "layer"), base), "cdp": (("time", "layer"), depth), "cho": OFFSET}
-    xr.Dataset(layers, clock).to_netcdf(root / "ceilometer.nc")
+    """Write ``images/``, ``labels.csv`` and ``ceilometer.nc``. The type changes every half hour."""
+    draw = np.random.default_rng(site.seed)
+    episodes = []
+    for day in site.each_day():
+        clock = site.clock(day, _SAMPLE_SECONDS)
+        for end in range(EPISODE, len(clock.time) + 1, EPISODE):
+            half_hour = clock.at(slice(end - EPISODE, end))
+            episodes.append(_record_episode(half_hour, root / "images", draw))
+    _write_labels(episodes, root / "labels.csv")
+    _write_ceilometer(episodes, root / "ceilometer.nc")

@@ -23,19 +23,35 @@ WRITERS = {
 }
 
 
+def _is_new_or_empty(folder: Path) -> bool:
+    if not folder.exists():
+        return True
+    return folder.is_dir() and not any(folder.iterdir())
+
+
 class SimulatedSite(Scenario):
     """A scenario whose ``instrument`` is one of ``WRITERS``."""
 
     def write(self, folder: Path) -> None:
-        """Write the files, and the truth as ``simulation.json``, into a new or empty folder."""
+        """Write the instrument's files, and the truth as ``simulation.json``.
+
+        Args:
+            folder: A new or empty one. It is filled only once everything is written.
+        """
         check_choice("instrument", self.instrument, list(WRITERS))
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        if not _is_new_or_empty(folder):
             raise InputError(f"{folder} is not empty. Name a new folder.")
-        scratch = folder.absolute().with_name(f".{folder.absolute().name}.partial")
-        shutil.rmtree(scratch, ignore_errors=True)
+        absolute = folder.absolute()
+        scratch = absolute.with_name(f".{absolute.name}.partial")
+        shutil.rmtree(scratch, ignore_errors=True)  # an interrupted run may have left it
         scratch.mkdir(parents=True)
-        WRITERS[self.instrument](self, scratch)
+
+        write_instrument = WRITERS[self.instrument]
+        write_instrument(self, scratch)
+        self._write_truth(scratch / TRUTH_FILE)
+        scratch.replace(folder)
+
+    def _write_truth(self, path: Path) -> None:
         layers = [asdict(self.layer(day)) for day in range(self.days)]
         truth = {"settings": asdict(self), "site": asdict(self.place), "layers": layers}
-        (scratch / TRUTH_FILE).write_text(json.dumps(truth, indent=1), encoding="utf-8")
-        scratch.replace(folder)
+        path.write_text(json.dumps(truth, indent=1), encoding="utf-8")

@@ -8,6 +8,14 @@ from torch import Tensor, nn
 
 TILE = 512  # cells on a side of the periodic pattern
 CELL = 80.0  # metres
+LEAST_UP = 0.02  # the sine of about a degree; lower rays are raised to it, so that each meets the layer
+
+_SPECTRAL_SLOPE = -1.25  # of the amplitude against the squared frequency
+# Quarter turns in a lifetime, of each pair of patterns. They differ, so that the sky does not soon repeat.
+_SLOW_RATE = 0.7
+_FAST_RATE = 1.3
+_THICKEST = 3.0  # standard deviations of the field over the threshold
+_THICKNESS_POWER = 1.5  # above 1, so that clouds have thin edges
 
 
 @dataclass(frozen=True)
@@ -33,42 +41,89 @@ class CloudLayer:
     seed: int = 0
 
 
+def _random_patterns(layer: CloudLayer) -> Tensor:
+    """Four unrelated periodic patterns with mean 0 and variance 1, ``(1, 4, TILE, TILE)``.
+
+    They are white noise, filtered so that detail finer than the layer's clouds falls off as a power law.
+    """
+    generator = torch.Generator().manual_seed(layer.seed)
+    noise = torch.randn(1, 4, TILE, TILE, generator=generator)
+    northward_frequency = torch.fft.fftfreq(TILE, CELL)[:, None]  # cycles per metre
+    eastward_frequency = torch.fft.rfftfreq(TILE, CELL)
+    squared_frequency = northward_frequency.square() + eastward_frequency.square()
+    wavelength = 2 * layer.size  # a cloud and a gap
+    amplitude = (1 + squared_frequency * wavelength**2) ** _SPECTRAL_SLOPE
+    patterns = torch.fft.irfft2(torch.fft.rfft2(noise) * amplitude)
+    centred = patterns - patterns.mean((2, 3), keepdim=True)
+    return centred / patterns.std((2, 3), keepdim=True)
+
+
 class Sky:
-    """The optical depth of a layer at any place and time. The ground is flat."""
+    """The optical depth of a layer at any place and time. The ground is flat.
+
+    Cloud is where a Gaussian random field, which drifts with the wind and slowly changes, exceeds a threshold.
+    """
 
     def __init__(self, layer: CloudLayer) -> None:
         self.layer = layer
-        noise = torch.randn(1, 4, TILE, TILE, generator=torch.Generator().manual_seed(layer.seed))
-        frequency = torch.fft.fftfreq(TILE, CELL).square()[:, None] + torch.fft.rfftfreq(TILE, CELL).square()
-        spectrum = (1 + frequency * (2 * layer.size) ** 2) ** -1.25
-        pattern = torch.fft.irfft2(torch.fft.rfft2(noise) * spectrum)
-        pattern = (pattern - pattern.mean((2, 3), keepdim=True)) / pattern.std((2, 3), keepdim=True)
-        self._pattern = nn.functional.pad(pattern, (0, 1, 0, 1), mode="circular")
-        self._threshold = float(torch.special.ndtri(torch.tensor(1 - layer.cover)))
+        # The first row and column are repeated at the end, so that sampling is smooth across the tile's seam.
+        self._pattern = nn.functional.pad(_random_patterns(layer), (0, 1, 0, 1), mode="circular")
+        open_share = torch.tensor(1 - layer.cover)
+        self._threshold = float(torch.special.ndtri(open_share))
+
+    def _drifted_patterns(self, east: Tensor, north: Tensor, seconds: Tensor) -> Tensor:
+        """The four patterns at places ``(time, ...)`` and ``seconds`` ``(time, 1)``, as ``(4, time, place)``."""
+        place = torch.stack([east.flatten(1), north.flatten(1)], 2)
+        drift = seconds[..., None] * east.new_tensor(self.layer.wind)
+        share_of_tile = (place - drift) / (TILE * CELL) % 1.0
+        grid = (2 * share_of_tile - 1).float()
+        return nn.functional.grid_sample(self._pattern, grid[None], align_corners=True)[0]
+
+    def _blend(self, patterns: Tensor, seconds: Tensor) -> Tensor:
+        """The field ``(time, place)``. Two pairs of patterns turn into each other, which keeps its variance at 1."""
+        quarter_turn = 0.5 * math.pi
+        slow = quarter_turn * _SLOW_RATE * seconds / self.layer.lifetime
+        fast = quarter_turn * _FAST_RATE * seconds / self.layer.lifetime
+        weights = torch.stack([slow.cos(), slow.sin(), fast.cos(), fast.sin()])
+        return (weights * patterns).sum(0) / math.sqrt(2)
 
     def optical_depth(self, east: Tensor, north: Tensor, seconds: Tensor) -> Tensor:
-        """Vertical optical depth at metres from the site, ``(time, ...)``, at ``seconds`` ``(time,)``."""
+        """The cloud above places on the ground.
+
+        Args:
+            east: Metres from the site, ``(time, ...)``.
+            north: Metres from the site, of the same shape.
+            seconds: The sky's clock, ``(time,)``.
+
+        Returns:
+            Vertical optical depth, ``(time, ...)``.
+        """
         seconds = seconds.view(-1, 1)
-        place = torch.stack([east.flatten(1), north.flatten(1)], 2) - seconds[..., None] * east.new_tensor(
-            self.layer.wind
-        )
-        grid = (2 * (place / (TILE * CELL) % 1.0) - 1).float()
-        patterns = nn.functional.grid_sample(self._pattern, grid[None], align_corners=True)[0]
-        # Two pairs of patterns turn into each other at unrelated rates, which keeps the variance at 1.
-        slow, fast = (0.5 * math.pi * rate * seconds / self.layer.lifetime for rate in (0.7, 1.3))
-        field = (torch.stack([slow.cos(), slow.sin(), fast.cos(), fast.sin()]) * patterns).sum(0) / math.sqrt(2)
-        thickness = (field - self._threshold).clamp(0.0, 3.0)
-        return (self.layer.optical_depth * thickness**1.5).view_as(east)
+        field = self._blend(self._drifted_patterns(east, north, seconds), seconds)
+        thickness = (field - self._threshold).clamp(0.0, _THICKEST)
+        depth = self.layer.optical_depth * thickness**_THICKNESS_POWER
+        return depth.view_as(east)
 
     def along(self, direction: Tensor, seconds: Tensor, position: tuple[float, float] = (0.0, 0.0)) -> Tensor:
-        """Vertical optical depth where rays (east, north, up), ``(time, ..., 3)``, from ``position`` meet the layer."""
-        reach = self.layer.height / direction[..., 2].clamp(min=0.02)
-        return self.optical_depth(
-            position[0] + reach * direction[..., 0], position[1] + reach * direction[..., 1], seconds
-        )
+        """The cloud that rays meet.
+
+        Args:
+            direction: Unit vectors (east, north, up), ``(time, ..., 3)``.
+            seconds: The sky's clock, ``(time,)``.
+            position: Metres east and north of the site at which the rays start.
+
+        Returns:
+            Vertical optical depth where each ray meets the layer, ``(time, ...)``.
+        """
+        start_east, start_north = position
+        east, north, up = direction.unbind(-1)
+        slant_range = self.layer.height / up.clamp(min=LEAST_UP)
+        return self.optical_depth(start_east + slant_range * east, start_north + slant_range * north, seconds)
 
 
 def sun_direction(sun: Tensor) -> Tensor:
-    """Unit vectors (east, north, up) for elevation and azimuth in degrees, ``(time, 2)``."""
+    """Unit vectors (east, north, up), ``(time, 3)``, for elevation and azimuth in degrees, ``(time, 2)``."""
     elevation, azimuth = torch.deg2rad(sun).unbind(1)
-    return torch.stack([elevation.cos() * azimuth.sin(), elevation.cos() * azimuth.cos(), elevation.sin()], 1)
+    east = elevation.cos() * azimuth.sin()
+    north = elevation.cos() * azimuth.cos()
+    return torch.stack([east, north, elevation.sin()], 1)

@@ -7,23 +7,56 @@ MIN_ELEVATION = 5.0  # degrees; under it, sensor and clear-sky errors swamp the 
 
 
 def usable_clear_sky(clear: Tensor, elevation: Tensor) -> Tensor:
-    """Clear-sky values, NaN where the Sun is too low to divide by them."""
-    return torch.where((elevation >= MIN_ELEVATION) & (clear > 0), clear, torch.nan)
+    """Clear-sky values, NaN where the Sun's ``elevation`` in degrees is too low to divide by them."""
+    usable = (elevation >= MIN_ELEVATION) & (clear > 0)
+    return torch.where(usable, clear, torch.nan)
 
 
 def clear_sky_index(measured: Tensor, clear: Tensor) -> Tensor:
-    """Measured over clear-sky value. Where that is undefined it is NaN, since 0 would read as overcast."""
+    """Measured over clear-sky value.
+
+    Args:
+        measured: Irradiance or power.
+        clear: What it would be without clouds, in the same unit.
+
+    Returns:
+        The index. Where that is undefined it is NaN, since 0 would read as overcast.
+    """
     defined = clear > 0
-    return torch.where(defined, measured / torch.where(defined, clear, 1.0), torch.nan)
+    divisor = torch.where(defined, clear, 1.0)  # a division by 0 would spoil the gradient, even where it is not used
+    return torch.where(defined, measured / divisor, torch.nan)
+
+
+def _ghi_index(cloud_index: Tensor) -> Tensor:
+    """The clear-sky index of GHI for a cloud index n (Rigollier, Lefevre and Wald 2004).
+
+    It is 1 - n, but levels off at both ends: even the thickest cloud lets some light through.
+    """
+    clearest = -0.2
+    thick = 0.8  # from here a parabola takes over
+    thickest = 1.1  # where the parabola is lowest
+    n = cloud_index.clamp(clearest, thickest)
+    under_thick_cloud = 2.0667 - 3.6667 * n + 1.6667 * n * n
+    return torch.where(n > thick, under_thick_cloud, 1 - n)
+
+
+def _beam_index(ghi_index: Tensor) -> Tensor:
+    """The clear-sky index of DNI for that of GHI (Hammer et al. 2009)."""
+    most = 1.02  # clouds can raise GHI well over its clear-sky value, but not the beam
+    base = ghi_index - 0.38 * (1 - ghi_index)
+    return base.clamp(0.0, most) ** 2.5
 
 
 def ground_index(field: Tensor, from_cloud_index: bool, beam: bool) -> Tensor:
-    """The clear-sky index of GHI, or of DNI if ``beam``, from a satellite field's value.
+    """The clear-sky index on the ground, from a satellite field's value.
 
-    A field from a cloud index n holds 1 - n, which is bent at both ends as in Rigollier, Lefevre and Wald 2004.
-    The beam's index is that of Hammer et al. 2009.
+    Args:
+        field: The field's values.
+        from_cloud_index: Whether they are 1 - n for a cloud index n. Otherwise they are the clear-sky index of GHI.
+        beam: Whether the index of DNI is wanted, and not that of GHI.
+
+    Returns:
+        The index, in the field's shape.
     """
-    if from_cloud_index:
-        cloud = (1 - field).clamp(-0.2, 1.1)
-        field = torch.where(cloud > 0.8, 2.0667 - 3.6667 * cloud + 1.6667 * cloud * cloud, 1 - cloud)
-    return (field - 0.38 * (1 - field)).clamp(0.0, 1.02) ** 2.5 if beam else field
+    ghi_index = _ghi_index(1 - field) if from_cloud_index else field
+    return _beam_index(ghi_index) if beam else ghi_index

@@ -19,15 +19,23 @@ class Limit(NamedTuple):
 
 
 LIMITS = {
-    "possible": {"ghi": Limit(-4, 1.5, 1.2, 100), "dni": Limit(-4, 1.0, 0.0, 0), "dhi": Limit(-4, 0.95, 1.2, 50)},
-    "rare": {"ghi": Limit(-2, 1.2, 1.2, 50), "dni": Limit(-2, 0.95, 0.2, 10), "dhi": Limit(-2, 0.75, 1.2, 30)},
+    "possible": {
+        "ghi": Limit(low=-4, factor=1.5, exponent=1.2, offset=100),
+        "dni": Limit(low=-4, factor=1.0, exponent=0.0, offset=0),
+        "dhi": Limit(low=-4, factor=0.95, exponent=1.2, offset=50),
+    },
+    "rare": {
+        "ghi": Limit(low=-2, factor=1.2, exponent=1.2, offset=50),
+        "dni": Limit(low=-2, factor=0.95, exponent=0.2, offset=10),
+        "dhi": Limit(low=-2, factor=0.75, exponent=1.2, offset=30),
+    },
 }
 
 
 def outside_bsrn_limits(
     values: np.ndarray, quantity: str, time: np.ndarray, elevation: np.ndarray, level: str = "possible"
 ) -> np.ndarray:
-    """True where a value breaks the physically ``possible`` or the extremely ``rare`` limit.
+    """Find the values that break the physically ``possible`` or the extremely ``rare`` limit.
 
     Args:
         values: Irradiance in W/m2. NaN breaks no limit.
@@ -35,10 +43,14 @@ def outside_bsrn_limits(
         time: int64 UTC nanoseconds.
         elevation: Solar elevation in degrees.
         level: Which of the two limits applies.
+
+    Returns:
+        True for each value that is too low or too high.
     """
     if level not in LIMITS:
         raise InputError(f"There is no quality level '{level}'. Choose from {', '.join(LIMITS)} or null.")
     limit = LIMITS[level][quantity]
-    extra = pvlib.irradiance.get_extra_radiation(utc_index(time)).to_numpy()
-    cosine = np.sin(np.radians(elevation)).clip(min=0)
-    return (values < limit.low) | (values > limit.factor * extra * cosine**limit.exponent + limit.offset)
+    dni_extra = pvlib.irradiance.get_extra_radiation(utc_index(time)).to_numpy()
+    cos_zenith = np.sin(np.radians(elevation)).clip(min=0)
+    high = limit.factor * dni_extra * cos_zenith**limit.exponent + limit.offset
+    return (values < limit.low) | (values > high)

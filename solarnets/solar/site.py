@@ -9,6 +9,7 @@ import pvlib
 
 from solarnets.errors import InputError
 
+# The least and the most of each number of a site, in the units of its docstring.
 _RANGES = {
     "latitude": (-90.0, 90.0),
     "longitude": (-180.0, 180.0),
@@ -30,7 +31,10 @@ def _in_range(name: str, value: object) -> bool:
 
 
 def _is_plane(plane: object) -> bool:
-    return isinstance(plane, Sequence) and len(plane) == len(_PLANE_KEYS) and all(map(_in_range, _PLANE_KEYS, plane))
+    """Whether it is a tilt, an azimuth and a capacity, each in its range."""
+    if not isinstance(plane, Sequence) or len(plane) != len(_PLANE_KEYS):
+        return False
+    return all(_in_range(name, value) for name, value in zip(_PLANE_KEYS, plane, strict=True))
 
 
 @dataclass(frozen=True)
@@ -73,12 +77,14 @@ class Site:
         if self.planes is not None:
             self._check_planes()
             # Plain tuples, whether they came from Hydra or from JSON, so that equal sites compare equal.
-            object.__setattr__(self, "planes", tuple(tuple(plane) for plane in self.planes))
+            planes = tuple(tuple(plane) for plane in self.planes)
+            object.__setattr__(self, "planes", planes)  # the class is frozen
 
     def _check_tracker(self) -> None:
         if not isinstance(self.tracker, bool | None):
             raise InputError(f"site.tracker={self.tracker} cannot be used. Give true or false.")
-        if not self.tracker and (self.max_angle is not None or self.ground_cover is not None):
+        describes_tracker = self.max_angle is not None or self.ground_cover is not None
+        if describes_tracker and not self.tracker:
             raise InputError("site.max_angle and site.ground_cover describe a tracker. Add site.tracker=true")
 
     def _check_planes(self) -> None:
@@ -95,22 +101,26 @@ class Site:
         self.require("latitude", "longitude", reason="The Sun's position needs the site")
         if self.altitude is not None:
             return self
-        return replace(self, altitude=float(pvlib.location.lookup_altitude(self.latitude, self.longitude)))
+        altitude = pvlib.location.lookup_altitude(self.latitude, self.longitude)
+        return replace(self, altitude=float(altitude))
 
     def filled_from(self, other: "Site") -> "Site":
         """This site, with its unknown values taken from ``other``."""
         unknown = [field.name for field in fields(self) if getattr(self, field.name) is None]
-        return replace(self, **{name: getattr(other, name) for name in unknown})
+        taken = {name: getattr(other, name) for name in unknown}
+        return replace(self, **taken)
 
     def require(self, *names: str, reason: str) -> None:
-        """Stop unless the named values are known."""
-        if missing := [f"site.{name}=..." for name in names if getattr(self, name) is None]:
+        """Raise an ``InputError`` that starts with ``reason``, unless the named values are known."""
+        missing = [f"site.{name}=..." for name in names if getattr(self, name) is None]
+        if missing:
             raise InputError(f"{reason}. Add {' '.join(missing)}")
 
 
 def utc_index(time: np.ndarray) -> pd.DatetimeIndex:
     """Nanoseconds since 1970 as a pandas index in UTC."""
-    return pd.DatetimeIndex(np.asarray(time, dtype="int64").view("datetime64[ns]"), tz="UTC")
+    stamps = np.asarray(time, dtype="int64").view("datetime64[ns]")
+    return pd.DatetimeIndex(stamps, tz="UTC")
 
 
 def sun_position(time: np.ndarray, site: Site) -> pd.DataFrame:
@@ -120,9 +130,18 @@ def sun_position(time: np.ndarray, site: Site) -> pd.DataFrame:
 
 
 def sun_angles(time: np.ndarray, site: Site) -> np.ndarray:
-    """Apparent elevation, and azimuth clockwise from north, in degrees, ``(time, 2)``."""
+    """Where the Sun appears from a site.
+
+    Args:
+        time: int64 UTC nanoseconds, ``(time,)``.
+        site: It needs a latitude, a longitude and an altitude.
+
+    Returns:
+        Apparent elevation, and azimuth clockwise from north, in degrees, ``(time, 2)``.
+    """
     angles = np.empty((len(time), 2))
     for start in range(0, len(time), CHUNK_ROWS):
         rows = slice(start, start + CHUNK_ROWS)
-        angles[rows] = sun_position(time[rows], site)[["apparent_elevation", "azimuth"]]
+        position = sun_position(time[rows], site)
+        angles[rows] = position[["apparent_elevation", "azimuth"]]
     return angles

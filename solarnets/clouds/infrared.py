@@ -93,13 +93,13 @@ _Record = TypeVar("_Record", _Conditions, Survey)
 
 def _select(record: _Record, chosen: Tensor) -> _Record:
     """The chosen frames of a record."""
-    return record._make(field[chosen] for field in record)
+    return type(record)._make(field[chosen] for field in record)
 
 
 def _join(records: list[_Record]) -> _Record:
     """One record with the frames of all."""
     fields = zip(*records, strict=True)
-    return records[0]._make(torch.cat(parts) for parts in fields)
+    return type(records[0])._make(torch.cat(parts) for parts in fields)
 
 
 def normalise(temperature: Tensor, span: float = 97.0) -> Tensor:

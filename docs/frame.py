@@ -10,9 +10,11 @@ from solarnets.models.checkpoint import load_checkpoint
 from solarnets.runs.data import load_data
 from solarnets.runs.illustration import illustrate
 
+PICTURE = Path(__file__).with_suffix(".png")
+
 run = Path(sys.argv[1])
-predictions = pd.read_csv(run / "predictions.csv", parse_dates=["issue_time"])
+model = load_checkpoint(run / "model.ckpt")
 windows = load_data(OmegaConf.load(run / "config.yaml"))
-illustrate(load_checkpoint(run / "model.ckpt"), windows, predictions, run)[0].savefig(
-    Path(__file__).with_suffix(".png"), dpi=90
-)
+predictions = pd.read_csv(run / "predictions.csv", parse_dates=["issue_time"])
+figures = illustrate(model, windows, predictions, run)
+figures[0].savefig(PICTURE, dpi=90)

@@ -1,114 +1,178 @@
 """Plots of scores and forecasts. They use no global matplotlib state and need no display."""
 
+from datetime import date
 from itertools import cycle
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure
 
 from solarnets.batch import QUANTILE_LEVELS, Layout
-from solarnets.report.tables import spoken, spoken_unit, titled
+from solarnets.report.tables import Scores, spoken, spoken_unit, titled
 
-BLUE, GREY, ORANGE = "#1769aa", "#6b6b6b", "#d9730d"
-OTHERS = (GREY, ORANGE, "#2a9d4a", "#8e44ad", "#c0392b", "#17a2b8")
+BLUE = "#1769aa"  # the model
+GREY = "#6b6b6b"
+ORANGE = "#d9730d"
+OTHERS = (GREY, ORANGE, "#2a9d4a", "#8e44ad", "#c0392b", "#17a2b8")  # the baselines, in turn
+FLOW_COLOUR = "#ff9d00"  # of arrows over a frame
+
+MINUTES_PER_DEGREE = 4  # of longitude, by which mean solar time runs ahead of UTC
+
+_WIDTH = 11  # inches, of every figure in a report
+_GAP = 3  # usual steps between two rows, beyond which no line joins them
+
+
+class ByHorizon(NamedTuple):
+    """One score at each horizon. ``minutes`` is ``(horizon,)``, and ``values`` starts with that axis."""
+
+    minutes: np.ndarray
+    values: np.ndarray
 
 
 def new_figure(title: str, simulated: bool, height: float = 3.6) -> Figure:
-    """An empty figure of the report's width, whose title says if the data is simulated."""
-    figure = Figure(figsize=(11, height), layout="constrained")
+    """Make an empty figure of the report's width.
+
+    Args:
+        title: Stands over the figure, and is its text for screen readers.
+        simulated: Whether the data is, which the title then says.
+        height: In inches.
+
+    Returns:
+        A figure without axes.
+    """
+    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
     figure.suptitle(titled(title, simulated))
     return figure
 
 
-def per_horizon(scores: dict[str, Any], name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The horizons in minutes, and one score at each, from the structure of ``metrics.json``."""
-    rows = scores["horizons"]
-    return np.array(list(rows), dtype=float), np.array([row[name] for row in rows.values()], dtype=float)
+def per_horizon(scores: Scores, name: str) -> ByHorizon:
+    """The score ``name`` at each horizon, NaN where it is undefined, from a model's part of ``metrics.json``."""
+    horizons = scores["horizons"]
+    minutes = np.array(list(horizons), dtype=float)
+    values = np.array([own[name] for own in horizons.values()], dtype=float)
+    return ByHorizon(minutes, values)
 
 
-def plot_skill(metrics: dict[str, Any]) -> Figure:
-    """RMSE and CRPS skill by horizon, beside those of the baselines."""
+class _SkillPanels(NamedTuple):
+    rmse_skill: Axes
+    crps_skill: Axes
+    crps: Axes
+
+
+def _draw_skill(panels: _SkillPanels, scores: Scores, label: str, colour: str) -> None:
+    """One model's line in each panel."""
+    minutes, interval = per_horizon(scores, "skill_interval")
+    lower, upper = 100 * interval.T
+    rmse_skill = 100 * per_horizon(scores, "skill").values
+    crps_skill = 100 * per_horizon(scores, "crps_skill").values
+    crps = per_horizon(scores, "crps").values
+    panels.rmse_skill.fill_between(minutes, lower, upper, color=colour, alpha=0.15, linewidth=1)
+    panels.rmse_skill.plot(minutes, rmse_skill, "o-", color=colour, label=label)
+    panels.crps_skill.plot(minutes, crps_skill, "o-", color=colour, label=label)
+    panels.crps.plot(minutes, crps, "o-", color=colour)
+
+
+def plot_skill(metrics: Scores) -> Figure:
+    """RMSE skill, CRPS skill and CRPS by horizon, beside those of the baselines."""
     figure = new_figure("Skill over smart persistence", metrics["simulated"])
-    left, right, last = figure.subplots(1, 3)
-    others = zip(metrics["baselines"].items(), cycle(OTHERS))
-    models = [("model", metrics, BLUE), *((spoken(name), scores, colour) for (name, scores), colour in others)]
-    for label, scores, colour in models:
-        horizons, interval = per_horizon(scores, "skill_interval")
-        left.fill_between(horizons, *100 * interval.T, color=colour, alpha=0.15, linewidth=1)
-        for axes, name in ((left, "skill"), (right, "crps_skill")):
-            axes.plot(horizons, 100 * per_horizon(scores, name)[1], "o-", color=colour, label=label)
-        last.plot(horizons, per_horizon(scores, "crps")[1], "o-", color=colour)
-    for axes, label in (
-        (left, "RMSE skill, % (95 % interval)"),
-        (right, "CRPS skill, %"),
-        (last, f"CRPS, {spoken_unit(metrics['unit'])}"),
-    ):
+    panels = _SkillPanels(*figure.subplots(1, 3))
+    _draw_skill(panels, metrics, "model", BLUE)
+    colours = cycle(OTHERS)
+    for name, scores in metrics["baselines"].items():
+        _draw_skill(panels, scores, spoken(name), next(colours))
+
+    panels.rmse_skill.set_ylabel("RMSE skill, % (95 % interval)")
+    panels.crps_skill.set_ylabel("CRPS skill, %")
+    panels.crps.set_ylabel(f"CRPS, {spoken_unit(metrics['unit'])}")
+    for axes in panels:
         axes.axhline(0, color="black", linewidth=0.8)
-        axes.set(xlabel="Horizon, minutes", ylabel=label)
+        axes.set_xlabel("Horizon, minutes")
         axes.grid(alpha=0.3)
-    right.legend(frameon=False)
+    panels.crps_skill.legend(frameon=False)
     return figure
 
 
+def _most_changeable_day(rows: pd.DataFrame, longitude: float) -> tuple[date, pd.DataFrame]:
+    """The solar day on which the observations rose and fell the most, and its rows."""
+    solar_time = rows["valid_time"] + pd.Timedelta(minutes=MINUTES_PER_DEGREE * longitude)
+    day = solar_time.dt.date
+    change = rows["observed"].diff().abs()
+    chosen = change.groupby(day).sum().idxmax()
+    return chosen, rows[day == chosen]
+
+
+def _broken_at_gaps(rows: pd.DataFrame) -> pd.DataFrame:
+    """The numbers by valid time, with a row of NaN in each gap, across which matplotlib then draws no line."""
+    rows = rows.set_index("valid_time").select_dtypes("number")
+    step = rows.index.to_series().diff()
+    usual_step = step.median()
+    after_gaps = rows.index[step > _GAP * usual_step]
+    return rows.reindex(rows.index.union(after_gaps - usual_step))
+
+
 def plot_day(predictions: pd.DataFrame, layout: Layout) -> Figure:
-    """The most changeable test day at the middle horizon, with the forecast's bands."""
+    """The most changeable test day at the middle horizon, with the forecast's 50 % and 95 % bands."""
     horizons = np.unique(predictions["horizon_min"])
     horizon = horizons[(len(horizons) - 1) // 2]
-    rows = predictions[predictions["horizon_min"] == horizon]
-    day = (rows["valid_time"] + pd.Timedelta(minutes=4 * (layout.site["longitude"] or 0.0))).dt.date
-    chosen = (rows["observed"].diff().abs()).groupby(day).sum().idxmax()
-    rows = rows[day == chosen].set_index("valid_time").select_dtypes("number")
-    step = rows.index.to_series().diff()
-    rows = rows.reindex(rows.index.union(rows.index[step > 3 * step.median()] - step.median()))  # gaps break lines
+    at_horizon = predictions[predictions["horizon_min"] == horizon]
+    day, rows = _most_changeable_day(at_horizon, layout.site["longitude"] or 0.0)
+    rows = _broken_at_gaps(rows)
+    time = rows.index
 
     lead = f"{horizon:g} minutes ahead" if horizon else "Estimates"
-    figure = new_figure(f"{lead} on {chosen}, the most changeable test day", layout.simulated)
+    figure = new_figure(f"{lead} on {day}, the most changeable test day", layout.simulated)
     axes = figure.subplots()
-    axes.fill_between(rows.index, rows["q2.5"], rows["q97.5"], color=BLUE, alpha=0.15, linewidth=0, label="95 %")
-    axes.fill_between(rows.index, rows["q25"], rows["q75"], color=BLUE, alpha=0.3, linewidth=0, label="50 %")
-    axes.plot(rows.index, rows["clear_sky"], color=ORANGE, linestyle="--", linewidth=1, label="clear sky")
-    axes.plot(rows.index, rows["forecast"], color=BLUE, linewidth=1, label="forecast")
-    axes.plot(rows.index, rows["observed"], color="black", linewidth=1, label="observed")
-    name = layout.target if layout.target == "power" else layout.target.upper()
-    axes.set(xlabel="Valid time, UTC", ylabel=f"{name}, {spoken_unit(layout.unit)}", ylim=(0, None))
+    axes.fill_between(time, rows["q2.5"], rows["q97.5"], color=BLUE, alpha=0.15, linewidth=0, label="95 %")
+    axes.fill_between(time, rows["q25"], rows["q75"], color=BLUE, alpha=0.3, linewidth=0, label="50 %")
+    axes.plot(time, rows["clear_sky"], color=ORANGE, linestyle="--", linewidth=1, label="clear sky")
+    axes.plot(time, rows["forecast"], color=BLUE, linewidth=1, label="forecast")
+    axes.plot(time, rows["observed"], color="black", linewidth=1, label="observed")
+
+    quantity = layout.target if layout.target == "power" else layout.target.upper()
+    axes.set(xlabel="Valid time, UTC", ylabel=f"{quantity}, {spoken_unit(layout.unit)}", ylim=(0, None))
     axes.xaxis.set_major_formatter(DateFormatter("%H:%M"))
     figure.legend(loc="outside right center", frameon=False)
     return figure
 
 
-def plot_calibration(metrics: dict[str, Any]) -> Figure:
-    """The reliability of the quantiles, and the PIT histogram, over all horizons."""
-    figure = new_figure("Calibration", metrics["simulated"])
-    left, right = figure.subplots(1, 2)
-    shares = np.average(per_horizon(metrics, "pit")[1], 0, per_horizon(metrics, "rows")[1])
+def plot_calibration(metrics: Scores) -> Figure:
+    """The reliability of the quantiles, and the histogram of the probability integral transform, over all horizons."""
+    # The share of observations in each bin between two quantiles, and in the two beyond them: (levels + 1,).
+    shares_by_horizon = per_horizon(metrics, "pit").values
+    shares = np.average(shares_by_horizon, axis=0, weights=per_horizon(metrics, "rows").values)
+    share_below = shares.cumsum()[:-1]
     edges = np.array([0.0, *QUANTILE_LEVELS, 1.0])
-    left.plot([0, 1], [0, 1], color=GREY, linestyle="--", label="calibrated")
-    left.plot(QUANTILE_LEVELS, shares.cumsum()[:-1], "o-", color=BLUE, markersize=4, label="model")
-    left.set(xlabel="Quantile level", ylabel="Share of observations below")
-    left.legend(frameon=False)
-    right.stairs(shares / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.6)
-    right.axhline(1, color=GREY, linestyle="--")
-    right.set(xlabel="Probability integral transform", ylabel="Density")
+    density = shares / np.diff(edges)
+
+    figure = new_figure("Calibration", metrics["simulated"])
+    reliability, histogram = figure.subplots(1, 2)
+    reliability.plot([0, 1], [0, 1], color=GREY, linestyle="--", label="calibrated")
+    reliability.plot(QUANTILE_LEVELS, share_below, "o-", color=BLUE, markersize=4, label="model")
+    reliability.set(xlabel="Quantile level", ylabel="Share of observations below")
+    reliability.legend(frameon=False)
+    histogram.stairs(density, edges, fill=True, color=BLUE, alpha=0.6)
+    histogram.axhline(1, color=GREY, linestyle="--")
+    histogram.set(xlabel="Probability integral transform", ylabel="Density")
     return figure
 
 
 def plot_scatter(predictions: pd.DataFrame, layout: Layout) -> Figure:
-    """Estimates against observations, for the model and the cloud fraction."""
+    """Estimates against observations, for the model and for the cloud-fraction baseline."""
     figure = new_figure("Estimated against observed", layout.simulated, height=4.4)
-    for axes, name in zip(figure.subplots(1, 2, sharex=True, sharey=True), ("forecast", "cloud_fraction"), strict=True):
-        axes.plot(predictions["observed"], predictions[name], ".", color=BLUE, alpha=0.4, markersize=3)
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    titles = {"forecast": "model", "cloud_fraction": "cloud fraction"}
+    for axes, column in zip(panels, titles, strict=True):
+        axes.plot(predictions["observed"], predictions[column], ".", color=BLUE, alpha=0.4, markersize=3)
         axes.axline((0, 0), slope=1, color=GREY, linewidth=1)
-        axes.set(
-            title="model" if name == "forecast" else spoken(name),
-            xlabel=f"Observed, {spoken_unit(layout.unit)}",
-            ylabel="Estimated",
-        )
+        axes.set(title=titles[column], xlabel=f"Observed, {spoken_unit(layout.unit)}", ylabel="Estimated")
     return figure
 
 
-def forecast_figures(metrics: dict[str, Any], predictions: pd.DataFrame, layout: Layout) -> list[Figure]:
-    """The figures of every irradiance or power model."""
-    first = plot_scatter(predictions, layout) if layout.horizons == [0] else plot_skill(metrics)
-    return [first, plot_day(predictions, layout), plot_calibration(metrics)]
+def forecast_figures(metrics: Scores, predictions: pd.DataFrame, layout: Layout) -> list[Figure]:
+    """The figures of every irradiance or power model: its skill, one test day, and its calibration."""
+    is_estimate = layout.horizons == [0]
+    overall = plot_scatter(predictions, layout) if is_estimate else plot_skill(metrics)
+    return [overall, plot_day(predictions, layout), plot_calibration(metrics)]

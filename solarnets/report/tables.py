@@ -1,11 +1,15 @@
 """Scores as tables of text, for the terminal and the report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-Scores = dict[str, Any]
+Scores = dict[str, Any]  # what metrics.json holds, or a branch of it. Horizons are keyed by their minutes, as text.
 
 MODEL_TABLES = "model_tables"  # the key under which metrics.json holds the tables that the model brought
+
+_UNDEFINED = "-"
+_NOW = "0"  # the only horizon of an estimate
+_ONE_DECIMAL_FROM = 10  # smaller numbers need two decimals to show three digits
 
 
 class Table(NamedTuple):
@@ -18,57 +22,29 @@ class Table(NamedTuple):
 
 def percent(value: float | None) -> str:
     """A fraction in percent, or a dash if it is undefined."""
-    return "-" if value is None else f"{100 * value:.1f}"
+    return _UNDEFINED if value is None else f"{100 * value:.1f}"
 
 
 def number(value: float | None) -> str:
-    """A count in full, and anything else to about three digits."""
-    if value is None or isinstance(value, int):
-        return "-" if value is None else str(value)
-    return f"{value:.1f}" if abs(value) >= 10 else f"{value:.2f}"
+    """A count in full, any other number to about three digits, or a dash if it is undefined."""
+    if value is None:
+        return _UNDEFINED
+    if isinstance(value, int):
+        return str(value)
+    return f"{value:.1f}" if abs(value) >= _ONE_DECIMAL_FROM else f"{value:.2f}"
 
 
 def interval(ends: list[float | None]) -> str:
-    """Two fractions as a range in percent."""
-    return "-" if None in ends else f"{percent(ends[0])} to {percent(ends[1])}"
-
-
-_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "rows": ("Rows", number),
-    "mbe": ("MBE", number),
-    "mae": ("MAE", number),
-    "rmse": ("RMSE", number),
-    "reference_rmse": ("Persistence RMSE", number),
-    "rmae": ("rMAE %", percent),
-    "rrmse": ("rRMSE %", percent),
-    "mape": ("MAPE %", percent),
-    "skill": ("Skill %", percent),
-    "skill_interval": ("95 % interval", interval),
-    "mape_skill": ("MAPE skill %", percent),
-    "crps": ("CRPS", number),
-    "crps_skill": ("CRPS skill %", percent),
-    **{f"picp_{level}": (f"PICP {level}", percent) for level in (50, 80, 95)},
-    **{f"pinaw_{level}": (f"PINAW {level}", percent) for level in (50, 80, 95)},
-    "ramps": ("Ramps", number),
-    "ramp_hits": ("Hits", number),
-    "ramp_false_alarms": ("False alarms", number),
-    "ramp_hit_rate": ("Hit rate %", percent),
-    "ramp_false_alarm_ratio": ("False alarm ratio %", percent),
-}
-
-
-def _by_horizon(title: str, horizons: dict[str, Scores], names: list[str]) -> Table:
-    rows = [[horizon, *(_COLUMNS[name][1](scores[name]) for name in names)] for horizon, scores in horizons.items()]
-    return Table(title, ["Minutes", *(_COLUMNS[name][0] for name in names)], rows)
+    """Two fractions as a range in percent, or a dash if either is undefined."""
+    if None in ends:
+        return _UNDEFINED
+    lower, upper = ends
+    return f"{percent(lower)} to {percent(upper)}"
 
 
 def titled(title: str, simulated: bool) -> str:
     """The title, which says so if the data is simulated."""
-    return title + (" (simulated data)" if simulated else "")
-
-
-def _titled(title: str, metrics: Scores) -> str:
-    return titled(title, metrics["simulated"])
+    return f"{title} (simulated data)" if simulated else title
 
 
 def spoken_unit(unit: str) -> str:
@@ -81,95 +57,168 @@ def spoken(name: str) -> str:
     return name.replace("_", " ")
 
 
+def _is_estimate(metrics: Scores) -> bool:
+    return _NOW in metrics["horizons"]
+
+
 def reference_name(metrics: Scores) -> str:
     """What skill is measured against."""
-    return "the cloud-fraction baseline" if "0" in metrics["horizons"] else "smart persistence"
+    return "the cloud-fraction baseline" if _is_estimate(metrics) else "smart persistence"
 
 
-def skill_table(metrics: Scores) -> Table:
-    """Skill per horizon and its mean, beside that of the baselines."""
-    title = _titled(f"Test skill over smart persistence; RMSE in {spoken_unit(metrics['unit'])}", metrics)
-    table = _by_horizon(title, metrics["horizons"], ["rmse", "skill", "skill_interval", "crps_skill", "picp_95"])
-    mean = percent(metrics["skill"]), interval(metrics["skill_interval"]), percent(metrics["crps_skill"])
-    table.rows.append(["mean", "", *mean, ""])
-    for name, other in metrics["baselines"].items():
-        table.headers.append(f"Skill %, {spoken(name)}")
-        for row in table.rows:
-            row.append(percent(other["horizons"].get(row[0], other)["skill"]))
-    return table
+class _Column(NamedTuple):
+    """How one score is shown: under which header, and by which function from its value to text."""
+
+    header: str
+    text: Callable[..., str]
+
+
+_COLUMNS = {
+    "rows": _Column("Rows", number),
+    "mbe": _Column("MBE", number),
+    "mae": _Column("MAE", number),
+    "rmse": _Column("RMSE", number),
+    "reference_rmse": _Column("Persistence RMSE", number),
+    "rmae": _Column("rMAE %", percent),
+    "rrmse": _Column("rRMSE %", percent),
+    "mape": _Column("MAPE %", percent),
+    "skill": _Column("Skill %", percent),
+    "skill_interval": _Column("95 % interval", interval),
+    "mape_skill": _Column("MAPE skill %", percent),
+    "crps": _Column("CRPS", number),
+    "crps_skill": _Column("CRPS skill %", percent),
+    "picp_50": _Column("PICP 50", percent),
+    "picp_80": _Column("PICP 80", percent),
+    "picp_95": _Column("PICP 95", percent),
+    "pinaw_50": _Column("PINAW 50", percent),
+    "pinaw_80": _Column("PINAW 80", percent),
+    "pinaw_95": _Column("PINAW 95", percent),
+    "ramps": _Column("Ramps", number),
+    "ramp_hits": _Column("Hits", number),
+    "ramp_false_alarms": _Column("False alarms", number),
+    "ramp_hit_rate": _Column("Hit rate %", percent),
+    "ramp_false_alarm_ratio": _Column("False alarm ratio %", percent),
+}
+
+# The columns of each table that has a row for each horizon.
+_SKILL = ("rmse", "skill", "skill_interval", "crps_skill", "picp_95")
+_ERRORS = ("rows", "mbe", "mae", "rmse", "reference_rmse", "rmae", "rrmse", "mape", "mape_skill")
+_DISTRIBUTIONS = ("crps", "crps_skill", "picp_50", "picp_80", "picp_95", "pinaw_50", "pinaw_80", "pinaw_95")
+_RAMPS = ("ramps", "ramp_hits", "ramp_false_alarms", "ramp_hit_rate", "ramp_false_alarm_ratio")
+_BY_SKY = ("rows", "mbe", "mae", "rmse", "reference_rmse", "skill", "crps", "picp_95", "pinaw_95")
+_ESTIMATE_ERRORS = ("rows", "mbe", "mae", "rmse", "crps", "picp_50", "picp_80", "picp_95", "pinaw_95")
+
+
+def _titled(title: str, metrics: Scores) -> str:
+    return titled(title, metrics["simulated"])
+
+
+def _by_horizon(title: str, horizons: dict[str, Scores], names: Sequence[str]) -> Table:
+    """A row for each horizon, and a column for each of the named scores."""
+    headers = [_COLUMNS[name].header for name in names]
+    rows = []
+    for horizon, scores in horizons.items():
+        cells = [_COLUMNS[name].text(scores[name]) for name in names]
+        rows.append([horizon, *cells])
+    return Table(title, ["Minutes", *headers], rows)
 
 
 def _contenders(metrics: Scores) -> dict[str, Scores]:
-    return {"model": metrics, **{spoken(name): scores for name, scores in metrics.get("baselines", {}).items()}}
+    """The scores of the model and then of each baseline, by the names that readers see."""
+    contenders = {"model": metrics}
+    for name, scores in metrics.get("baselines", {}).items():
+        contenders[spoken(name)] = scores
+    return contenders
+
+
+def _percentages(scores: Scores, names: Sequence[str]) -> list[str]:
+    return [percent(scores[name]) for name in names]
+
+
+def _row_for_each_contender(metrics: Scores, names: Sequence[str]) -> list[list[str]]:
+    return [[contender, *_percentages(scores, names)] for contender, scores in _contenders(metrics).items()]
+
+
+def skill_table(metrics: Scores) -> Table:
+    """Skill at each horizon and its mean, beside that of the baselines."""
+    title = f"Test skill over smart persistence; RMSE in {spoken_unit(metrics['unit'])}"
+    table = _by_horizon(_titled(title, metrics), metrics["horizons"], _SKILL)
+
+    averaged = ("skill", "skill_interval", "crps_skill")
+    means = [_COLUMNS[name].text(metrics[name]) if name in averaged else "" for name in _SKILL]
+    table.rows.append(["mean", *means])
+
+    for name, baseline in metrics["baselines"].items():
+        table.headers.append(f"Skill %, {spoken(name)}")
+        for row in table.rows:
+            horizon = row[0]
+            scores = baseline["horizons"].get(horizon, baseline)  # the row of means takes the baseline's own mean
+            row.append(percent(scores["skill"]))
+    return table
 
 
 def interval_table(metrics: Scores) -> Table:
-    """Coverage and width of the 95 % intervals, for the model and its baselines."""
-    rows = [
-        [name, horizon, percent(row["picp_95"]), percent(row["pinaw_95"]), number(row["crps"])]
-        for name, scores in _contenders(metrics).items()
-        for horizon, row in scores["horizons"].items()
-    ]
-    return Table(_titled("95 % intervals", metrics), ["", "Minutes", "PICP %", "PINAW %", "CRPS"], rows)
+    """Coverage (PICP) and normalised width (PINAW) of the 95 % intervals, for the model and its baselines."""
+    rows = []
+    for contender, own in _contenders(metrics).items():
+        for horizon, scores in own["horizons"].items():
+            shares = _percentages(scores, ("picp_95", "pinaw_95"))
+            rows.append([contender, horizon, *shares, number(scores["crps"])])
+    headers = ["", "Minutes", "PICP %", "PINAW %", "CRPS"]
+    return Table(_titled("95 % intervals", metrics), headers, rows)
 
 
 def map_table(metrics: Scores) -> Table:
-    """The matching errors of cloud maps."""
-    names = "matching_error", "persistence_matching_error", "skill"
-    rows = [
-        [horizon, str(row["rows"]), *(percent(row[name]) for name in names), number(row["cover_correlation"])]
-        for horizon, row in metrics["cloud_maps"].items()
-    ]
+    """The matching errors of cloud maps at each horizon, beside those of the map that is held."""
+    rows = []
+    for horizon, scores in metrics["cloud_maps"].items():
+        shares = _percentages(scores, ("matching_error", "persistence_matching_error", "skill"))
+        correlation = number(scores["cover_correlation"])
+        rows.append([horizon, str(scores["rows"]), *shares, correlation])
     headers = ["Minutes", "Maps", "Matching error %", "Of persistence %", "Gain %", "Correlation of cover and sensor"]
     return Table(_titled("Cloud maps", metrics), headers, rows)
 
 
 def estimation_table(metrics: Scores) -> Table:
-    """Relative errors, over all rows and averaged over the sky types."""
-    names = "rmae", "rrmse", "macro_rmae", "macro_rrmse", "skill"
-    rows = [[name, *(percent(scores[key]) for key in names)] for name, scores in _contenders(metrics).items()]
+    """Relative errors of an estimate, over all rows and averaged over the sky types."""
+    rows = _row_for_each_contender(metrics, ("rmae", "rrmse", "macro_rmae", "macro_rrmse", "skill"))
     headers = ["", "rMAE %", "rRMSE %", "Macro rMAE %", "Macro rRMSE %", "Skill over cloud fraction %"]
     return Table(_titled("Test errors of the estimate", metrics), headers, rows)
 
 
-def _sky_type_table(metrics: Scores) -> Table:
-    contenders = _contenders(metrics)
-    rows = [
-        [sky, str(own["0"]["rows"])]
-        + [
-            " / ".join(percent(other["sky"].get(sky, {}).get("0", {}).get(n)) for n in ("rmae", "rrmse"))
-            for other in contenders.values()
-        ]
-        for sky, own in metrics["sky"].items()
-    ]
-    return Table(_titled("rMAE / rRMSE in % by sky type", metrics), ["Sky", "Rows", *contenders], rows)
-
-
 def field_table(metrics: Scores) -> Table:
-    """Over all pixels."""
-    rows = [[h, f"{metrics['field_rmse'][h] or 0:.3g}", percent(skill)] for h, skill in metrics["field_skill"].items()]
+    """RMSE and skill at each horizon, over all pixels of a satellite field."""
+    rows = []
+    for horizon, skill in metrics["field_skill"].items():
+        rmse = metrics["field_rmse"][horizon] or 0
+        rows.append([horizon, f"{rmse:.3g}", percent(skill)])
     return Table(_titled("The whole field", metrics), ["Minutes", "RMSE", "Skill %"], rows)
 
 
 def member_table(metrics: Scores) -> Table:
-    """Each member, the best of them, and the blend."""
-    members, blends = metrics["members"]["rrmse"], _contenders(metrics)
-    rows = [
-        [h, *(percent(own["horizons"][h]) for own in members.values()), best]
-        + [percent(blend["horizons"][h]["rrmse"]) for blend in blends.values()]
-        for h, best in metrics["members"]["best"].items()
-    ]
-    rows.append(
-        ["all", *(percent(own["all"]) for own in members.values()), "", *(percent(b["rrmse"]) for b in blends.values())]
-    )
-    return Table(_titled("rRMSE, %", metrics), ["Minutes", *members, "Best member", "Blend", *list(blends)[1:]], rows)
+    """The rRMSE of each member and of the blend, and the name of the best member, at each horizon and over all."""
+    members = metrics["members"]["rrmse"]
+    blends = _contenders(metrics)
+    rows = []
+    for horizon, best in metrics["members"]["best"].items():
+        of_members = [percent(member["horizons"][horizon]) for member in members.values()]
+        of_blends = [percent(blend["horizons"][horizon]["rrmse"]) for blend in blends.values()]
+        rows.append([horizon, *of_members, best, *of_blends])
+
+    of_members = [percent(member["all"]) for member in members.values()]
+    of_blends = [percent(blend["rrmse"]) for blend in blends.values()]
+    rows.append(["all", *of_members, "", *of_blends])
+
+    _, *baselines = blends
+    headers = ["Minutes", *members, "Best member", "Blend", *baselines]
+    return Table(_titled("rRMSE, %", metrics), headers, rows)
 
 
 def accuracy_table(metrics: Scores) -> Table:
-    """Of masks or classes."""
+    """The accuracy of masks or classes, for the model and its baselines."""
     names = [name for name in ("accuracy", "macro_accuracy") if name in metrics]
-    rows = [[name, *(percent(scores[key]) for key in names)] for name, scores in _contenders(metrics).items()]
-    return Table(_titled("Test accuracy", metrics), ["", *(f"{spoken(name).capitalize()} %" for name in names)], rows)
+    headers = [f"{spoken(name).capitalize()} %" for name in names]
+    return Table(_titled("Test accuracy", metrics), ["", *headers], _row_for_each_contender(metrics, names))
 
 
 def _tables_told_from_scores(metrics: Scores) -> list[Table]:
@@ -197,7 +246,7 @@ def headline_tables(metrics: Scores) -> list[Table]:
     """
     tables = []
     if "horizons" in metrics:
-        tables.append(estimation_table(metrics) if "0" in metrics["horizons"] else skill_table(metrics))
+        tables.append(estimation_table(metrics) if _is_estimate(metrics) else skill_table(metrics))
     if metrics["target"] in ("mask", "class"):
         tables.append(accuracy_table(metrics))
     if MODEL_TABLES not in metrics:
@@ -205,33 +254,60 @@ def headline_tables(metrics: Scores) -> list[Table]:
     return tables + [Table(**stored) for stored in metrics[MODEL_TABLES]]
 
 
+def _confusion_table(metrics: Scores) -> Table:
+    classes = metrics["classes"]
+    rows = []
+    for truth, counts in zip(classes, metrics["confusion"], strict=True):
+        rows.append([truth, *map(str, counts)])
+    return Table(_titled("Confusion: true classes down, answers across", metrics), ["", *classes], rows)
+
+
+def _errors_under_sky(contender: Scores, sky: str) -> str:
+    """An estimate's rMAE and rRMSE under one sky type, in one cell. A baseline may lack that type."""
+    scores = contender["sky"].get(sky, {}).get(_NOW, {})
+    return f"{percent(scores.get('rmae'))} / {percent(scores.get('rrmse'))}"
+
+
+def _sky_type_table(metrics: Scores) -> Table:
+    contenders = _contenders(metrics)
+    rows = []
+    for sky, horizons in metrics["sky"].items():
+        errors = [_errors_under_sky(contender, sky) for contender in contenders.values()]
+        rows.append([sky, str(horizons[_NOW]["rows"]), *errors])
+    return Table(_titled("rMAE / rRMSE in % by sky type", metrics), ["Sky", "Rows", *contenders], rows)
+
+
+def _estimate_details(metrics: Scores) -> list[Table]:
+    title = _titled(f"Errors, {spoken_unit(metrics['unit'])}", metrics)
+    return [_sky_type_table(metrics), _by_horizon(title, metrics["horizons"], _ESTIMATE_ERRORS)]
+
+
+def _forecast_details(metrics: Scores) -> list[Table]:
+    unit = spoken_unit(metrics["unit"])
+    over_all_skies = {
+        f"Errors, {unit}": _ERRORS,
+        f"Distributions; CRPS in {unit}, the rest in %": _DISTRIBUTIONS,
+        "Ramps: changes of the clear-sky index by 0.15 or more": _RAMPS,
+    }
+    tables = []
+    for title, names in over_all_skies.items():
+        tables.append(_by_horizon(_titled(title, metrics), metrics["horizons"], names))
+    for sky, horizons in metrics["sky"].items():
+        tables.append(_by_horizon(_titled(f"Sky condition: {sky}", metrics), horizons, _BY_SKY))
+    return tables
+
+
 def detail_tables(metrics: Scores) -> list[Table]:
-    """Everything else in ``metrics.json``."""
+    """The tables that close the report.
+
+    Args:
+        metrics: What ``metrics.json`` holds.
+
+    Returns:
+        The scores that :func:`headline_tables` leaves out. Masks and maps without a sensor have none.
+    """
     if "confusion" in metrics:
-        rows = [[name, *map(str, row)] for name, row in zip(metrics["classes"], metrics["confusion"], strict=True)]
-        return [
-            Table(_titled("Confusion: true classes down, answers across", metrics), ["", *metrics["classes"]], rows)
-        ]
+        return [_confusion_table(metrics)]
     if "horizons" not in metrics:
         return []
-    if "0" in metrics["horizons"]:
-        errors = ["rows", "mbe", "mae", "rmse", "crps", "picp_50", "picp_80", "picp_95", "pinaw_95"]
-        return [
-            _sky_type_table(metrics),
-            _by_horizon(_titled(f"Errors, {spoken_unit(metrics['unit'])}", metrics), metrics["horizons"], errors),
-        ]
-    names = list(_COLUMNS)
-    unit = spoken_unit(metrics["unit"])
-    errors = ["rows", "mbe", "mae", "rmse", "reference_rmse", "rmae", "rrmse", "mape", "mape_skill"]
-    by_sky = ["rows", "mbe", "mae", "rmse", "reference_rmse", "skill", "crps", "picp_95", "pinaw_95"]
-    groups = [
-        (f"Errors, {unit}", metrics["horizons"], errors),
-        (
-            f"Distributions; CRPS in {unit}, the rest in %",
-            metrics["horizons"],
-            names[names.index("crps") : names.index("ramps")],
-        ),
-        ("Ramps: changes of the clear-sky index by 0.15 or more", metrics["horizons"], names[names.index("ramps") :]),
-        *((f"Sky condition: {sky}", horizons, by_sky) for sky, horizons in metrics["sky"].items()),
-    ]
-    return [_by_horizon(_titled(title, metrics), horizons, columns) for title, horizons, columns in groups]
+    return _estimate_details(metrics) if _is_estimate(metrics) else _forecast_details(metrics)

@@ -18,37 +18,62 @@ COMMANDS = {
     "simulate": "write a simulated site in the formats of real instruments",
 }
 
+_BAD_INPUT = 2
+_INTERRUPTED = 130  # the status that a shell gives a program ended by Ctrl-C
+
 
 def _usage() -> str:
     from solarnets.cli.overrides import group_options
 
     commands = "\n".join(f"  {name:<10}{purpose}" for name, purpose in COMMANDS.items())
+    experiments = ", ".join(group_options("experiment"))
     return (
         f"usage: solarnets COMMAND [KEY=VALUE ...]\n\n{commands}\n\n"
-        f"experiments: {', '.join(group_options('experiment'))}\n"
+        f"experiments: {experiments}\n"
         "`solarnets COMMAND --help` lists the keys of a command.\n"
     )
 
 
+def _run_command(command: str, arguments: list[str]) -> None:
+    """Each command is the function ``run`` of the module with its name."""
+    if command not in COMMANDS:
+        raise InputError(f"There is no command '{command}'. Choose from {', '.join(COMMANDS)}.")
+    from solarnets.cli.launch import launch
+
+    module = import_module(f"solarnets.cli.{command}")
+    launch(command, module.run, arguments)
+
+
+def _one_line(error: InputError | OSError) -> str:
+    """The message, with a mend for an error of the system, which brings none."""
+    message = " ".join(str(error).splitlines())
+    if isinstance(error, InputError):
+        return message
+    return f"{message}. Check the path, its permissions and the free space."
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return the exit status: 2 for bad input, whose message comes without a traceback."""
+    """Run a command. Bad input gets one line on standard error, or a traceback if ``SOLARNETS_DEBUG`` is set.
+
+    Args:
+        arguments: The command and its overrides, such as ``["train", "experiment=station"]``. By default they are
+            those of the process.
+
+    Returns:
+        The exit status: 0 for success, 2 for bad input, and 130 after Ctrl-C.
+    """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if not arguments or arguments[0] in ("-h", "--help", "--version"):
         sys.stdout.write(f"solarnets {__version__}\n" if "--version" in arguments else _usage())
         return 0
+    command, *overrides = arguments
     try:
-        if arguments[0] not in COMMANDS:
-            raise InputError(f"There is no command '{arguments[0]}'. Choose from {', '.join(COMMANDS)}.")
-        from solarnets.cli.launch import launch
-
-        launch(arguments[0], import_module(f"solarnets.cli.{arguments[0]}").run, arguments[1:])
+        _run_command(command, overrides)
     except (InputError, OSError) as error:
         if os.environ.get("SOLARNETS_DEBUG"):
             raise
-        mend = "" if isinstance(error, InputError) else ". Check the path, its permissions and the free space."
-        one_line = " ".join(str(error).splitlines())
-        sys.stderr.write(f"error: {one_line}{mend}\n")
-        return 2
+        sys.stderr.write(f"error: {_one_line(error)}\n")
+        return _BAD_INPUT
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     return 0

@@ -10,5 +10,6 @@ def run(config: DictConfig) -> None:
     from solarnets.cli.output import show
     from solarnets.runs.calibrate import calibrate
 
-    notes, picture = calibrate(config).notes, Path(config.output).with_suffix(".png")
-    show(*notes, f"Check {picture}, then train with data.calibration={config.output}")
+    result = calibrate(config)
+    picture = Path(config.output).with_suffix(".png")
+    show(*result.notes, f"Check {picture}, then train with data.calibration={config.output}")

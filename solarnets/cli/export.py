@@ -16,8 +16,10 @@ def run(config: DictConfig) -> None:
     if config.model_file is None:
         raise InputError("No model is named. Add model=RUN/model.ckpt")
     path = checkpoint_path(config.model_file)
-    model, output = load_checkpoint(path, config.trusted), Path(config.output or path.parent / "export").expanduser()
+    model = load_checkpoint(path, config.trusted)
+    output = Path(config.output or path.parent / "export").expanduser()
     check_free(output, config.overwrite, "output")
+
     export_torchscript(model.predictor, model.layout, output / "model.pt", model.operation)
     export_program(model.predictor, model.layout, output / "model.pt2", model.operation)
     show(f"{output} has model.pt, and model.pt2 with its initial_state.pt")

@@ -1,8 +1,9 @@
 """``solarnets forecast``."""
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from solarnets.cli.saved import drop_group_defaults
+from solarnets.runs.settings import plain_settings
 
 
 def run(config: DictConfig) -> None:
@@ -10,4 +11,4 @@ def run(config: DictConfig) -> None:
     from solarnets.deploy.forecast import forecast
 
     drop_group_defaults(config)
-    forecast(OmegaConf.to_container(config, resolve=True))  # type: ignore[arg-type]
+    forecast(plain_settings(config))

@@ -2,10 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 # Keys whose values are paths or headers, which may hold anything that Hydra's grammar reserves.
 _READER_TEXT = (
@@ -23,7 +22,8 @@ def group_options(group: str) -> list[str]:
     folder = files("solarnets.conf").joinpath(group)
     if not folder.is_dir():
         return []
-    return sorted(file.name.removesuffix(".yaml") for file in folder.iterdir() if file.name.endswith(".yaml"))
+    names = [file.name for file in folder.iterdir()]
+    return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
 
 
 def _quoted(text: str) -> str:
@@ -35,24 +35,40 @@ def _quoted(text: str) -> str:
     return f"'{escaped}'"
 
 
+def _quoted_list(value: str, sweeping: bool) -> str:
+    """A list in brackets with each item quoted, unless the user has quoted them or sweeps over several lists."""
+    inner = value[1:-1]
+    sweeps_lists = sweeping and "],[" in value
+    if sweeps_lists or inner.startswith(_QUOTES):
+        return value
+    items = [_quoted(item.strip()) for item in inner.split(",")]
+    return f"[{','.join(items)}]"
+
+
 def quote_text(argument: str, sweeping: bool) -> str:
-    """Quote a path or header, so that spaces, commas, brackets and accents need no second quoting."""
+    """Quote a path or header, so that spaces, commas, brackets and accents need no second quoting.
+
+    Args:
+        argument: One ``KEY=VALUE`` of the command line, or a flag.
+        sweeping: Whether commas separate the choices of a sweep.
+
+    Returns:
+        The argument for Hydra. A value that names an existing file is always taken whole.
+    """
     key, _, value = argument.partition("=")
     if not value or not _TEXT_KEY.fullmatch(key.lstrip("+")):
         return argument
-    if value.startswith(_QUOTES) or "${" in value:
+    is_written_for_hydra = value.startswith(_QUOTES) or "${" in value
+    if is_written_for_hydra:
         return argument
-    if value.startswith("[") and value.endswith("]") and not Path(value).exists():
-        sweeps_lists = sweeping and "],[" in value
-        if sweeps_lists or value[1:].startswith(_QUOTES):
-            return argument
-        items = [_quoted(item.strip()) for item in value[1:-1].split(",")]
-        return f"{key}=[{','.join(items)}]"
+    is_bracketed = value.startswith("[") and value.endswith("]")
+    if is_bracketed and not Path(value).exists():
+        return f"{key}={_quoted_list(value, sweeping)}"
     choices = value.split(",") if sweeping and not Path(value).exists() else [value]
     return f"{key}={','.join(map(_quoted, choices))}"
 
 
-def dotted_keys(config: Any, prefix: str = "") -> Iterator[str]:
+def dotted_keys(config: Mapping[str, object], prefix: str = "") -> Iterator[str]:
     """Every key of a nested dict that a user may set."""
     for key, value in config.items():
         if not str(key).startswith("_"):
@@ -63,7 +79,7 @@ def dotted_keys(config: Any, prefix: str = "") -> Iterator[str]:
 
 def unknown_key(key: str, known: list[str], command: str) -> str:
     """The message for a key that the config lacks."""
-    close = difflib.get_close_matches(key, known, 1, _CLOSE_ENOUGH)
+    close = difflib.get_close_matches(key, known, n=1, cutoff=_CLOSE_ENOUGH)
     if close:
         return f"There is no setting '{key}'. Did you mean '{close[0]}'?"
     group = key.partition(".")[0]

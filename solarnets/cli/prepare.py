@@ -11,13 +11,15 @@ _PICTURE_DPI = 110
 
 
 def _rows_line(store: "Store") -> str:
+    """How many rows there are, how they are spaced, and when and where they were measured."""
     from solarnets.datamodules.readers.interface import SECOND, stamp
 
     info = store.info
     time = store.series["time"]
     site = ", ".join(f"{key} {value:g}" for key, value in info.site.items() if isinstance(value, int | float))
     kind = "means" if info.interval else "instants"
-    return f"{len(time)} {kind} every {info.step / SECOND:g} s, from {stamp(time[0])} to {stamp(time[-1])}, at {site}"
+    span = f"from {stamp(time[0])} to {stamp(time[-1])}"
+    return f"{len(time)} {kind} every {info.step / SECOND:g} s, {span}, at {site}"
 
 
 def _values_lines(store: "Store") -> list[str]:
@@ -43,8 +45,10 @@ def _values_lines(store: "Store") -> list[str]:
 def run(config: DictConfig) -> None:
     """Build the store, say and draw what it holds, and check it against the Sun."""
     from solarnets.cli.output import show
+    from solarnets.datamodules.windows import Windows
     from solarnets.runs.data import load_data, load_store
 
+    # What was read is shown before the checks, since it helps most when they refuse the data.
     store = load_store(config, check=False)
     is_timed = "time" in store.series
     show(f"The store is {store.path}", *store.info.details.get("read_as", []))
@@ -53,7 +57,9 @@ def run(config: DictConfig) -> None:
     if is_timed:
         show(_rows_line(store), *_values_lines(store))
     show(*store.info.notes)
+
     data = load_data(config)
     show(*(note for note in data.notes if note not in store.info.notes))
-    if is_timed:
-        show(f"{data.scored.any(1).sum()} issue times can be scored")
+    if isinstance(data, Windows):
+        scorable = data.scored.any(axis=1)
+        show(f"{scorable.sum()} issue times can be scored")

@@ -5,49 +5,72 @@ import math
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
+from hydra.conf import HydraConf
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from solarnets.console import say
 from solarnets.errors import InputError, user_error
 from solarnets.files import write_text
+from solarnets.runs.settings import Settings, changed
+
+_WORST = math.inf  # the objective of a trial that has none
 
 
-def _finished(folder: Path, overrides: list[str]) -> list[float]:
-    """The objective, if this very trial is done."""
-    if not (folder / "metrics.json").is_file():
-        return []
-    metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+def _earlier_objective(folder: Path, overrides: list[str]) -> float | None:
+    """The objective, if the folder holds this very trial, finished."""
+    path = folder / "metrics.json"
+    if not path.is_file():
+        return None
+    metrics = json.loads(path.read_text(encoding="utf-8"))
+    if metrics["overrides"] != overrides:
+        return None
     objective = metrics["validation"].get("objective")
-    return [math.inf if objective is None else objective] if metrics["overrides"] == overrides else []
+    return _WORST if objective is None else objective
 
 
-def trial(train: Callable[[DictConfig, Sequence[str]], float | None], config: DictConfig, hydra: Any) -> float:
-    """Train into the trial's own folder. A failure is recorded there, and counts as the worst score."""
+def _trial_config(config: DictConfig, folder: Path, overrides: list[str]) -> DictConfig:
+    """With the trial's folder. A logger that groups runs gets the sweep's name and the trial's, unless it has some."""
+    own: Settings = {"run_dir": str(folder)}
+    if config.logger and "group" in config.logger:
+        group = config.logger.group or folder.parent.name
+        name = config.logger.name or " ".join(overrides)
+        own["logger"] = {"group": group, "name": name}
+    return changed(config, own)
+
+
+def trial(train: Callable[[DictConfig, Sequence[str]], float | None], config: DictConfig, hydra: HydraConf) -> float:
+    """Train into the trial's own folder, unless it is there already: a sweep that is run again goes on.
+
+    Args:
+        train: Takes a config and the user's overrides, and returns the validation objective.
+        config: The trial's.
+        hydra: Hydra's own config, which has the sweep's folder and the trial's number.
+
+    Returns:
+        The objective to minimise. It is infinite after a failure, which is recorded in the folder.
+    """
     from solarnets.runs.compare import FAILURE_FILE
 
-    folder, overrides = Path(hydra.sweep.dir).expanduser() / str(hydra.job.num), list(hydra.overrides.task)
+    folder = Path(hydra.sweep.dir).expanduser() / str(hydra.job.num)
+    overrides = list(hydra.overrides.task)
     say(f"Trial {hydra.job.num}: {' '.join(overrides)}")
-    own: dict[str, Any] = {"run_dir": str(folder)}
-    if config.logger and "group" in config.logger:
-        own["logger"] = {
-            "group": config.logger.group or folder.parent.name,
-            "name": config.logger.name or " ".join(overrides),
-        }
-    if (earlier := _finished(folder, overrides)) and not config.overwrite:  # a sweep that is run again goes on
-        return earlier[0]
-    (folder / FAILURE_FILE).unlink(missing_ok=True)
+    earlier = _earlier_objective(folder, overrides)
+    if earlier is not None and not config.overwrite:
+        return earlier
+
+    failure_file = folder / FAILURE_FILE
+    failure_file.unlink(missing_ok=True)
     try:
-        value = train(OmegaConf.merge(config, own), overrides)  # type: ignore[arg-type]
+        objective = train(_trial_config(config, folder, overrides), overrides)
     except Exception as error:
-        cause = user_error(error)
-        say(f"Trial {hydra.job.num} failed: {cause or repr(error)}")
+        refusal = user_error(error)
+        say(f"Trial {hydra.job.num} failed: {refusal or repr(error)}")
         if not (folder / "metrics.json").exists():  # another's finished run stays as it is
-            write_text(folder / FAILURE_FILE, f"{json.dumps(overrides)}\n{cause or traceback.format_exc()}\n")
-        return math.inf
-    return math.inf if value is None else value
+            write_text(failure_file, f"{json.dumps(overrides)}\n{refusal or traceback.format_exc()}\n")
+        return _WORST
+    return _WORST if objective is None else objective
 
 
 class SweepFolder(Callback):
@@ -55,15 +78,16 @@ class SweepFolder(Callback):
 
     current: Path | None = None
 
-    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+    def on_multirun_start(self, config: DictConfig, **_: object) -> None:
         SweepFolder.current = Path(config.hydra.sweep.dir).expanduser()
 
 
 def close_sweep() -> None:
-    """If a sweep has just run, write its leaderboard."""
-    folder, SweepFolder.current = SweepFolder.current, None
+    """If a sweep has just run, write its leaderboard and show it."""
+    folder = SweepFolder.current
     if folder is None:
         return
+    SweepFolder.current = None
     from solarnets.cli.output import show
     from solarnets.runs.compare import compare, find_runs
 

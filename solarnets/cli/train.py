@@ -8,12 +8,13 @@ from omegaconf import DictConfig
 
 
 def _train(config: DictConfig, overrides: Sequence[str]) -> float | None:
+    """Train, show the scores, and return the validation objective, if this process has one."""
     from solarnets.cli.output import show
     from solarnets.report.tables import headline_tables
     from solarnets.runs.train import train
 
     folder, metrics = train(config, overrides)
-    if not metrics:
+    if not metrics:  # of several ranks, only the first has them
         return None
     show(*headline_tables(metrics), f"The run is in {folder}; open {folder / 'report.html'}")
     return metrics["validation"].get("objective")

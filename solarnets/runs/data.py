@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
@@ -13,49 +13,66 @@ from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
 from solarnets.datamodules.plant import learn_plant
 from solarnets.datamodules.prepare import prepare, simulated_site
 from solarnets.datamodules.readers.combined import CombinedReader
+from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.readers.simulated import SimulatedReader
 from solarnets.datamodules.splits import Fold, folds_of
 from solarnets.datamodules.store import Store
 from solarnets.datamodules.windows import Windows
 from solarnets.solar.site import Site
 
+if TYPE_CHECKING:  # the module of Data imports Lightning, which `solarnets prepare` starts without
+    from _typeshed import DataclassInstance
 
-def reader_of(config: DictConfig) -> Any:
-    """The reader that a ``data`` config describes."""
+    from solarnets.datamodules.module import Data
+
+
+def reader_of(config: DictConfig) -> Reader:
+    """The reader that a ``data`` config describes. For simulated data it is the reader of the simulator's files."""
     reader = instantiate(config, _convert_="all")
     return reader.resolve() if isinstance(reader, SimulatedReader) else reader
 
 
-def whole_reader(config: DictConfig) -> Any:
-    """That of ``data``, with those of ``extra``."""
-    reader, extra = reader_of(config.data), {str(name): reader_of(other) for name, other in config.extra.items()}
+def whole_reader(config: DictConfig) -> Reader:
+    """The reader of a command's ``data``, joined with any under ``extra``."""
+    reader = reader_of(config.data)
+    extra = {str(name): reader_of(other) for name, other in config.extra.items()}
     return CombinedReader(reader, extra) if extra else reader
 
 
 def site_of(config: DictConfig, file: Path | None = None) -> Site:
     """The user's site, completed by the simulator's if that wrote ``file``."""
-    site = Site(**{field.name: config.site.get(field.name) for field in fields(Site)})
-    return site.filled_from((file and simulated_site(file)) or Site())
+    stated = {field.name: config.site.get(field.name) for field in fields(Site)}
+    simulated = simulated_site(file) if file else None
+    return Site(**stated).filled_from(simulated or Site())
 
 
 def load_store(config: DictConfig, check: bool) -> Store:
-    """The store, which is prepared unless the cache has it."""
+    """The store, which is prepared unless the cache has it. With ``check``, it is checked against the Sun."""
     cache = Path(config.cache_dir).expanduser()
     return prepare(whole_reader(config), site_of(config), cache, config.clear_sky, config.quality, check)
 
 
-def _default_horizons(config: DictConfig) -> bool:
+def _has_default_horizons(config: DictConfig) -> bool:
     """Whether ``horizons`` still points to the experiment's list, because the user gave none."""
-    return OmegaConf.is_interpolation(config, "horizons") and bool(config.get("default_horizons"))
+    default = config.get("default_horizons")
+    return OmegaConf.is_interpolation(config, "horizons") and bool(default) and config.horizons == default
 
 
-def load_data(config: DictConfig) -> Any:
-    """``Windows`` or ``Pictures``. If the plant is to be learned, :func:`data_for_fold` adds the clear sky."""
+def load_data(config: DictConfig) -> "Data":
+    """Read the data that a config describes, or take it from the cache.
+
+    Args:
+        config: Of ``conf/train.yaml``.
+
+    Returns:
+        ``Pictures`` for masks and classes, and ``Windows`` for everything else. If a plant is to be learned, the
+        windows lack their clear sky until :func:`data_for_fold` adds it.
+    """
     store = load_store(config, config.sun_check)
     if store.info.target in PICTURE_TARGETS:
         return Pictures(store)
     horizons = config.horizons
-    if _default_horizons(config) and horizons == config.default_horizons and store.info.target in TARGETS:
+    if _has_default_horizons(config) and store.info.target in TARGETS:
         horizons = following_step(horizons, store.info.step)
     windows = Windows(store, horizons, **config.window)
     if horizons != config.horizons:
@@ -64,27 +81,42 @@ def load_data(config: DictConfig) -> Any:
     return windows
 
 
-def data_for_fold(data: Any, fold: Fold) -> Any:
-    """The data as one fit sees it: for a plant that is not stated, with clear-sky power learned without test days."""
-    if not data.store.info.learns_plant:
-        return data
-    return data.with_plant(learn_plant(data.store, data.time, fold))
+def windows_for_fold(windows: Windows, fold: Fold) -> Windows:
+    """For a plant that is not stated, the windows with clear-sky power learned without the fold's test days."""
+    if not windows.store.info.learns_plant:
+        return windows
+    return windows.with_plant(learn_plant(windows.store, windows.time, fold))
 
 
-def folds_for(config: DictConfig, data: Any) -> list[Fold]:
-    """One fold for each fit. The last one's model is the one to keep."""
+def data_for_fold(data: "Data", fold: Fold) -> "Data":
+    """The data as one fit sees it. Only a plant whose clear-sky power is learned differs from fold to fold."""
+    return data if isinstance(data, Pictures) else windows_for_fold(data, fold)
+
+
+def folds_for(config: DictConfig, data: "Data") -> list[Fold]:
+    """One fold for each fit of the config's ``split``. The last one's model is the one to keep."""
     split = instantiate(config.split)
-    return data.folds(split, max(1, config.repeats)) if isinstance(data, Pictures) else folds_of(data, split)
+    if isinstance(data, Pictures):
+        return data.folds(split, max(1, config.repeats))
+    return folds_of(data, split)
 
 
-def overrides_for(reader: Any) -> list[str]:
-    """What a user types to get this reader."""
-    changed = {key: value for key, value in asdict(reader).items() if value != getattr(type(reader)(), key)}
-    changed |= {f"columns.{role}": names for role, names in changed.pop("columns", {}).items()}
-    values = {
-        key: f"[{','.join(map(str, value))}]" if isinstance(value, list) else value for key, value in changed.items()
-    }
-    return [
-        f"data={type(reader).__module__.rpartition('.')[2]}",
-        *(f"data.{key}={value}" for key, value in values.items()),
-    ]
+def _as_typed(value: object) -> str:
+    """A setting as Hydra reads it from a command line, where a list has no spaces."""
+    if isinstance(value, list):
+        return f"[{','.join(map(str, value))}]"
+    return str(value)
+
+
+def overrides_for(reader: Reader) -> list[str]:
+    """What a user types to get this reader: its ``data=``, and each setting that differs from the default."""
+    kind = type(reader)
+    default = kind()
+    settings = asdict(cast("DataclassInstance", reader))
+    differing = {key: value for key, value in settings.items() if value != getattr(default, key)}
+    for role, names in differing.pop("columns", {}).items():
+        differing[f"columns.{role}"] = names
+
+    group = kind.__module__.split(".")[-1]  # each data= is named as the module of its reader
+    overrides = [f"data.{key}={_as_typed(value)}" for key, value in differing.items()]
+    return [f"data={group}", *overrides]

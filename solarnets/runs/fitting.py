@@ -8,15 +8,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import pandas as pd
 import torch
 from lightning import Callback, LightningModule, Trainer, seed_everything
-from omegaconf import DictConfig, OmegaConf
+from lightning.pytorch.loggers import Logger
+from omegaconf import DictConfig
+from torch import Tensor
 
 from solarnets.console import track
-from solarnets.datamodules.module import FoldData
+from solarnets.datamodules.module import Data, FoldData
 from solarnets.datamodules.splits import Fold
 from solarnets.files import atomic_path
 from solarnets.models.base import Model, ModelConfig
@@ -24,7 +26,9 @@ from solarnets.models.checkpoint import build_model, save_checkpoint, start_from
 from solarnets.models.training import Iterative
 from solarnets.runs.data import data_for_fold
 from solarnets.runs.processes import make_trainer, own_rank
+from solarnets.runs.settings import changed
 
+_LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.fabric")
 _LIGHTNING_TIPS = (
     "many workers",
     "configure_optimizers` returned `None`",
@@ -46,20 +50,34 @@ class Outcome(NamedTuple):
         columns: The test rows of every fold.
         validation: The validation scores, averaged over the tested folds.
         fit_seconds: The mean time of a fit.
-        trainer: Of the last fit, whose model is the one to keep.
+        trainer: Of the last fit, whose model is the one to keep. ``None`` if an earlier run had finished every fold.
     """
 
-    columns: dict[str, torch.Tensor]
+    columns: dict[str, Tensor]
     validation: dict[str, float]
     fit_seconds: float
     trainer: Trainer | None
 
 
+class _FoldResult(TypedDict):
+    """One finished fit. It is a dict because it is saved, and ``weights_only`` loads no class.
+
+    Attributes:
+        columns: Its test rows. The fit on all data has none.
+        validation: Its validation scores.
+        seconds: The time of the fit, without the test.
+    """
+
+    columns: dict[str, Tensor]
+    validation: dict[str, float]
+    seconds: float
+
+
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hide the banners and tips that Lightning would repeat for every fold."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
+    loggers = [logging.getLogger(name) for name in _LIGHTNING_LOGGERS]
+    levels_before = {logger: logger.level for logger in loggers}
     with warnings.catch_warnings():
         for message in _LIGHTNING_TIPS:
             warnings.filterwarnings("ignore", message=f".*{message}")
@@ -68,30 +86,57 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(logging.WARNING)
             yield
         finally:
-            for logger, level in zip(loggers, levels, strict=True):
+            for logger, level in levels_before.items():
                 logger.setLevel(level)
 
 
 class _Epochs(Callback):
-    """Shows the progress of an iterative fit, and saves it after each epoch but the last."""
+    """Shows the progress of an iterative fit, and saves it to ``path`` after each epoch but the last."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        steps = int(trainer.estimated_stepping_batches) - trainer.global_step
-        self._bar: Generator[int, None, None] = track(range(steps), "Steps", steps)
+        steps_left = int(trainer.estimated_stepping_batches) - trainer.global_step
+        self._bar: Generator[int, None, None] = track(range(steps_left), "Steps", steps_left)
 
-    def on_train_batch_start(self, *_: Any, **__: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
         next(self._bar, None)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        last = trainer.current_epoch + 1 == trainer.max_epochs or trainer.global_step == trainer.max_steps
-        if not (last or trainer.should_stop):
+        out_of_epochs = trainer.current_epoch + 1 == trainer.max_epochs
+        out_of_steps = trainer.global_step == trainer.max_steps
+        if not (out_of_epochs or out_of_steps or trainer.should_stop):
             save_checkpoint(trainer, self.path, resumable=True)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar.close()
+
+
+def concatenated(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Parts of a table, which have the same columns, as one table on the CPU. No parts give no columns."""
+    if not parts:
+        return {}
+    columns = {}
+    for name in parts[0]:
+        columns[name] = torch.cat([part[name] for part in parts]).cpu()
+    return columns
+
+
+def _with_fold(columns: dict[str, Tensor], number: int) -> dict[str, Tensor]:
+    any_column = next(iter(columns.values()))
+    return {**columns, "fold": torch.full((len(any_column),), number)}
+
+
+def _pooled(results: list[_FoldResult], trainer: Trainer | None) -> Outcome:
+    """The folds' results as one. Where several were tested, the column ``fold`` tells their rows apart."""
+    tested = [result for result in results if result["columns"]]
+    parts = [result["columns"] for result in tested]
+    if len(parts) > 1:
+        parts = [_with_fold(columns, number) for number, columns in enumerate(parts)]
+    validation = pd.DataFrame([result["validation"] for result in tested])
+    total_seconds = sum(result["seconds"] for result in results)
+    return Outcome(concatenated(parts), validation.mean().to_dict(), total_seconds / len(results), trainer)
 
 
 @dataclass(frozen=True)
@@ -100,16 +145,16 @@ class Fitter:
 
     Attributes:
         config: The run's.
-        data: ``Windows`` or ``Pictures``.
+        data: The data set.
         progress: The folder for finished folds and for the checkpoint of the current one.
         logger: Of the fit that is kept.
         start: A trained model from which the run's own model starts.
     """
 
     config: DictConfig
-    data: Any
+    data: Data
     progress: Path
-    logger: Any = None
+    logger: Logger | None = None
     start: Model | None = None
 
     @cached_property
@@ -118,71 +163,76 @@ class Fitter:
         return set(self.progress.glob("*.pt"))
 
     @cached_property
-    def _fold_data(self) -> dict[bytes, Any]:
+    def _data_by_test_rows(self) -> dict[bytes, Data]:
         return {}
 
-    def data_for(self, fold: Fold) -> Any:
+    def data_for(self, fold: Fold) -> Data:
         """The data of one fold. The model and its baselines share it, so that a plant is learned once."""
         key = fold.test.tobytes()
-        if key not in self._fold_data:
-            self._fold_data[key] = data_for_fold(self.data, fold)
-        return self._fold_data[key]
+        if key not in self._data_by_test_rows:
+            self._data_by_test_rows[key] = data_for_fold(self.data, fold)
+        return self._data_by_test_rows[key]
 
     def over_folds(self, name: str, model: ModelConfig, folds: list[Fold], keep: bool = False) -> Outcome:
         """Fit a fresh model to each fold, and test it on the rows that it never saw.
+
+        A fold that an interrupted run had finished is read from ``progress`` instead.
 
         Args:
             name: Of this kind of model within the run.
             model: Its config.
             folds: One without test rows is the fit on all data.
-            keep: Whether the last fit is wanted for itself.
+            keep: Whether this is the run's own model, whose last fit is wanted for itself. Otherwise the fit on
+                all data is left out.
+
+        Returns:
+            The test rows and the validation scores of all folds.
         """
-        results, trainer, finished = [], None, self._finished
-        folds = [fold for fold in folds if keep or len(fold.test)]
-        for number, fold in enumerate(track(folds, f"Fitting {name.replace('_', ' ')}", len(folds))):
-            done, kept = self.progress / f"{name}-{number}.pt", keep and number == len(folds) - 1
-            if done in finished:
-                results.append(torch.load(done, weights_only=True))
+        if not keep:
+            folds = [fold for fold in folds if len(fold.test)]
+        results = []
+        trainer = None
+        description = f"Fitting {name.replace('_', ' ')}"
+        for number, fold in enumerate(track(folds, description, len(folds))):
+            result_file = self.progress / f"{name}-{number}.pt"
+            if result_file in self._finished:
+                results.append(torch.load(result_file, weights_only=True))
                 continue
-            trainer, result = self._fit(model, fold, done.with_suffix(".ckpt"), keep, self.logger if kept else None)
+            is_kept = keep and number == len(folds) - 1
+            checkpoint = result_file.with_suffix(".ckpt")
+            trainer, result = self._fit(model, fold, checkpoint, is_own=keep, is_logged=is_kept)
             results.append(result)
-            if not (own_rank() or kept):
-                with atomic_path(done) as scratch:
+            if not own_rank() and not is_kept:  # a result holds no weights, so the kept fit is never skipped
+                with atomic_path(result_file) as scratch:
                     torch.save(result, scratch)
-        tested = [result for result in results if result["columns"]]
-        if len(tested) > 1:
-            for number, result in enumerate(tested):
-                result["columns"]["fold"] = torch.full((len(next(iter(result["columns"].values()))),), number)
-        return Outcome(
-            concatenated([result["columns"] for result in tested]),
-            pd.DataFrame([result["validation"] for result in tested]).mean().to_dict(),
-            sum(result["seconds"] for result in results) / len(results),
-            trainer,
-        )
+        return _pooled(results, trainer)
+
+    def _trainer_for(self, model: Model, checkpoint: Path, is_logged: bool) -> Trainer:
+        if isinstance(model, Iterative):
+            logger = self.logger if is_logged else None
+            return make_trainer(self.config.trainer, [_Epochs(checkpoint)], logger or False)
+        # A fit in closed form needs all its rows, once. As a baseline among several ranks, each fits it alike.
+        whole_pass = changed(self.config.trainer, {"limit_train_batches": None, "gradient_clip_val": None})
+        return make_trainer(whole_pass, [], alone=True)
 
     def _fit(
-        self, config: ModelConfig, fold: Fold, checkpoint: Path, own: bool, logger: Any
-    ) -> tuple[Trainer, dict[str, Any]]:
+        self, config: ModelConfig, fold: Fold, checkpoint: Path, is_own: bool, is_logged: bool
+    ) -> tuple[Trainer, _FoldResult]:
+        """Fit and test one fold, going on from ``checkpoint`` if it exists. Only the run's own model has a start."""
         seed = self.config.seed + fold.repeat
         seed_everything(seed, verbose=False)
-        rows = self.data_for(fold)
-        model = build_model(config, rows.layout)
-        if isinstance(model, Iterative):
-            if own and self.start:
-                start_from(model, self.start)
-            trainer = make_trainer(self.config.trainer, [_Epochs(checkpoint)], logger or False)
-        else:  # it needs all its rows, once; as a baseline among several ranks, each fits it alike
-            settings = OmegaConf.merge(self.config.trainer, {"limit_train_batches": None, "gradient_clip_val": None})
-            trainer = make_trainer(settings, [], alone=True)  # type: ignore[arg-type]
-        data = FoldData(rows, fold, model.reading, seed, self.config.workers)
-        start = time.perf_counter()
-        trainer.fit(model, datamodule=data, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
-        seconds = time.perf_counter() - start
+        data = self.data_for(fold)
+        model = build_model(config, data.layout)
+        if is_own and self.start and isinstance(model, Iterative):
+            start_from(model, self.start)
+        trainer = self._trainer_for(model, checkpoint, is_logged)
+        datamodule = FoldData(data, fold, model.reading, seed, self.config.workers)
+
+        resume_from = checkpoint if checkpoint.exists() else None
+        began = time.perf_counter()
+        trainer.fit(model, datamodule=datamodule, ckpt_path=resume_from, weights_only=True)
+        seconds = time.perf_counter() - began
+
         if len(fold.test):
-            trainer.test(model, datamodule=data, verbose=False)
-        return trainer, {"columns": concatenated(model.tested), "validation": model.validation, "seconds": seconds}
-
-
-def concatenated(parts: list[dict[str, torch.Tensor]]) -> dict[str, torch.Tensor]:
-    """Parts of a table as one, on the CPU."""
-    return {name: torch.cat([part[name] for part in parts]).cpu() for name in (parts[0] if parts else ())}
+            trainer.test(model, datamodule=datamodule, verbose=False)
+        return trainer, _FoldResult(columns=concatenated(model.tested), validation=model.validation, seconds=seconds)

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import AcquireReturnProxy, FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 from solarnets.console import say
@@ -15,16 +15,19 @@ from solarnets.errors import InputError
 from solarnets.files import write_text
 
 PROGRESS = "unfinished"  # the folder inside a run from which it resumes
-_FREE_KEYS = ("run_dir", "overwrite", "workers", "logger")  # may differ when a run resumes
+
+_IDENTITY = "identity"  # the file in there that says which run is unfinished
+_SAVED_FITS = "*pt"  # the finished folds (.pt) and the checkpoint of the current one (.ckpt)
+_FREE_KEYS = ("run_dir", "overwrite", "workers", "logger", "hydra")  # may differ when a run resumes
 
 
 def dated_folder(parent: Path) -> Path:
-    """The name under ``parent`` for this moment."""
+    """The name under ``parent`` for this moment, in UTC."""
     return parent / datetime.now(UTC).strftime("%Y-%m-%d_%H-%M-%S")
 
 
 def new_folder(parent: Path) -> Path:
-    """A folder under ``parent`` that is named for the time and did not exist."""
+    """Make a folder under ``parent`` that is named for the time and did not exist."""
     now = dated_folder(parent).name
     parent.mkdir(parents=True, exist_ok=True)
     for attempt in count():  # two jobs may get here in the same second
@@ -36,52 +39,97 @@ def new_folder(parent: Path) -> Path:
 
 
 def check_free(folder: Path, overwrite: bool, key: str = "run_dir") -> None:
-    """Stop if writing into ``folder`` would replace something unasked."""
-    if folder.exists() and not folder.is_dir():
+    """Stop if writing into a folder would replace something unasked. An unfinished run passes, to be resumed.
+
+    Args:
+        folder: It need not exist.
+        overwrite: Whether the user allows its files to be replaced.
+        key: The config key that named it, for the message.
+    """
+    if not folder.exists():
+        return
+    if not folder.is_dir():
         raise InputError(f"{key}={folder} is a file. Name a folder.")
-    if folder.is_dir() and any(folder.iterdir()) and not overwrite and not (folder / PROGRESS / "identity").exists():
+    is_unfinished_run = (folder / PROGRESS / _IDENTITY).exists()
+    if any(folder.iterdir()) and not (overwrite or is_unfinished_run):
         raise InputError(f"{folder} is not empty. Name another {key}, or add overwrite=true to replace what is in it.")
 
 
 def _identity(config: DictConfig, store: Path) -> str:
-    kept = OmegaConf.masked_copy(config, [str(key) for key in config if key not in (*_FREE_KEYS, "hydra")])
-    return f"# {store.name}\n{OmegaConf.to_yaml(kept, resolve=True)}"
+    """Text that is the same for two runs only if one may resume the other. The store's name stands for the data."""
+    binding_keys = [str(key) for key in config if key not in _FREE_KEYS]
+    settings = OmegaConf.to_yaml(OmegaConf.masked_copy(config, binding_keys), resolve=True)
+    return f"# {store.name}\n{settings}"
+
+
+def _choose_folder(config: DictConfig) -> tuple[Path, list[Path]]:
+    """The run's folder, and the folders on the way to it that did not exist before, the innermost first."""
+    is_named = config.run_dir is not None
+    wanted = Path(str(config.run_dir)).expanduser() if is_named else Path("checkpoints", config.name)
+    created = [path for path in (wanted, *wanted.parents) if not path.exists()]
+    if is_named:
+        return wanted, created
+    folder = new_folder(wanted)
+    return folder, [folder, *created]
+
+
+def _lock(folder: Path) -> AcquireReturnProxy:
+    """Take the folder's lock, which a ``with`` block then releases."""
+    progress = folder / PROGRESS
+    progress.mkdir(parents=True, exist_ok=True)
+    try:
+        return FileLock(progress / "lock").acquire(timeout=0)
+    except Timeout as error:
+        raise InputError(f"Another job is writing {folder}. Name another run_dir.") from error
+
+
+def _resume_or_start(folder: Path, identity: str, overwrite: bool) -> None:
+    """Keep the progress of this very run, and refuse another's unless it may be overwritten."""
+    progress = folder / PROGRESS
+    marker = progress / _IDENTITY
+    if overwrite or not marker.exists():
+        for saved in progress.glob(_SAVED_FITS):
+            saved.unlink()
+        write_text(marker, identity)
+    elif marker.read_text(encoding="utf-8") == identity:
+        say(f"Resuming the unfinished run in {folder}")
+    else:
+        raise InputError(
+            f"{folder} holds an unfinished run with other settings or data. Repeat its command to resume it, "
+            "name another run_dir, or add overwrite=true."
+        )
+
+
+def _leave_after_failure(folder: Path, created: list[Path]) -> None:
+    """Keep the folder if there is anything to resume from, and otherwise take away what the run has made."""
+    progress = folder / PROGRESS
+    if any(progress.glob(_SAVED_FITS)):
+        say(f"To resume, repeat the command with run_dir={folder}")
+        return
+    shutil.rmtree(progress)
+    with suppress(OSError):  # a folder that is not empty stays
+        for path in created:
+            path.rmdir()
 
 
 @contextmanager
 def run_folder(config: DictConfig, store: Path) -> Iterator[Path]:
-    """The folder of this run. Its progress is removed when the block ends well, and kept for a restart if not."""
-    wanted = Path("checkpoints", config.name) if config.run_dir is None else Path(str(config.run_dir)).expanduser()
-    created = [path for path in (wanted, *wanted.parents) if not path.exists()]
-    folder = new_folder(wanted) if config.run_dir is None else wanted
-    progress, identity = folder / PROGRESS, _identity(config, store)
-    progress.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(progress / "lock").acquire(timeout=0)
-    except Timeout as error:
-        raise InputError(f"Another job is writing {folder}. Name another run_dir.") from error
-    with lock:
-        marker = progress / "identity"
-        if marker.exists() and marker.read_text(encoding="utf-8") == identity and not config.overwrite:
-            say(f"Resuming the unfinished run in {folder}")
-        elif marker.exists() and not config.overwrite:
-            raise InputError(
-                f"{folder} holds an unfinished run with other settings or data. Repeat its command to resume it, "
-                "name another run_dir, or add overwrite=true."
-            )
-        else:
-            for old in progress.glob("*pt"):
-                old.unlink()
-            write_text(marker, identity)
+    """Claim the folder of a run. Its progress is removed when the block ends well, and kept for a restart if not.
+
+    Args:
+        config: The run's. Without a ``run_dir``, the folder is ``checkpoints/<name>/<time>``.
+        store: The file of its data.
+
+    Yields:
+        The folder, which no other job can claim meanwhile.
+    """
+    folder, created = _choose_folder(config)
+    identity = _identity(config, store)
+    with _lock(folder):
+        _resume_or_start(folder, identity, config.overwrite)
         try:
             yield folder
         except BaseException:
-            if any(progress.glob("*pt")):
-                say(f"To resume, repeat the command with run_dir={folder}")
-            else:
-                shutil.rmtree(progress)
-                with suppress(OSError):  # a folder that is not empty stays
-                    for path in dict.fromkeys([folder] * (config.run_dir is None) + created):
-                        path.rmdir()
+            _leave_after_failure(folder, created)
             raise
-    shutil.rmtree(progress)
+    shutil.rmtree(folder / PROGRESS)

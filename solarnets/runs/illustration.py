@@ -6,7 +6,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from solarnets.datamodules.pictures import Pictures
+from solarnets.datamodules.module import Data
 from solarnets.datamodules.windows import Windows
 from solarnets.models.base import Model
 from solarnets.models.illustrations import WARM_UP as WARM_UP  # released under this module's name
@@ -14,14 +14,14 @@ from solarnets.report.plant import plot_plant
 from solarnets.report.tested import Tested
 
 
-def plant_figures(data: Windows | Pictures) -> list[Figure]:
+def plant_figures(data: Data) -> list[Figure]:
     """The figure of the clear-sky power, if that was learned from the data."""
     if isinstance(data, Windows) and data.layout.plant:
         return [plot_plant(data.series, data.layout)]
     return []
 
 
-def illustrate(model: Model, data: Windows | Pictures, table: pd.DataFrame, folder: Path) -> list[Figure]:
+def illustrate(model: Model, data: Data, table: pd.DataFrame, folder: Path) -> list[Figure]:
     """Draw the figures that show a model at work.
 
     Args:

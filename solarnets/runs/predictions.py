@@ -8,14 +8,28 @@ from torch import Tensor
 
 from solarnets.solar.site import utc_index
 
+_NS_PER_MINUTE = 60e9
+
 
 def forecast_table(columns: dict[str, Tensor], sky_names: Sequence[str]) -> pd.DataFrame:
-    """The scored rows of a forecaster's test, in time order."""
+    """Turn a forecaster's test into a table.
+
+    Args:
+        columns: Each ``(row,)`` on the CPU, as ``Model.long_rows`` gives them.
+        sky_names: The names for the numbers in the column ``sky``.
+
+    Returns:
+        The scored rows in time order, with times in UTC.
+    """
     table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
-    table = table[table.pop("_scored")].sort_values(["issue_time", "horizon_min"], ignore_index=True)
-    issue = table["issue_time"].to_numpy()
-    table["issue_time"] = utc_index(issue)
-    table.insert(1, "valid_time", utc_index(issue + (table["horizon_min"] * 60e9).round().to_numpy("int64")))
+    scored = table.pop("_scored")
+    table = table[scored].sort_values(["issue_time", "horizon_min"], ignore_index=True)
+
+    issue_ns = table["issue_time"].to_numpy()
+    lead_ns = (table["horizon_min"] * _NS_PER_MINUTE).round().to_numpy("int64")
+    table["issue_time"] = utc_index(issue_ns)
+    table.insert(1, "valid_time", utc_index(issue_ns + lead_ns))
     if "sky" in table:
-        table["sky"] = np.array([*sky_names, "unlabelled"])[table["sky"]]
+        names = np.array([*sky_names, "unlabelled"])  # the label -1 picks the last
+        table["sky"] = names[table["sky"]]
     return table

@@ -3,6 +3,9 @@
 Lightning would start the other ranks by running the command again, which in a sweep repeats the sweep, or lets each
 rank draw its own hyperparameters. Here each rank is started with the one resolved config instead. Under Slurm or
 torchrun the ranks exist already.
+
+The parent and its ranks talk through files in a scratch folder: the order, the first rank's result, and the message
+of any rank that refused the user's input.
 """
 
 import json
@@ -13,51 +16,47 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import torch
 from hydra.utils import get_object, instantiate
 from lightning import Callback, Trainer
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from omegaconf import DictConfig, OmegaConf
 
 from solarnets.errors import InputError, user_error
 from solarnets.files import write_text
+from solarnets.runs.settings import Settings, plain_settings
 
-Job = Callable[..., Any]
+_Result = TypeVar("_Result")
+Job = Callable[..., _Result]
+
+_LOOPBACK = "127.0.0.1"
+_ORDER_FILE = "order.json"
+_RESULT_FILE = "result.json"
+_REFUSAL_PREFIX = "error"  # and then the rank
+_REFUSED = 2  # the exit status for bad input
+_RANK_POLL_SECONDS = 0.1
+_PARENT_POLL_SECONDS = 0.5
 
 
 def _under_slurm() -> bool:
+    """Whether srun has started several tasks."""
     return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
 
 
 def own_rank() -> int | None:
-    """This process's rank, if it is one of several that something has started."""
+    """This process's rank, if it is one of several that something has started, and otherwise ``None``.
+
+    ``not own_rank()`` therefore holds in the one process that writes: the first, or the only one.
+    """
     if "LOCAL_RANK" in os.environ:
         return int(os.environ.get("RANK", os.environ["LOCAL_RANK"]))
     return int(os.environ["SLURM_PROCID"]) if _under_slurm() else None
-
-
-def make_trainer(config: DictConfig, callbacks: list[Callback], logger: Any = False, alone: bool = False) -> Trainer:
-    """The trainer that ``config`` describes, or with ``alone`` one for this process's device."""
-    settings: dict[str, Any] = {"callbacks": callbacks, "logger": logger}
-    slurm = _under_slurm() and "LOCAL_RANK" not in os.environ
-    if alone or own_rank() is None:
-        settings |= {"strategy": "auto", "num_nodes": 1, "plugins": [_Alone()]}
-        if own_rank() is not None:
-            local = int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0)))
-            settings["devices"] = [local] if config.accelerator != "cpu" and torch.cuda.is_available() else 1
-    else:
-        # Validation is the same in every process, so buffers need no broadcast. A hidden source leaves weights unused.
-        settings["strategy"] = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
-        settings["plugins"] = [SLURMEnvironment(auto_requeue=False)] if slurm else None
-    try:
-        return instantiate(config, _partial_=True)(**settings)
-    except Exception as error:
-        raise InputError(f"The trainer cannot be set up ({' '.join(str(error).split())}). Check trainer=.") from error
 
 
 class _Alone(LightningEnvironment):
@@ -70,76 +69,162 @@ class _Alone(LightningEnvironment):
         return 0
 
 
+def _settings_alone(config: DictConfig) -> dict[str, object]:
+    """A trainer's arguments for this process by itself. One of several ranks keeps to its own device."""
+    settings: dict[str, object] = {"strategy": "auto", "num_nodes": 1, "plugins": [_Alone()]}
+    if own_rank() is not None:
+        local_rank = int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0)))
+        on_gpu = config.accelerator != "cpu" and torch.cuda.is_available()
+        settings["devices"] = [local_rank] if on_gpu else 1
+    return settings
+
+
+def _settings_together() -> dict[str, object]:
+    """A trainer's arguments for one of several ranks that fit one model."""
+    # Validation is the same in every process, so buffers need no broadcast. A hidden source leaves weights unused.
+    strategy = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
+    started_by_slurm = _under_slurm() and "LOCAL_RANK" not in os.environ
+    plugins = [SLURMEnvironment(auto_requeue=False)] if started_by_slurm else None
+    return {"strategy": strategy, "plugins": plugins}
+
+
+def make_trainer(
+    config: DictConfig, callbacks: list[Callback], logger: Logger | bool = False, alone: bool = False
+) -> Trainer:
+    """Make a trainer that starts no process of its own.
+
+    Args:
+        config: The ``trainer`` of a command's config.
+        callbacks: For the trainer.
+        logger: For the trainer, or False for none.
+        alone: Whether this process works by itself, on its own device, even if it is one of several ranks.
+
+    Returns:
+        The trainer.
+    """
+    settings = _settings_alone(config) if alone or own_rank() is None else _settings_together()
+    try:
+        configured = instantiate(config, _partial_=True)
+        return configured(callbacks=callbacks, logger=logger, **settings)
+    except Exception as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"The trainer cannot be set up ({cause}). Check trainer=.") from error
+
+
 def process_count(config: DictConfig) -> int:
-    """How many processes the trainer asks for."""
+    """How many processes the ``trainer`` config asks for, over all nodes."""
     devices = config.devices
     if devices in ("auto", -1):
-        devices = max(1, torch.cuda.device_count()) if config.accelerator != "cpu" else 1
-    return (devices if isinstance(devices, int) else len(devices)) * config.num_nodes
+        per_node = 1 if config.accelerator == "cpu" else max(1, torch.cuda.device_count())
+    else:
+        per_node = devices if isinstance(devices, int) else len(devices)
+    return per_node * config.num_nodes
 
 
-def in_processes(job: Job, config: DictConfig, folder: Path, *arguments: Any) -> Any:
-    """Call ``job(config, folder, *arguments)`` in each rank, and return the first's result, of plain values."""
+class _Order(NamedTuple):
+    """The call that each rank makes, in plain values. ``job`` is the dotted name of a function."""
+
+    job: str
+    config: Settings
+    folder: str
+    arguments: Sequence[object]
+
+
+def _free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((_LOOPBACK, 0))
+        _, port = probe.getsockname()
+    return port
+
+
+def _shared_environment(count: int) -> dict[str, str]:
+    """The variables of each of ``count`` ranks on this machine. The user's own go before the defaults."""
+    threads = max(1, (os.cpu_count() or 1) // count)
+    defaults = {"OMP_NUM_THREADS": str(threads)}
+    if sys.platform == "linux":
+        defaults["GLOO_SOCKET_IFNAME"] = "lo"
+    meeting = {"MASTER_ADDR": _LOOPBACK, "MASTER_PORT": str(_free_port()), "WORLD_SIZE": str(count), "NODE_RANK": "0"}
+    return {**defaults, **os.environ, **meeting}
+
+
+def _wait_for(ranks: Sequence[subprocess.Popen[bytes]]) -> int:
+    """Wait until all have ended well, and return 0, or until one has failed, and return its exit status."""
+    while True:
+        statuses = [rank.poll() for rank in ranks]  # None while it runs
+        failures = [status for status in statuses if status]
+        if failures:
+            return failures[0]
+        if None not in statuses:
+            return 0
+        time.sleep(_RANK_POLL_SECONDS)
+
+
+def _run_ranks(scratch: Path, count: int) -> None:
+    """Carry out the order in ``scratch`` in ``count`` new processes. If one fails, the others are ended."""
+    environment = _shared_environment(count)
+    command = [sys.executable, "-m", __name__, str(scratch), str(os.getpid())]
+    ranks = [subprocess.Popen(command, env={**environment, "LOCAL_RANK": str(rank)}) for rank in range(count)]
+    try:
+        status = _wait_for(ranks)
+    finally:
+        for rank in ranks:
+            rank.kill()
+            rank.wait()
+    if refusals := sorted(scratch.glob(f"{_REFUSAL_PREFIX}*")):
+        raise InputError(refusals[0].read_text(encoding="utf-8"))
+    if status:
+        raise RuntimeError(f"A training process ended with status {status}.")
+
+
+def in_processes(job: Job[_Result], config: DictConfig, folder: Path, *arguments: object) -> _Result:
+    """Call ``job(config, folder, *arguments)`` in each rank, starting the ranks unless they exist or one is enough.
+
+    Args:
+        job: A function at the top level of its module, whose result JSON can hold.
+        config: A command's, whose ``trainer`` says how many ranks there are.
+        folder: Where the job writes.
+        arguments: Values that JSON can hold.
+
+    Returns:
+        The first rank's result. If this process is a rank itself, its own.
+    """
     count = process_count(config.trainer)
     if own_rank() is not None or count == 1:
         return job(config, folder, *arguments)
     if config.trainer.num_nodes > 1:
         raise InputError("Several nodes need their processes started. Use launcher=slurm, srun or torchrun.")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    threads = str(max(1, (os.cpu_count() or 1) // count))
-    shared = {
-        "OMP_NUM_THREADS": threads,
-        **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
-        **os.environ,
-    }
-    shared |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(count), "NODE_RANK": "0"}
-    with tempfile.TemporaryDirectory() as scratch:
-        order = [
-            f"{job.__module__}.{job.__name__}",
-            OmegaConf.to_container(config, resolve=True),
-            str(folder),
-            arguments,
-        ]
-        Path(scratch, "order.json").write_text(json.dumps(order), encoding="utf-8")
-        command = [sys.executable, "-m", __name__, scratch, str(os.getpid())]
-        ranks = [subprocess.Popen(command, env={**shared, "LOCAL_RANK": str(rank)}) for rank in range(count)]
-        try:
-            while None in (codes := [rank.poll() for rank in ranks]) and not any(codes):
-                time.sleep(0.1)
-        finally:
-            for rank in ranks:
-                rank.kill()
-                rank.wait()
-        if complaints := sorted(Path(scratch).glob("error*")):
-            raise InputError(complaints[0].read_text(encoding="utf-8"))
-        if any(codes):
-            raise RuntimeError(f"A training process ended with status {next(filter(None, codes))}.")
-        return json.loads(Path(scratch, "result.json").read_text(encoding="utf-8"))
+    order = _Order(f"{job.__module__}.{job.__name__}", plain_settings(config), str(folder), arguments)
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        write_text(scratch / _ORDER_FILE, json.dumps(order))
+        _run_ranks(scratch, count)
+        return json.loads((scratch / _RESULT_FILE).read_text(encoding="utf-8"))
 
 
 def _end_with(parent: int) -> None:
-    """A rank must not outlive a killed parent, whose run may be resumed."""
+    """End this process once its parent is gone. A rank must not outlive a killed parent, whose run may be resumed."""
     while os.getppid() == parent:
-        time.sleep(0.5)
+        time.sleep(_PARENT_POLL_SECONDS)
     os._exit(1)
 
 
 def _be_a_rank(scratch: Path, parent: int) -> int:
+    """Carry out the order in ``scratch``, and return the exit status."""
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    name, config, folder, arguments = json.loads((scratch / "order.json").read_text(encoding="utf-8"))
+    order = _Order(*json.loads((scratch / _ORDER_FILE).read_text(encoding="utf-8")))
     try:
-        result = get_object(name)(OmegaConf.create(config), Path(folder), *arguments)
+        job = get_object(order.job)
+        result = job(OmegaConf.create(order.config), Path(order.folder), *order.arguments)
     except Exception as error:
-        if (cause := user_error(error)) is None:
+        refusal = user_error(error)
+        if refusal is None:
             raise
-        write_text(scratch / f"error{own_rank()}", str(cause))
-        return 2
+        write_text(scratch / f"{_REFUSAL_PREFIX}{own_rank()}", str(refusal))
+        return _REFUSED
     if not own_rank():
-        write_text(scratch / "result.json", json.dumps(result))
+        write_text(scratch / _RESULT_FILE, json.dumps(result))
     return 0
 
 
 if __name__ == "__main__":
-    sys.exit(_be_a_rank(Path(sys.argv[1]), int(sys.argv[2])))
+    sys.exit(_be_a_rank(scratch=Path(sys.argv[1]), parent=int(sys.argv[2])))

@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 
 from solarnets import __version__
 from solarnets.batch import Layout
+from solarnets.datamodules.module import Data
 from solarnets.files import write_csv, write_text
 from solarnets.models.base import Model
 from solarnets.report.page import write_report
@@ -20,8 +20,8 @@ from solarnets.solar.site import Site
 METRICS_VERSION = 1
 
 
-def heading(name: str, layout: Layout, source: str, notes: list[str]) -> dict[str, Any]:
-    """What every ``metrics.json`` starts with."""
+def heading(name: str, layout: Layout, source: str, notes: list[str]) -> Scores:
+    """What every ``metrics.json`` starts with, for the experiment ``name`` on data from ``source``."""
     return {
         "version": METRICS_VERSION,
         "solarnets": __version__,
@@ -39,28 +39,43 @@ def plant_notes(layout: Layout) -> list[str]:
     return [Plant.from_plain(layout.plant).describe()] if layout.plant else []
 
 
-def overlap_notes(model: Model, data: Any, tested: np.ndarray) -> list[str]:
-    """A warning if a saved model may have been fitted on some of the tested rows."""
+def overlap_notes(model: Model, data: Data, tested: np.ndarray) -> list[str]:
+    """A warning if a saved model may have been fitted on some of the rows at the positions ``tested``."""
     if "fitted" not in model.operation or Site(**model.layout.site) != Site(**data.layout.site):
         return []
     first, last = model.operation["fitted"]
-    count = int(((data.time[tested] >= first) & (data.time[tested] <= last)).sum())
-    return [f"{count} tested issue times lie within the checkpoint's own training data, which flatters it."] * bool(
-        count
-    )
+    time = data.time[tested]
+    count = np.count_nonzero((time >= first) & (time <= last))
+    if not count:
+        return []
+    return [f"{count} tested issue times lie within the checkpoint's own training data, which flatters it."]
 
 
 def with_model_tables(metrics: Scores, model: Model) -> Scores:
     """The scores with the model's own tables among them, so that they can be shown without the model."""
-    return {**metrics, MODEL_TABLES: [table._asdict() for table in model.tables(metrics)]}
+    tables = [table._asdict() for table in model.tables(metrics)]
+    return {**metrics, MODEL_TABLES: tables}
 
 
 def write_results(
-    folder: Path, metrics: dict[str, Any], table: pd.DataFrame, layout: Layout, shown: list[Figure], settings: str
+    folder: Path, metrics: Scores, table: pd.DataFrame, layout: Layout, shown: list[Figure], settings: str
 ) -> list[Figure]:
-    """Write the config, the predictions, the report and, last, the scores. Returns the report's figures."""
+    """Write the config, the predictions, the report and, last of all, the scores.
+
+    Args:
+        folder: Where the four files go.
+        metrics: For ``metrics.json``.
+        table: The test rows. Columns whose names start with an underscore stay out of ``predictions.csv``.
+        layout: The data.
+        shown: Further figures for the report.
+        settings: The text of ``config.yaml``.
+
+    Returns:
+        Every figure of the report.
+    """
+    public_columns = [name for name in table if not name.startswith("_")]
     write_text(folder / "config.yaml", settings)
-    write_csv(folder / "predictions.csv", table[[name for name in table if not name.startswith("_")]])
+    write_csv(folder / "predictions.csv", table[public_columns])
     figures = write_report(folder / "report.html", metrics, table, layout, shown, settings)
     write_text(folder / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False))
     return figures

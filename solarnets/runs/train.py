@@ -1,17 +1,20 @@
 """The main job: train, score, export and report."""
 
+import math
 import os
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from lightning import Trainer
 from omegaconf import DictConfig, OmegaConf
 
 from solarnets.batch import QUANTILE_LEVELS, TARGETS, Layout
 from solarnets.console import say
+from solarnets.datamodules.module import Data
+from solarnets.datamodules.pictures import Pictures
 from solarnets.datamodules.readers.description import describe_reader
 from solarnets.datamodules.splits import DayFolds, Fold
 from solarnets.datamodules.windows import Windows
@@ -21,6 +24,7 @@ from solarnets.metrics.table import plain
 from solarnets.models.base import Model, ModelConfig, observed_index
 from solarnets.models.checkpoint import build_model, checkpoint_path, load_checkpoint, save_checkpoint
 from solarnets.models.training import Iterative
+from solarnets.report.tables import Scores
 from solarnets.runs.data import folds_for, load_data, whole_reader
 from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
 from solarnets.runs.folder import PROGRESS, check_free, run_folder
@@ -28,109 +32,244 @@ from solarnets.runs.illustration import illustrate
 from solarnets.runs.processes import in_processes, own_rank, process_count
 from solarnets.runs.results import heading, overlap_notes, plant_notes, with_model_tables, write_results
 from solarnets.runs.scoring import REFERENCE, scores_of, table_of
+from solarnets.runs.settings import Settings, changed, plain_settings
 from solarnets.runs.tracking import log_results, run_logger
 
-CLIMATE_ROWS = 20_000
+CLIMATE_ROWS = 20_000  # the most rows from which the climate is taken, to bound the memory of their one batch
+
+_DAY_FOLDS = 10  # of the second cross-validation that a classifier gets
+_SEED_LIMIT = 2**31  # leaves room under NumPy's limit of 2**32 for the seeds of repeated folds
 
 
 class Run(NamedTuple):
     """A finished run: its folder, and what its ``metrics.json`` holds. That is empty in all ranks but the first."""
 
     folder: Path
-    metrics: dict[str, Any]
+    metrics: Scores
+
+
+class _Comparison(NamedTuple):
+    """What is scored beside the model, and on which folds."""
+
+    model: ModelConfig
+    folds: list[Fold]
+
+
+class _Baselines(NamedTuple):
+    """The comparisons, once they are scored.
+
+    Attributes:
+        scores: By the baseline's name.
+        reference: For estimates, the columns that every table takes from the cloud-fraction baseline.
+    """
+
+    scores: dict[str, Scores]
+    reference: dict[str, pd.Series]
+
+
+class _Kept(NamedTuple):
+    """The run's own model.
+
+    Attributes:
+        model: Of the last fit, which is the one to save.
+        trainer: Of that fit.
+        data: As that fit saw it, with any plant that was learned for it.
+        outcome: Of all folds.
+    """
+
+    model: Model
+    trainer: Trainer
+    data: Data
+    outcome: Outcome
 
 
 def _model_config(config: DictConfig) -> ModelConfig:
-    model = cast(ModelConfig, OmegaConf.to_container(config.model, resolve=True))
-    return {**model, "conformal": OmegaConf.to_container(config.conformal)} if config.conformal.enabled else model
+    """The config of the model, with that of the conformal correction if it is switched on."""
+    model = plain_settings(config.model)
+    if config.conformal.enabled:
+        model["conformal"] = OmegaConf.to_container(config.conformal)
+    return model
 
 
-def _scored(outcome: Outcome, table: pd.DataFrame, data: Any, model: Model) -> dict[str, Any]:
+def _scored(outcome: Outcome, table: pd.DataFrame, layout: Layout, model: Model) -> Scores:
+    """The test scores of one kind of model, with its validation scores and the time of a fit."""
     validation = {name: plain(value) for name, value in outcome.validation.items()}
-    return {**scores_of(table, data.layout, model), "validation": validation, "fit_seconds": outcome.fit_seconds}
+    return {**scores_of(table, layout, model), "validation": validation, "fit_seconds": outcome.fit_seconds}
 
 
-def _comparisons(config: DictConfig, data: Any, folds: list[Fold]) -> dict[str, tuple[ModelConfig, list[Fold]]]:
+def _may_share_days(pictures: Pictures, folds: list[Fold]) -> bool:
+    """Whether a classifier's folds follow the pictures' names, although their days are known and differ."""
+    by_name = not pictures.store.info.details.get("timed")
+    return pictures.layout.target == "class" and len(folds) > 1 and by_name and pictures.day.std() > 0
+
+
+def _comparisons(config: DictConfig, data: Data, folds: list[Fold]) -> dict[str, _Comparison]:
     """What is scored beside the model. The cloud fraction is a reference, so it stays when baselines are off."""
-    main = _model_config(config)
-    named = build_model(main, data.layout).baselines()
-    others = {
-        name: (changes if "_target_" in changes else {**main, **changes}, folds) for name, changes in named.items()
-    }
-    if data.layout.target == "class" and len(folds) > 1 and not data.store.info.details["timed"] and data.day.std() > 0:
-        others["model_in_folds_by_day"] = main, data.folds(DayFolds(10))
-    return {name: other for name, other in others.items() if config.baselines or name == REFERENCE}
+    own = _model_config(config)
+    comparisons = {}
+    for name, changes in build_model(own, data.layout).baselines().items():
+        is_whole_config = "_target_" in changes
+        comparisons[name] = _Comparison(changes if is_whole_config else {**own, **changes}, folds)
+    if isinstance(data, Pictures) and _may_share_days(data, folds):
+        comparisons["model_in_folds_by_day"] = _Comparison(own, data.folds(DayFolds(_DAY_FOLDS)))
+    return {name: other for name, other in comparisons.items() if config.baselines or name == REFERENCE}
 
 
-def _operation(config: DictConfig, data: Any, fold: Fold) -> dict[str, Any]:
-    """What the saved model needs to read new data, and to fall back on."""
-    operation = {"data": describe_reader(whole_reader(config)), "quality": config.quality, "climate": []}
-    operation["window"] = OmegaConf.to_container(config.window, resolve=True)
+def _fit_baselines(fitter: Fitter, folds: list[Fold]) -> _Baselines:
+    data = fitter.data
+    scores = {}
+    reference: dict[str, pd.Series] = {}
+    for name, comparison in _comparisons(fitter.config, data, folds).items():
+        outcome = fitter.over_folds(name, comparison.model, comparison.folds)
+        unfitted = build_model(comparison.model, data.layout)  # a resumed run has the rows but not the fitted model
+        table = table_of(outcome.columns, unfitted, data)
+        if name == REFERENCE:
+            reference = {REFERENCE: table["forecast"], "sky": table["sky"]}
+        scores[name] = _scored(outcome, table.assign(**reference), data.layout, unfitted)
+    return _Baselines(scores, reference)
+
+
+def _climate(windows: Windows, rows: np.ndarray) -> list[float]:
+    """The mean of the clear-sky index over these rows, and then its quantiles at ``QUANTILE_LEVELS``."""
+    stride = math.ceil(len(rows) / CLIMATE_ROWS)
+    index = observed_index(windows.batch(rows[::stride])).numpy().clip(min=0)
+    quantiles = np.nanquantile(index, QUANTILE_LEVELS)
+    return [float(np.nanmean(index)), *quantiles.tolist()]
+
+
+def _operation(config: DictConfig, data: Data, fold: Fold) -> Settings:
+    """What the saved model needs to read new data as it read this, and the climate to fall back on."""
+    reader = describe_reader(whole_reader(config))
     devices = data.store.info.details.get("devices")
     if devices and data.layout.target == "power":  # so that an inverter which a later file lacks is a gap, not a dip
-        operation["data"]["devices"] = devices
+        reader["devices"] = devices
+    operation = {"data": reader, "quality": config.quality, "climate": [], "window": plain_settings(config.window)}
     if isinstance(data, Windows):
-        rows = np.union1d(fold.train, fold.validation)
-        operation["fitted"] = data.time[rows[[0, -1]]].tolist()
+        fitted_rows = np.union1d(fold.train, fold.validation)
+        fitted_times = data.time[fitted_rows]
+        operation["fitted"] = [int(fitted_times[0]), int(fitted_times[-1])]
         if data.layout.target in TARGETS:
-            index = observed_index(data.batch(rows[:: -(-len(rows) // CLIMATE_ROWS)])).numpy().clip(min=0)
-            operation["climate"] = [float(np.nanmean(index)), *np.nanquantile(index, QUANTILE_LEVELS).tolist()]
+            operation["climate"] = _climate(data, fitted_rows)
     return operation
+
+
+def _fit_model(fitter: Fitter, folds: list[Fold]) -> _Kept:
+    outcome = fitter.over_folds("the model", _model_config(fitter.config), folds, keep=True)
+    trainer = cast(Trainer, outcome.trainer)  # a fit that is kept is never skipped
+    model = cast(Model, trainer.lightning_module)
+    last_fold = folds[-1]
+    data = fitter.data_for(last_fold)
+    model.operation = _operation(fitter.config, data, last_fold)
+    return _Kept(model, trainer, data, outcome)
+
+
+def _save(kept: _Kept, folder: Path) -> None:
+    """Write ``model.ckpt``. Every rank must call this."""
+    if not own_rank():  # an older run's scores go first and the new come last, so a folder that has scores is whole
+        (folder / "metrics.json").unlink(missing_ok=True)
+        (folder / "maps.nc").unlink(missing_ok=True)
+    save_checkpoint(kept.trainer, folder / "model.ckpt")
+
+
+def _say_notes(kept: _Kept, start: Model | None, folds: list[Fold]) -> list[str]:
+    """Tell the user what they should know of the fit, and return it."""
+    notes = plant_notes(kept.data.layout) + kept.model.notes
+    if start:
+        tested = np.concatenate([fold.test for fold in folds])
+        notes += overlap_notes(start, kept.data, tested)
+    for note in notes:
+        say(note)
+    return notes
 
 
 def _settings(config: DictConfig, folder: Path, layout: Layout) -> str:
     """The text of ``config.yaml``, with the folder and the horizons that were taken."""
-    taken: dict[str, Any] = {"run_dir": str(folder)}
+    taken: Settings = {"run_dir": str(folder)}
     if config.horizons and sorted(config.horizons) != layout.horizons:
         taken["horizons"] = layout.horizons
-    return OmegaConf.to_yaml(OmegaConf.merge(config, taken), resolve=True)
+    return OmegaConf.to_yaml(changed(config, taken), resolve=True)
 
 
-def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], data: Any = None) -> dict[str, Any]:
-    """Fit the baselines and the model, and fill the run folder. Every rank does this, and the first writes."""
+class _Results(NamedTuple):
+    """The test rows of the run's own model, and what ``metrics.json`` holds."""
+
+    table: pd.DataFrame
+    metrics: Scores
+
+
+def _score(fitter: Fitter, kept: _Kept, baselines: _Baselines, folds: list[Fold], overrides: Sequence[str]) -> _Results:
+    data = kept.data
+    notes = data.notes + _say_notes(kept, fitter.start, folds)
+    table = table_of(kept.outcome.columns, kept.model, data).assign(**baselines.reference)
+    metrics = {
+        **heading(fitter.config.name, data.layout, data.store.info.source, notes),
+        "overrides": list(overrides),
+        **_scored(kept.outcome, table, data.layout, kept.model),
+        "training_rows": len(folds[-1].train),
+        "baselines": baselines.scores,
+    }
+    return _Results(table, with_model_tables(metrics, kept.model))
+
+
+def _publish(fitter: Fitter, kept: _Kept, results: _Results, folder: Path) -> None:
+    """Write the export and the results, and hand them to the logger."""
+    model = kept.model
+    layout = kept.data.layout
+    export_torchscript(model.predictor, layout, folder / "model.pt", model.operation)
+    settings = _settings(fitter.config, folder, layout)
+    illustrations = illustrate(model, kept.data, results.table, folder)
+    figures = write_results(folder, results.metrics, results.table, layout, illustrations, settings)
+    if fitter.logger:
+        log_results(fitter.logger, folder, results.metrics, figures)
+
+
+def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], data: Data | None = None) -> Scores:
+    """Fit the baselines and the model, and fill the run folder. Every rank calls this, and the first writes.
+
+    Args:
+        config: Of ``conf/train.yaml``.
+        folder: The run folder, which the caller has claimed.
+        overrides: What the user typed.
+        data: What the config describes, if it is loaded already.
+
+    Returns:
+        What ``metrics.json`` holds, or nothing in all ranks but the first.
+    """
     data = load_data(config) if data is None else data
-    folds, baselines, reference = folds_for(config, data), {}, dict[str, pd.Series]()
+    folds = folds_for(config, data)
     start = load_checkpoint(checkpoint_path(config.init)) if config.init else None
-    with quiet_lightning(), run_logger(config, folder, not own_rank()) as logger:
+    is_first_rank = not own_rank()
+    with quiet_lightning(), run_logger(config, folder, is_first_rank) as logger:
         fitter = Fitter(config, data, folder / PROGRESS, logger, start)
-        for name, (other, own_folds) in _comparisons(config, data, folds).items():
-            outcome = fitter.over_folds(name, other, own_folds)
-            baseline = build_model(other, data.layout)
-            table = table_of(outcome.columns, baseline, data)
-            reference |= {REFERENCE: table["forecast"], "sky": table["sky"]} if name == REFERENCE else {}
-            baselines[name] = _scored(outcome, table.assign(**reference), data, baseline)
-        outcome = fitter.over_folds("the model", _model_config(config), folds, keep=True)
-        assert outcome.trainer is not None
-        model = cast(Model, outcome.trainer.lightning_module)
-        data = fitter.data_for(folds[-1])
-        model.operation = _operation(config, data, folds[-1])
-        if not own_rank():  # the scores go first and come back last, so a folder that has them is whole
-            for name in ("metrics.json", "maps.nc"):
-                (folder / name).unlink(missing_ok=True)
-        save_checkpoint(outcome.trainer, folder / "model.ckpt")
-        if own_rank():
+        baselines = _fit_baselines(fitter, folds)
+        kept = _fit_model(fitter, folds)
+        _save(kept, folder)
+        if not is_first_rank:
             return {}
-        notes = plant_notes(data.layout) + model.notes
-        if start:
-            notes += overlap_notes(start, data, np.concatenate([fold.test for fold in folds]))
-        for note in notes:
-            say(note)
-        table = table_of(outcome.columns, model, data).assign(**reference)
-        metrics = heading(config.name, data.layout, data.store.info.source, data.notes + notes)
-        metrics |= {"overrides": list(overrides), **_scored(outcome, table, data, model)}
-        metrics |= {"training_rows": len(folds[-1].train), "baselines": baselines}
-        metrics = with_model_tables(metrics, model)
-        export_torchscript(model.predictor, data.layout, folder / "model.pt", model.operation)
-        settings = _settings(config, folder, data.layout)
-        figures = write_results(folder, metrics, table, data.layout, illustrate(model, data, table, folder), settings)
-        if logger:
-            log_results(logger, folder, metrics, figures)
-    return metrics
+        results = _score(fitter, kept, baselines, folds, overrides)
+        _publish(fitter, kept, results, folder)
+    return results.metrics
 
 
-def _check_model(config: DictConfig, data: Any) -> None:
-    """Whatever can be refused before any fit."""
-    if isinstance(build_model(_model_config(config), data.layout), Iterative):
+def _check_started_processes(config: DictConfig) -> None:
+    """Stop unless the ranks that Slurm or torchrun started fit the trainer, and can agree on a folder."""
+    started = int(os.environ.get("WORLD_SIZE") or os.environ["SLURM_STEP_NUM_TASKS"])
+    wanted = process_count(config.trainer)
+    if config.run_dir is None or started != wanted:
+        raise InputError(
+            f"{started} processes were started, and they need one run_dir=FOLDER and a trainer for as many, "
+            f"not {wanted}. Use trainer=ddp with trainer.devices and trainer.num_nodes."
+        )
+
+
+def _check_seed(seed: object) -> None:
+    if not isinstance(seed, int) or not 0 <= seed < _SEED_LIMIT:
+        raise InputError(f"seed={seed} cannot be used. Give a whole number from 0.")
+
+
+def _check_model(config: DictConfig, layout: Layout) -> None:
+    """Stop before any fit if the model cannot be built, or cannot be trained as the config asks."""
+    if isinstance(build_model(_model_config(config), layout), Iterative):
         return
     if process_count(config.trainer) > 1:
         raise InputError(
@@ -141,30 +280,42 @@ def _check_model(config: DictConfig, data: Any) -> None:
         raise InputError("This model is fitted in closed form, so it has nothing to start from. Leave out init.")
 
 
+def _named_folder(config: DictConfig) -> Path:
+    return Path(str(config.run_dir)).expanduser()
+
+
 def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
     """Run the job that a composed config describes, and write its run folder.
 
     Args:
         config: Of ``conf/train.yaml``.
         overrides: What the user typed, by which leaderboards tell runs apart.
+
+    Returns:
+        The run folder and its scores.
+
+    Raises:
+        InputError: If the data or a setting cannot be used, or the folder is taken.
     """
-    rank, count = own_rank(), process_count(config.trainer)
+    rank = own_rank()  # None unless something has started several processes already
+    is_first_rank = not rank
     if rank is not None:
-        started = int(os.environ.get("WORLD_SIZE") or os.environ["SLURM_STEP_NUM_TASKS"])
-        if config.run_dir is None or started != count:
-            raise InputError(
-                f"{started} processes were started, and they need one run_dir=FOLDER and a trainer for as many, "
-                f"not {count}. Use trainer=ddp with trainer.devices and trainer.num_nodes."
-            )
-    if config.run_dir is not None and not rank:
-        check_free(Path(str(config.run_dir)).expanduser(), config.overwrite)
-    if not isinstance(config.seed, int) or not 0 <= config.seed < 2**31:
-        raise InputError(f"seed={config.seed} cannot be used. Give a whole number from 0.")
+        _check_started_processes(config)
+    if is_first_rank and config.run_dir is not None:
+        check_free(_named_folder(config), config.overwrite)
+    _check_seed(config.seed)
+
     data = load_data(config)
     for note in data.notes:
         say(note)
-    _check_model(config, data)
-    with nullcontext(Path(str(config.run_dir)).expanduser()) if rank else run_folder(config, data.store.path) as folder:
-        if rank is None and count > 1:
-            return Run(folder, in_processes(fit_and_write, config, folder, list(overrides)))
+    _check_model(config, data.layout)
+
+    if not is_first_rank:  # the first claims the folder for all
+        folder = _named_folder(config)
         return Run(folder, fit_and_write(config, folder, overrides, data))
+    with run_folder(config, data.store.path) as folder:
+        if rank is None and process_count(config.trainer) > 1:
+            metrics = in_processes(fit_and_write, config, folder, list(overrides))
+        else:
+            metrics = fit_and_write(config, folder, overrides, data)
+    return Run(folder, metrics)

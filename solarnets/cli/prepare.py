@@ -60,6 +60,6 @@ def run(config: DictConfig) -> None:
 
     data = load_data(config)
     show(*(note for note in data.notes if note not in store.info.notes))
-    if isinstance(data, Windows):
+    if is_timed and isinstance(data, Windows):
         scorable = data.scored.any(axis=1)
         show(f"{scorable.sum()} issue times can be scored")

@@ -1,5 +1,7 @@
 """From a model's test rows to its table and scores."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 import torch
 from torch import Tensor
@@ -68,7 +70,7 @@ def _class_numbers(names: pd.Series) -> Tensor:
     return torch.tensor(names.cat.codes.to_numpy("int64"))
 
 
-def _scores_of_target(table: pd.DataFrame, layout: Layout) -> Scores:
+def _scores_of_target(table: pd.DataFrame, layout: Layout) -> Mapping[str, object]:
     """The scores that every model of this target gets."""
     if layout.target in TARGETS:
         reference = table.get(REFERENCE, table["persistence"])

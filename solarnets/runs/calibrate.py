@@ -1,6 +1,7 @@
 """Calibrating a camera from its frames. Sizes are (width, height), and pixels are (column, row)."""
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -11,8 +12,8 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
 from solarnets.console import track
-from solarnets.datamodules.readers.interface import listed
-from solarnets.datamodules.readers.pictures.calibration import read_calibration, write_calibration
+from solarnets.datamodules.readers.interface import FramePath, listed
+from solarnets.datamodules.readers.pictures.calibration import CalibrationSource, read_calibration, write_calibration
 from solarnets.datamodules.readers.pictures.images import decode_picture, find_images, sampled_sizes, working_size
 from solarnets.datamodules.readers.sky_images import SkyImageReader
 from solarnets.errors import InputError, check_choice
@@ -78,10 +79,12 @@ class _Sightings(NamedTuple):
     pixels: np.ndarray
 
 
-def _decoded(paths: list[Path], size: tuple[int, int], aspect: float, notes: list[str]) -> dict[int, np.ndarray]:
+def _decoded(
+    paths: Sequence[FramePath], size: tuple[int, int], aspect: float, notes: list[str]
+) -> dict[int, np.ndarray]:
     """The pictures that can be read, at this size, by their position in ``paths``. The others go into ``notes``."""
 
-    def attempt(path: Path) -> np.ndarray | None:
+    def attempt(path: FramePath) -> np.ndarray | None:
         try:
             return decode_picture(path, size, aspect)
         except (OSError, ValueError, SyntaxError) as error:
@@ -110,8 +113,9 @@ def _thinned(values: np.ndarray, most: int) -> np.ndarray:
 def _daytime_frames(config: DictConfig, reader: SkyImageReader, notes: list[str]) -> _Daytime:
     (only_camera,) = reader.timed_frames(notes)
     time, paths = only_camera
-    first_file = reader.frame_paths()[0][0]
-    sun = sun_angles(time, site_of(config, first_file).with_altitude())
+    first_frame = reader.frame_paths()[0][0]
+    site = site_of(config, first_frame.parent / first_frame.name)  # a frame inside an archive is no Path
+    sun = sun_angles(time, site.with_altitude())
     elevation = sun[:, 0]
     daytime = np.flatnonzero(elevation > _LOWEST_SUN)
     if not len(daytime):
@@ -128,7 +132,7 @@ def _daytime_frames(config: DictConfig, reader: SkyImageReader, notes: list[str]
 def _first_guess(reader: SkyImageReader, daytime: _Daytime) -> Calibration:
     """The user's lens, or else one from the image circle, for frames of full size."""
     if reader.calibration:
-        guess = read_calibration(reader.calibration)
+        guess = read_calibration(cast(CalibrationSource, reader.calibration))  # one camera has one
     else:
         guess = from_circle(_thinned(daytime.frames, _CIRCLE_FRAMES))
     width, height = daytime.size

@@ -123,6 +123,7 @@ class Reading(NamedTuple):
         complete: Whether training and validation rows need a target at every horizon.
         shuffle: Whether training rows come in a new order each epoch, or in time order.
         min_batches: An epoch repeats the shuffled rows until it has this many batches.
+        continuous: Whether the test also passes the daytime rows that cannot be scored, as a live stream would.
     """
 
     size: int = 1024
@@ -131,6 +132,7 @@ class Reading(NamedTuple):
     complete: bool = False
     shuffle: bool = False
     min_batches: int = 0
+    continuous: bool = False
 
 
 class Source(Protocol):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Reading, Source
 from solarnets.metrics.point import PointScores
-from solarnets.predictors.base import Predictor, as_one_stream
+from solarnets.predictors.base import Predictor, as_one_stream, in_runs
 from solarnets.report.tables import Scores, Table
 from solarnets.report.tested import Tested
 from solarnets.solar.index import clear_sky_index
@@ -137,23 +137,20 @@ class Forecaster(Model):
         super().on_test_start()
         self._correction_state = self.predictor.correction.initial_state(1)
 
-    def _corrected_quantiles(self, batch: Batch, forecast: Forecast) -> Tensor:
-        """Test batches come in time order, so the correction sees them as one stream, as it would live."""
-        stream = as_one_stream(batch.inputs)
-        quantiles, self._correction_state = self.predictor.correction(
-            stream, forecast.quantiles[None], forecast.sky[None], self._correction_state
-        )
-        return quantiles[0]
+    def _issued(self, batch: Batch) -> Forecast:
+        """Test batches come in time order, so the predictor issues them as one stream, as it would live."""
+        raw = in_runs(self.forecast(batch), streams=1)
+        issued, self._correction_state = self.predictor.issue(as_one_stream(batch.inputs), raw, self._correction_state)
+        return Forecast(issued.mean[0], issued.quantiles[0], issued.sky[0])
 
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
-        forecast = self.forecast(batch)
-        quantiles = self._corrected_quantiles(batch, forecast)
+        forecast = self._issued(batch)
         columns = {
             "observed": batch.observed,
             "forecast": forecast.mean,
             "persistence": smart_persistence(batch),
             "clear_sky": batch.inputs["clear_sky"],
-            **dict(zip(QUANTILE_COLUMNS, quantiles.unbind(2), strict=True)),
+            **dict(zip(QUANTILE_COLUMNS, forecast.quantiles.unbind(2), strict=True)),
             "sky": batch.labels.get("sky_type", forecast.sky)[:, None],
             **self.further_columns(batch),
         }

@@ -18,6 +18,7 @@ from solarnets.models.base import Model, ModelConfig
 from solarnets.models.training import Iterative
 from solarnets.nets.multiview import Architecture
 from solarnets.predictors.base import Predictor
+from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.conformal import Conformal
 
 FORMAT = "solarnets-checkpoint"
@@ -43,11 +44,14 @@ def build_model(config: ModelConfig, layout: Layout) -> Model:
         raise InputError(
             f"The model cannot be built ({error}). Check its settings, and that it suits experiment=."
         ) from error
+    if isinstance(model.predictor, Predictor):
+        model.predictor.ceiling = ceiling_for(layout)
     if conformal := config.get("conformal"):
         if not isinstance(model.predictor, Predictor):
             raise InputError("This model gives no quantiles to correct. Use conformal.enabled=false.")
         skies = len(model.predictor.sky_names)
         model.predictor.correction = Conformal(layout, skies, conformal["memory"], conformal["prior"])
+        model.reading = model.reading._replace(continuous=True)
     model.description = {"format": FORMAT, "version": VERSION, "model": config, "layout": asdict(layout)}
     return model
 

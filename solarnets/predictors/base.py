@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from solarnets.batch import STATION_SKY_CONDITIONS, Camera, Forecast, Layout, Source
 from solarnets.errors import InputError
+from solarnets.predictors.ceiling import Ceiling
 from solarnets.predictors.columns import Column
 
 # The data= that reads each kind of camera.
@@ -72,6 +73,18 @@ def as_one_stream(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name: value[None] for name, value in inputs.items()}
 
 
+def as_one_batch(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Every step of every stream's run as a row of one batch."""
+    return {name: value.flatten(0, 1) for name, value in inputs.items()}
+
+
+def in_runs(forecast: Forecast, streams: int) -> Forecast:
+    """The forecast of :func:`as_one_batch`, with a batch and a time axis again."""
+    shape = [streams, -1]
+    mean = forecast.mean.unflatten(0, shape)
+    return Forecast(mean, forecast.quantiles.unflatten(0, shape), forecast.sky.unflatten(0, shape))
+
+
 def in_unit(index: Tensor, quantiles: Tensor, clear_sky: Tensor, sky: Tensor) -> Forecast:
     """A forecast of the clear-sky index as one of the target, which is never negative.
 
@@ -112,12 +125,19 @@ class Correction(nn.Module):
 
 
 class Predictor(nn.Module):
-    """From raw inputs to a forecast. A subclass writes :meth:`predict`, and :meth:`own_state` if it remembers."""
+    """From raw inputs to a forecast. A subclass writes :meth:`predict`, and :meth:`own_state` if it remembers.
+
+    Attributes:
+        sky_names: The sky conditions that it tells apart.
+        correction: Adjusts the quantiles by how earlier forecasts turned out.
+        ceiling: What no mean or quantile exceeds.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.sky_names = list(STATION_SKY_CONDITIONS)
         self.correction = Correction()
+        self.ceiling = Ceiling()
 
     def own_state(self, batch: int) -> dict[str, Tensor]:
         """The initial state that :meth:`predict` needs."""
@@ -127,6 +147,38 @@ class Predictor(nn.Module):
     def predict(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
         """The forecast before any correction, and its own state after it."""
         raise NotImplementedError
+
+    def predict_run(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
+        """:meth:`predict` for inputs with a batch and a time axis. With nothing to remember, all steps go at once."""
+        streams, steps = inputs["time"].shape
+        if len(self.own_state(0)) == 0:
+            forecast, state = self.predict(as_one_batch(inputs), state)
+            return in_runs(forecast, streams), self.own_state(0)
+        forecasts: list[Forecast] = []
+        for step in range(steps):
+            forecast, state = self.predict({name: value[:, step] for name, value in inputs.items()}, state)
+            forecasts.append(forecast)
+        mean = torch.stack([forecast.mean for forecast in forecasts], 1)
+        quantiles = torch.stack([forecast.quantiles for forecast in forecasts], 1)
+        return Forecast(mean, quantiles, torch.stack([forecast.sky for forecast in forecasts], 1)), state
+
+    def issue(
+        self, inputs: dict[str, Tensor], raw: Forecast, state: dict[str, Tensor]
+    ) -> tuple[Forecast, dict[str, Tensor]]:
+        """What every forecast passes through: the correction, then the ceiling, at which probability may pile up.
+
+        Args:
+            inputs: With a batch and a time axis.
+            raw: What :meth:`predict` gave for them, with the same two axes.
+            state: Before the first step.
+
+        Returns:
+            The forecast to issue, and the correction's state after the last step.
+        """
+        quantiles, correction_state = self.correction(inputs, raw.quantiles, raw.sky, state)
+        highest = self.ceiling(inputs)
+        issued = Forecast(raw.mean.minimum(highest), quantiles.minimum(highest[..., None]), raw.sky)
+        return issued, correction_state
 
     @torch.jit.export
     def initial_state(self, batch: int) -> dict[str, Tensor]:
@@ -148,10 +200,27 @@ class Predictor(nn.Module):
         """
         inputs = _in_single_precision(inputs)
         raw, next_state = self.predict(inputs, state)
-        run = with_time_axis(inputs)
-        quantiles, correction_state = self.correction(run, raw.quantiles[:, None], raw.sky[:, None], state)
+        run_of_one = Forecast(raw.mean[:, None], raw.quantiles[:, None], raw.sky[:, None])
+        issued, correction_state = self.issue(with_time_axis(inputs), run_of_one, state)
         next_state.update(correction_state)
-        return Forecast(raw.mean, quantiles[:, 0], raw.sky), next_state
+        return Forecast(issued.mean[:, 0], issued.quantiles[:, 0], raw.sky), next_state
+
+    @torch.jit.export
+    def run(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
+        """Several steps of each stream in one call, which gives the numbers of :meth:`step` and is much faster.
+
+        Args:
+            inputs: Those of :meth:`step`, with a time axis after the batch axis. Some hundred steps are the fastest.
+            state: Before the first step.
+
+        Returns:
+            The forecasts, with the same two leading axes, and the state after the last step.
+        """
+        inputs = _in_single_precision(inputs)
+        raw, next_state = self.predict_run(inputs, state)
+        issued, correction_state = self.issue(inputs, raw, state)
+        next_state.update(correction_state)
+        return issued, next_state
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
         """:meth:`step`, under the name that ``torch.export`` traces."""

@@ -6,6 +6,7 @@ model_file: null  # model=RUN/model.pt
 output: null  # .csv, .jsonl, or .nc for a satellite model's maps; by default CSV on standard output
 start: null  # the first issue time, such as 2024-06-01T10:00Z, or first; by default only the newest
 end: null  # the last
+warm_up: null  # days before start from which the model builds up its state; 21 for a conformal model without frames, else 0
 follow: false  # keep appending a forecast for each new frame or row
 poll: 1.0  # seconds between two looks at the files
 wait: 60.0  # seconds for which a late source is waited for

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from solarnets.batch import Batch, Reading, Role
 from solarnets.console import track
+from solarnets.datamodules.frames import nearest_within
 from solarnets.datamodules.pictures import Pictures
 from solarnets.datamodules.splits import Fold, solar_day
 from solarnets.datamodules.windows import Windows
@@ -50,6 +51,15 @@ def _complete_rows(windows: Windows, fold: Fold) -> Fold:
             "Give a record with fewer gaps, or fewer horizons."
         )
     return Fold(train, validation, fold.test)
+
+
+def _with_unscored_neighbours(windows: Windows, test: np.ndarray) -> np.ndarray:
+    """The test rows, and the daytime rows that cannot be scored whose nearest scored row is one of them."""
+    is_scored = windows.scored.any(1)
+    scored = np.flatnonzero(is_scored)
+    unscored = np.flatnonzero(~is_scored & (windows.sun[:, 0] > 0))
+    nearest = scored[nearest_within(windows.time[scored], windows.time[unscored], np.iinfo("int64").max)]
+    return np.union1d(test, unscored[np.isin(nearest, test)])
 
 
 def _rows_of_unscored_days(windows: Windows) -> np.ndarray:
@@ -163,7 +173,10 @@ class FoldData(LightningDataModule):
         return self._loader_in_order(self.fold.validation)
 
     def test_dataloader(self) -> DataLoader[Batch]:
-        return self._loader_in_order(self.fold.test)
+        rows = self.fold.test
+        if self.reading.continuous and isinstance(self.data, Windows):
+            rows = _with_unscored_neighbours(self.data, rows)
+        return self._loader_in_order(rows)
 
     def _device(self) -> torch.device:
         return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")

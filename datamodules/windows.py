@@ -372,6 +372,7 @@ class Windows:
             past = self._timeline.behind(current, oldest_first)
             inputs["history"] = _gather(series["observed"], past)
             inputs["history_clear_sky"] = _gather(series["clear_sky"], past)
+            inputs["history_time"] = np.where(past >= 0, series["time"][past], 0)
         if self.layout.weather:
             absent = np.full(len(rows), np.nan, dtype="float32")
             columns = [_gather(series[name], current) if name in series else absent for name in WEATHER]

@@ -88,7 +88,8 @@ def test_both_exports_match_the_checkpoint_where_only_torch_can_be_imported(case
     assert main(["export", f"model={folder}/model.ckpt", f"output={tmp_path}"]) == 0
     described, predictor = Exported(tmp_path).metadata["inputs"], load_checkpoint(folder / "model.ckpt").predictor
     steps = seven_streams(data)
-    assert {name: entry["shape"] for name, entry in described.items()} == {
+    optional = Exported(tmp_path).metadata["optional_inputs"]
+    assert {name: entry["shape"] for name, entry in (described | optional).items()} == {
         n: list(v.shape[1:]) for n, v in steps[0].items()
     }
     noise = {"noise": torch.randn_like(predictor.noise[:, : predictor.count])} if hasattr(predictor, "noise") else {}

@@ -103,6 +103,14 @@ def describe_inputs(layout: Layout) -> dict[str, Input]:
     return inputs
 
 
+def _optional_inputs(layout: Layout) -> dict[str, Input]:
+    """What TorchScript uses if it is given, and a ``torch.export`` program does without."""
+    if not layout.history:
+        return {}
+    meaning = "of each row of the history, or 0 if it has none; the conformal correction then knows of holes"
+    return {"history_time": Input([layout.history], "int64", _TIME_UNIT, meaning)}
+
+
 def _metadata(predictor: nn.Module, layout: Layout, operation: Settings) -> Settings:
     inputs = {name: entry._asdict() for name, entry in describe_inputs(layout).items()}
     return {
@@ -113,6 +121,7 @@ def _metadata(predictor: nn.Module, layout: Layout, operation: Settings) -> Sett
         "quantile_levels": QUANTILE_LEVELS,
         "sky_names": getattr(predictor, "sky_names", []),
         "inputs": inputs,
+        "optional_inputs": {name: entry._asdict() for name, entry in _optional_inputs(layout).items()},
         "operation": operation,
     }
 

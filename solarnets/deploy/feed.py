@@ -287,10 +287,11 @@ def model_clear_sky(layout: Layout, valid: np.ndarray) -> np.ndarray:
     site = Site(**layout.site)
     target = "ghi" if layout.target == "map" else layout.target
     interval = round(layout.interval * SECOND)
+    distinct, position = np.unique(valid, return_inverse=True)  # most valid times recur at every horizon
     if plant := saved_plant(layout):
-        clear = plant.power(valid.ravel(), interval)
+        clear = plant.power(distinct, interval)
     elif target == "power" and stated_array(site) is None:
-        clear = np.full(valid.size, np.nan)
+        clear = np.full(len(distinct), np.nan)
     else:
-        clear = clear_sky(valid.ravel(), site, target, _model_of(layout), interval)
-    return clear.reshape(valid.shape).astype("float32")
+        clear = clear_sky(distinct, site, target, _model_of(layout), interval)
+    return clear[position].reshape(valid.shape).astype("float32")

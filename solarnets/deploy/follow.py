@@ -72,12 +72,14 @@ class Follower:
         start: int | None,
         wait: float,
         overwrite: bool,
+        warm_up: float | None = None,
     ) -> None:
         self.model = model
         self.reader = reader
         self.output = output
         self.start = start
         self.wait = wait
+        self.warm_up = warm_up
         self.stream = Stream(model)
         self.memory = output.with_name(f"{output.name}.state")
         self.length = 0
@@ -206,7 +208,7 @@ class Follower:
         feed = Feed(reader, self.model.layout, self.model.metadata["operation"])
         if not self.stream.cursor:
             start = feed.newest if self.start is None else max(self.start, feed.first)
-            self.stream.begin(start)
+            self.stream.begin(start, self.warm_up)
         if feed.newest > self.newest:
             self.sightings.append(_Sighting(now, feed.newest))
             self.newest = feed.newest

@@ -99,7 +99,9 @@ def _write_maps(model: Exported, feed: Feed, issue: int, output: Path) -> None:
     write_maps(maps, output)
 
 
-def _forecast_once(model: Exported, reader: Reader, output: Path | None, start: int | None, end: int | None) -> None:
+def _forecast_once(
+    model: Exported, reader: Reader, output: Path | None, start: int | None, end: int | None, warm_up: float | None
+) -> None:
     """Forecast from the files as they are: from ``start`` to ``end``, or without either at the newest time."""
     feed = Feed(reader, model.layout, model.metadata["operation"])
     known = feed.times[feed.times <= (end or feed.newest)]
@@ -111,7 +113,7 @@ def _forecast_once(model: Exported, reader: Reader, output: Path | None, start: 
         _write_maps(model, feed, last, output)
     else:
         stream = Stream(model)
-        stream.begin(last if only_newest else max(start or 0, feed.first))
+        stream.begin(last if only_newest else max(start or 0, feed.first), warm_up)
         _write(stream.advance(feed, last, settled=last), output)
     out_of_date_from = last + (model.layout.horizons[-1] + _GRACE_MINUTES) * MINUTE
     if only_newest and time.time_ns() > out_of_date_from:
@@ -121,10 +123,11 @@ def _forecast_once(model: Exported, reader: Reader, output: Path | None, start: 
 def _follow(model: Exported, settings: Settings, output: Path, start: int | None) -> None:
     """Keep appending to the output, as its only writer."""
     reader = partial(_reader, model, settings)
+    warm_up = settings.get("warm_up")
     output.parent.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(f"{output}.lock", timeout=0):
-            follower = Follower(model, reader, output, start, settings["wait"], settings["overwrite"])
+            follower = Follower(model, reader, output, start, settings["wait"], settings["overwrite"], warm_up)
             follower.run(settings["poll"], settings["stop_after"])
     except Timeout as error:
         raise InputError(f"Another process is writing {output}. Stop it, or name another output.") from error
@@ -141,6 +144,7 @@ def forecast(settings: Settings) -> None:
     model = Exported(settings["model_file"])
     for key in ("poll", "wait", "stop_after"):
         check_number(key, settings[key] or 0, "seconds")
+    check_number("warm_up", settings.get("warm_up") or 0, "days")
     model.layout = _at_site(model.layout, settings["site"])
     output = _checked_output(model, settings)
     start = _instant(settings, "start")
@@ -156,4 +160,4 @@ def forecast(settings: Settings) -> None:
     elif follow and output:
         _follow(model, settings, output, start)
     else:
-        _forecast_once(model, reader, output, start, end)
+        _forecast_once(model, reader, output, start, end, settings.get("warm_up"))

@@ -10,17 +10,20 @@ from torch import Tensor
 
 from solarnets.batch import QUANTILE_COLUMNS
 from solarnets.datamodules.horizons import in_nanoseconds
-from solarnets.datamodules.readers.interface import DAY
+from solarnets.datamodules.readers.interface import DAY, SECOND
 from solarnets.datamodules.splits import solar_day, solar_time_offset
 from solarnets.datamodules.windows import Windows
 from solarnets.deploy.exported import Exported
 from solarnets.deploy.feed import Feed, model_clear_sky
+from solarnets.predictors.ceiling import ceiling_for
 from solarnets.solar.index import MIN_ELEVATION
-from solarnets.solar.site import utc_index
+from solarnets.solar.site import Site, sun_angles, utc_index
 
 # Forecasts are held as ``(issue, horizon, statistic)``, with these statistics. A model of maps has only the first.
 _STATISTICS = ("forecast", *QUANTILE_COLUMNS)
 _MEAN = 0
+_WARM_UP_DAYS = 21  # of a table, by default: four times the conformal correction's memory
+_RUN_LENGTH = 256  # steps in one call; running sums cost the square of it
 
 
 class Step(NamedTuple):
@@ -60,15 +63,33 @@ class Stream:
         self.cursor = 0
         self.written = 0
         self.last: Step | None = None
+        self._takes_runs = hasattr(model.module, "run") and not self.layout.cameras
 
-    def begin(self, start: int) -> None:
-        """Give rows from ``start`` on. A model with a state is first fed that whole solar day."""
-        longitude = self.layout.site["longitude"] or 0.0
-        day = int(solar_day(np.array(start), longitude))
-        midnight = day * DAY - solar_time_offset(longitude)
-        first_fed = midnight if self.state else start
-        self.cursor = first_fed - 1
+    def begin(self, start: int, warm_up: float | None = None) -> None:
+        """Give rows from ``start`` on. A model with a state is first fed that whole solar day, and some before it.
+
+        Args:
+            start: The first issue time that is wanted.
+            warm_up: How many days before. By default it is 21 for a model with the conformal correction and without
+                frames, which take long, and else none. The days on which the model was fitted are left out, since
+                it does too well on them.
+        """
+        if warm_up is None:
+            learns_over_days = "conformal_counts" in self.state
+            warm_up = _WARM_UP_DAYS if learns_over_days and self._takes_runs else 0
+        today = self._midnight(start)
+        first_fed = today - round(warm_up * DAY)
+        if fitted := self.model.metadata["operation"].get("fitted"):
+            first_unseen = self._midnight(fitted[-1]) + DAY
+            first_fed = min(max(first_fed, first_unseen), today)
+        self.cursor = (first_fed if self.state else start) - 1
         self.written = start - 1
+
+    def _midnight(self, time: int) -> int:
+        """The start of the solar day of ``time``."""
+        longitude = self.layout.site["longitude"] or 0.0
+        day = int(solar_day(np.array(time), longitude))
+        return day * DAY - solar_time_offset(longitude)
 
     def advance(self, feed: Feed, until: int, settled: int) -> Iterator[pd.DataFrame]:
         """Forecast at the issue times after the cursor.
@@ -82,7 +103,8 @@ class Stream:
             The new rows of the output, in parts. The cursor has moved past a part by the time that it is given.
         """
         for span in feed.spans(self.cursor, until, settled):
-            table = self._forecasts(feed, span.windows, span.rows) if len(span.rows) else None
+            rows = self._needed(span.windows, span.rows)
+            table = self._forecasts(feed, span.windows, rows) if len(rows) else None
             written_before = pd.Timestamp(self.written, tz="UTC")
             self.cursor = max(self.cursor, span.reached)
             self.written = max(self.written, self.cursor)
@@ -98,8 +120,14 @@ class Stream:
         unknown = np.full_like(clear, np.nan)
         if self.layout.target == "map":
             return self._table(time, {"cover": unknown}, status)
-        fallback = self._fallback(clear, persistence=unknown)
+        fallback = self._fallback(time, clear, persistence=unknown)
         return self._irradiance_table(time, fallback, unknown, clear, status)
+
+    def _needed(self, windows: Windows, rows: np.ndarray) -> np.ndarray:
+        """Without the nights of the warm-up days, which teach nothing."""
+        is_wanted = windows.time[rows] >= self._midnight(self.written + 1)
+        is_daytime = windows.sun[rows, 0] > 0
+        return rows[is_wanted | is_daytime]
 
     def _forecasts(self, feed: Feed, windows: Windows, rows: np.ndarray) -> pd.DataFrame:
         """The output for these windows, with the fallback wherever the model's own forecast cannot be used."""
@@ -120,7 +148,8 @@ class Stream:
         has_inputs = np.isin(status, ["ok", "no_frame"])
         usable = has_inputs[:, None] & is_finite
         persistence = _smart_persistence(inputs, clear)
-        forecasts = np.where(usable[..., None], forecasts, self._fallback(clear, persistence))
+        if not usable.all():
+            forecasts = np.where(usable[..., None], forecasts, self._fallback(time, clear, persistence))
         return self._irradiance_table(time, forecasts, persistence, clear, status)
 
     def _lacks_frame(self, windows: Windows, time: np.ndarray) -> np.ndarray:
@@ -146,13 +175,23 @@ class Stream:
         """The model's forecasts, ``(issue, horizon, statistic)``; NaN where it cannot run."""
         shape = (len(can_run), len(self.layout.horizons), len(_STATISTICS))
         forecasts = np.full(shape, np.nan, "float32")
-        for row in np.flatnonzero(can_run):  # each step needs the state of the one before
+        in_runs = len(can_run) - 1 if self._takes_runs else 0  # the last is a step of its own, which sets ``last``
+        for first in range(0, in_runs, _RUN_LENGTH):
+            run = slice(first, min(first + _RUN_LENGTH, in_runs))
+            forecasts[run] = self._run({name: value[None, run] for name, value in inputs.items()})
+        for row in in_runs + np.flatnonzero(can_run[in_runs:]):  # each step needs the state of the one before
             own_inputs = {name: value[row : row + 1] for name, value in inputs.items()}
             self.last = Step(own_inputs, self.state)
             with torch.jit.optimized_execution(False):  # the optimiser costs seconds, and gains little at batch 1
                 answer, self.state = self.model.module.step(own_inputs, self.state)
             forecasts[row] = self._statistics(answer)
         return forecasts
+
+    def _run(self, inputs: dict[str, Tensor]) -> Tensor:
+        """Feed many steps in one call. Returns their forecasts, ``(issue, horizon, statistic)``."""
+        with torch.jit.optimized_execution(False):
+            (mean, quantiles, _), self.state = self.model.module.run(inputs, self.state)
+        return torch.cat([mean[0, ..., None], quantiles[0]], 2)
 
     def _statistics(self, answer: tuple[Tensor, ...]) -> Tensor:
         """One stream's answer as ``(horizon, statistic)``. For a model of maps it is the cloud cover alone."""
@@ -162,12 +201,19 @@ class Stream:
         mean, quantiles, *_ = answer
         return torch.cat([mean[0, :, None], quantiles[0]], 1)
 
-    def _fallback(self, clear: np.ndarray, persistence: np.ndarray) -> np.ndarray:
+    def _fallback(self, time: np.ndarray, clear: np.ndarray, persistence: np.ndarray) -> np.ndarray:
         """The climate's forecast, ``(issue, horizon, statistic)``, with smart persistence as its mean where known."""
         forecasts = clear[..., None] * self.climate
         is_known = ~np.isnan(persistence)
         forecasts[is_known, _MEAN] = persistence[is_known].clip(min=0)
-        return forecasts
+        return np.minimum(forecasts, self._ceiling(time, clear)[..., None])
+
+    def _ceiling(self, time: np.ndarray, clear: np.ndarray) -> np.ndarray:
+        """The most that the sky or the plant can give at each horizon, ``(issue, horizon)``."""
+        to_middle = 0 if self.layout.cameras else round(self.layout.interval * SECOND) // 2
+        sun = sun_angles(time - to_middle, Site(**self.layout.site)).astype("float32")
+        inputs = {"time": time, "sun": sun, "clear_sky": clear}
+        return ceiling_for(self.layout)({name: torch.tensor(values) for name, values in inputs.items()}).numpy()
 
     def _irradiance_table(
         self, time: np.ndarray, forecasts: np.ndarray, persistence: np.ndarray, clear: np.ndarray, status: np.ndarray

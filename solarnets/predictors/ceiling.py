@@ -86,7 +86,7 @@ class SkyCeiling(Ceiling):
 
     def forward(self, inputs: dict[str, Tensor]) -> Tensor:
         sun = inputs["sun"]
-        latitude = inputs["latitude"] if "latitude" in inputs else torch.full_like(sun[..., 0], self.latitude)  # noqa: SIM401
+        latitude = inputs["latitude"] if "latitude" in inputs else torch.full_like(sun[..., 0], self.latitude)
         height = (self._later_height(sun, latitude) - self.height_margin).clamp(min=0.0)
         season = self._season(inputs["time"])[..., None]
         return self.factor * season * height**self.exponent + self.offset

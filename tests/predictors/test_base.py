@@ -61,3 +61,12 @@ def test_an_index_is_scaled_by_its_horizons_clear_sky_and_is_never_negative():
 def test_a_missing_camera_names_the_reader_that_has_one():
     with pytest.raises(InputError, match="data=sky_images"):
         camera_of(Layout("ghi"), "images")
+
+
+def test_a_run_gives_the_numbers_of_its_steps():
+    predictor = Counting()
+    measured = torch.tensor([[500.0, 400, 300], [100, 200, 300]])
+    inputs = {"time": torch.ones(2, 3).long(), "history": measured[..., None], "clear_sky": torch.ones(2, 3, 1)}
+    forecast, state = torch.jit.script(predictor).run(inputs, predictor.initial_state(2))
+    assert forecast.mean[..., 0].tolist() == [[500, 401, 302], [100, 201, 302]]
+    assert state["steps"].tolist() == [[3], [3]]

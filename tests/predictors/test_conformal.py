@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from solarnets.batch import QUANTILE_LEVELS, Layout
 from solarnets.datamodules.readers.interface import DAY, MINUTE
+from solarnets.datamodules.timeline import Timeline
 from solarnets.errors import InputError
-from solarnets.predictors.conformal import Conformal
+from solarnets.predictors.conformal import TAIL_LEVELS, Conformal
 from tests.probes import NORMAL_QUANTILES, Counting
+from tests.records import at
 
 HORIZONS = [2, 5]
 LAYOUT = Layout("ghi", horizons=[2.0, 5.0], step=60.0, history=3)
@@ -137,3 +141,49 @@ def test_forecasts_that_could_not_be_made_teach_nothing():
     inputs, quantiles = forecasts_with_errors(10 * torch.randn(ROWS, 2))
     quantiles[:-1] = torch.nan
     torch.testing.assert_close(run(inputs, quantiles)[-1], quantiles[-1], atol=0.05, rtol=0)
+
+
+def counts_after(conformal, inputs, quantiles, length):
+    """How many outcomes fell in each bin, by horizon, when the stream is fed ``length`` steps at a time."""
+    state = conformal.initial_state(1)
+    for rows in torch.arange(len(quantiles)).split(length):
+        part = {name: value[None, rows] for name, value in inputs.items()}
+        _, state = conformal(part, quantiles[None, rows], 0 * part["time"], state)
+    return state["conformal_counts"].view(len(HORIZONS), -1).round()
+
+
+@given(
+    offset_s=st.integers(0, 59),
+    frame_step_s=st.sampled_from([7, 15, 20, 45, 60, 90, 150]),
+    missing=st.sets(st.integers(1, 38), max_size=12),
+    length=st.sampled_from([1, 13, 1000]),
+)
+def test_a_forecast_is_verified_against_the_row_that_scores_it_or_not_at_all(offset_s, frame_step_s, missing, length):
+    """Each forecast's median is just under its scoring row's value, and the rows' values lie far apart."""
+    rows = at(sorted(set(range(40)) - missing))
+    values = 1000.0 + 100 * np.arange(len(rows), dtype="float32")
+    issue = np.arange(rows[0] + offset_s * 10**9, rows[-1], frame_step_s * 10**9)
+    timeline = Timeline(rows, MINUTE, max_gap=3)
+    current = timeline.current(issue, MINUTE)
+    valid = issue[:, None] + MINUTE * np.array(HORIZONS)
+    target = timeline.ahead(current, valid)
+    past = timeline.behind(current, np.arange(12)[::-1])
+    inputs = {
+        "time": issue,
+        "history": np.where(past >= 0, values[past], np.nan).astype("float32"),
+        "history_time": np.where(past >= 0, rows[past], 0),
+    }
+    median = np.where(target >= 0, values[target] - 0.01, 5.0)  # a forecast that is not scored would land in a tail
+    median[current < 0] = np.nan
+    quantiles = torch.tensor(median, dtype=torch.float32)[..., None] + NORMAL_QUANTILES
+    cameras = {"images": {"step": float(frame_step_s)}}
+    conformal = Conformal(Layout("ghi", horizons=HORIZONS, step=60.0, history=12, cameras=cameras), 1, memory=1e6)
+    inputs = {name: torch.tensor(value) for name, value in inputs.items()}
+    counts = counts_after(conformal, inputs, quantiles, length)
+
+    above_median = len(TAIL_LEVELS) + QUANTILE_LEVELS.index(0.5)
+    assert counts.sum() == counts[:, above_median].sum()
+    assert torch.equal(counts, counts_after(conformal, inputs, quantiles, 1000))
+    if not missing:
+        is_shown = (target >= 0) & (valid <= rows[current[-1]])
+        assert counts[:, above_median].tolist() == is_shown.sum(0).tolist()

@@ -45,7 +45,7 @@ def build_model(config: ModelConfig, layout: Layout) -> Model:
             f"The model cannot be built ({error}). Check its settings, and that it suits experiment=."
         ) from error
     if isinstance(model.predictor, Predictor):
-        model.predictor.ceiling = ceiling_for(layout)
+        model.predictor.physical_limit = ceiling_for(layout)
     if conformal := config.get("conformal"):
         if not isinstance(model.predictor, Predictor):
             raise InputError("This model gives no quantiles to correct. Use conformal.enabled=false.")

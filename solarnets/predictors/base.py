@@ -130,14 +130,14 @@ class Predictor(nn.Module):
     Attributes:
         sky_names: The sky conditions that it tells apart.
         correction: Adjusts the quantiles by how earlier forecasts turned out.
-        ceiling: What no mean or quantile exceeds.
+        physical_limit: What no mean or quantile exceeds.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.sky_names = list(STATION_SKY_CONDITIONS)
         self.correction = Correction()
-        self.ceiling = Ceiling()
+        self.physical_limit = Ceiling()
 
     def own_state(self, batch: int) -> dict[str, Tensor]:
         """The initial state that :meth:`predict` needs."""
@@ -176,7 +176,7 @@ class Predictor(nn.Module):
             The forecast to issue, and the correction's state after the last step.
         """
         quantiles, correction_state = self.correction(inputs, raw.quantiles, raw.sky, state)
-        highest = self.ceiling(inputs)
+        highest = self.physical_limit(inputs)
         issued = Forecast(raw.mean.minimum(highest), quantiles.minimum(highest[..., None]), raw.sky)
         return issued, correction_state
 

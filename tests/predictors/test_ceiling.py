@@ -40,7 +40,7 @@ def test_probability_piles_up_at_the_ac_limit(own, limits):
     predictor = Counting()
     inputs = {"time": torch.ones(2).long(), "history": torch.full((2, 1), 500.0), "clear_sky": torch.ones(2, 1), **own}
     free, _ = predictor.step(inputs, predictor.initial_state(2))
-    predictor.ceiling = ceiling_for(Layout("power", site={"ac_limit": 505}))
+    predictor.physical_limit = ceiling_for(Layout("power", site={"ac_limit": 505}))
     held, _ = torch.jit.script(predictor).step(inputs, predictor.initial_state(2))
     limits = torch.tensor(limits)[:, None]
     assert torch.equal(held.mean, free.mean.minimum(limits))

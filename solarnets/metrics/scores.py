@@ -51,10 +51,11 @@ class HorizonScores(TypedDict):
 
 
 class Bootstrap(TypedDict):
-    """How many blocks of time were resampled for the skill's interval, and how long each is."""
+    """How many blocks of time there are for the skill's interval, how long each is, and whether they are too few."""
 
     blocks: int
     block_minutes: float
+    too_few: NotRequired[bool]
 
 
 class TableScores(TypedDict):
@@ -67,7 +68,7 @@ class TableScores(TypedDict):
         macro_rmae: The mean of the sky conditions' rMAE, in which a rare sky counts as much as a common one.
         macro_rrmse: The mean of the sky conditions' rRMSE.
         skill: The mean of the horizons' RMSE skill.
-        skill_interval: The lower and upper end of its 95 % interval.
+        skill_interval: The lower and upper end of its 95 % interval, which are ``None`` if the blocks are too few.
         crps_skill: The mean of the horizons' CRPS skill.
         bootstrap: The blocks behind the intervals.
         horizons: The scores by horizon.

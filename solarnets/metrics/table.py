@@ -23,8 +23,12 @@ from solarnets.metrics.scores import (
     horizon_key,
 )
 
-LONG_RECORD = 10  # days from which a bootstrap block is a day
-BLOCK_HORIZONS = 4  # in a shorter record a block is this many of the longest horizon, so that few forecasts span two
+FEWEST_BLOCKS = 10  # for a bootstrap; with fewer, its 95 % interval holds the truth under nine times in ten
+LONG_RECORD = FEWEST_BLOCKS  # days from which a bootstrap block is whole days
+BLOCK_HORIZONS = 4  # a block is at least this many of the longest horizon, so that few forecasts span two
+_SLIVER = 0.25  # a block with less than this share of the usual rows does not count towards the fewest
+_MOST_CORRELATION = 0.3  # between neighbouring blocks; chance alone often gives nearly as much among a dozen
+_SHARE_DECIMALS = 12  # beyond which two shares differ by rounding alone
 _SHORTEST_BLOCK_MINUTES = 30.0  # errors stay correlated for a while, however short the horizon
 _MINUTES_PER_DAY = 1440.0
 _MINUTES_PER_DEGREE = 4  # of longitude, as the Earth turns
@@ -47,11 +51,19 @@ class _RelativeErrors(NamedTuple):
 
 
 class _Blocks(NamedTuple):
-    """The blocks of time that the bootstrap resamples: each row's, ``(n,)``, how many there are, and their length."""
+    """The blocks of time that the bootstrap resamples.
+
+    Attributes:
+        of_row: Each row's, ``(n,)``.
+        total: How many there are.
+        minutes: Their length.
+        enough: Whether they are enough for an interval.
+    """
 
     of_row: Tensor
     total: int
     minutes: float
+    enough: bool
 
 
 def plain(value: object) -> Any:
@@ -98,7 +110,7 @@ def score_table(table: pd.DataFrame, width_scale: float = 1000.0, longitude: flo
         skill=plain(scores["skill"].mean()),
         skill_interval=plain(intervals["mean_skill_interval"]),
         crps_skill=plain(scores["crps_skill"].mean()),
-        bootstrap=Bootstrap(blocks=blocks.total, block_minutes=blocks.minutes),
+        bootstrap=Bootstrap(blocks=blocks.total, block_minutes=blocks.minutes, too_few=not blocks.enough),
         horizons=_keyed_by_horizon(scores, horizons),
         sky=by_sky,
     )
@@ -165,24 +177,47 @@ def _macro_errors(table: pd.DataFrame) -> _RelativeErrors:
     return _RelativeErrors(rmae=plain(float(means["rmae"])), rrmse=plain(float(means["rrmse"])))
 
 
+def _cut(solar_minutes: np.ndarray, block_minutes: float) -> _Blocks:
+    """The issue times in blocks of this length."""
+    _, block_of_row, rows = np.unique(solar_minutes // block_minutes, return_inverse=True, return_counts=True)
+    filled = np.count_nonzero(rows >= _SLIVER * np.median(rows))
+    return _Blocks(torch.tensor(block_of_row), len(rows), float(block_minutes), enough=bool(filled >= FEWEST_BLOCKS))
+
+
+def _neighbour_correlation(table: pd.DataFrame, blocks: _Blocks) -> float:
+    """The correlation between what one block and the next add to the skill. NaN if none adds anything."""
+    forecast, observed, reference = _forecasts(table)
+    squared_errors = torch.stack([forecast - observed, reference - observed], 1).square().nan_to_num()
+    by_block = squared_errors.new_zeros(blocks.total, 2).index_add_(0, blocks.of_row, squared_errors)
+    own_share, reference_share = (by_block / by_block.sum(0)).T
+    gain = (reference_share - own_share).round(decimals=_SHARE_DECIMALS)  # its mean is 0
+    return float(gain[1:] @ gain[:-1] / (gain @ gain))
+
+
 def _bootstrap_blocks(table: pd.DataFrame, longest_horizon: float, longitude: float) -> _Blocks:
-    """Cut the issue times into local days or, if there are too few days to resample, into shorter blocks."""
+    """Cut the issue times into local days or, if there are too few days to resample, into shorter blocks.
+
+    Blocks whose errors resemble their neighbours' are doubled in length, until they do not or too few are left.
+    """
     utc_minutes = pd.DatetimeIndex(table["issue_time"]).as_unit("s").asi8 / 60
     solar_minutes = utc_minutes + _MINUTES_PER_DEGREE * longitude
-    days = np.unique(solar_minutes // _MINUTES_PER_DAY)
-    if len(days) >= LONG_RECORD:
-        block_minutes = _MINUTES_PER_DAY
-    else:
-        block_minutes = max(_SHORTEST_BLOCK_MINUTES, BLOCK_HORIZONS * longest_horizon)
-    blocks, block_of_row = np.unique(solar_minutes // block_minutes, return_inverse=True)
-    return _Blocks(torch.tensor(block_of_row), len(blocks), float(block_minutes))
+    block_minutes = max(_SHORTEST_BLOCK_MINUTES, BLOCK_HORIZONS * longest_horizon)
+    if _cut(solar_minutes, _MINUTES_PER_DAY).enough:
+        block_minutes = math.ceil(block_minutes / _MINUTES_PER_DAY) * _MINUTES_PER_DAY
+    blocks = _cut(solar_minutes, block_minutes)
+    while blocks.enough and _neighbour_correlation(table, blocks) > _MOST_CORRELATION:
+        blocks = _cut(solar_minutes, 2 * blocks.minutes)
+    return blocks
 
 
 def _skill_intervals(table: pd.DataFrame, horizons: np.ndarray, blocks: _Blocks) -> dict[str, Tensor]:
-    """The intervals of each horizon's skill and of their mean, as :class:`SkillInterval` names them."""
+    """The intervals of each horizon's skill and of their mean, as :class:`SkillInterval` names them, or NaN."""
     metric = SkillInterval(len(horizons), blocks.total)
     group = _horizon_numbers(table, horizons)
-    return metric(*_forecasts(table), group, blocks.of_row)
+    intervals = metric(*_forecasts(table), group, blocks.of_row)
+    if blocks.enough:
+        return intervals
+    return {name: torch.full_like(ends, torch.nan) for name, ends in intervals.items()}
 
 
 def member_scores(table: pd.DataFrame) -> MemberScores:

@@ -12,10 +12,19 @@ from matplotlib.figure import Figure
 
 from solarnets.batch import Layout
 from solarnets.files import write_text
-from solarnets.metrics.table import LONG_RECORD
+from solarnets.metrics.table import FEWEST_BLOCKS, LONG_RECORD
 from solarnets.report.fields import plot_members
 from solarnets.report.plots import forecast_figures
-from solarnets.report.tables import Scores, Table, detail_tables, headline_tables, reference_name, titled
+from solarnets.report.tables import (
+    TOO_FEW_BLOCKS,
+    Scores,
+    Table,
+    detail_tables,
+    has_too_few_blocks,
+    headline_tables,
+    reference_name,
+    titled,
+)
 
 _DPI = 130
 _MINUTES_PER_DAY = 1440
@@ -57,17 +66,25 @@ def write_page(
     write_text(path, page)
 
 
+def _how_sure(metrics: Scores) -> str:
+    """Where the skill's interval comes from, or why there is none."""
+    count = metrics["bootstrap"]["blocks"]
+    minutes = metrics["bootstrap"]["block_minutes"]
+    if has_too_few_blocks(metrics):
+        needed = f"{FEWEST_BLOCKS} well-filled blocks of {minutes:g} minutes"
+        return f"The test has {TOO_FEW_BLOCKS}: that takes {needed}, and its rows fall into {count}."
+    return f"Its interval resamples {count} blocks of {minutes:g} minutes."
+
+
 def _what_was_tested(metrics: Scores, predictions: pd.DataFrame) -> str:
     sentences = [f"{metrics['rows']} test rows of {metrics['target']} from {metrics['source']}."]
     if "issue_time" in predictions:
         first = predictions["issue_time"].iloc[0]
         last = predictions["issue_time"].iloc[-1]
         sentences.append(f"They were issued from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC.")
-    if bootstrap := metrics.get("bootstrap"):
-        sentences.append(
-            f"Skill is 1 - RMSE / RMSE of {reference_name(metrics)}; its interval resamples {bootstrap['blocks']} "
-            f"blocks of {bootstrap['block_minutes']:g} minutes."
-        )
+    if "bootstrap" in metrics:
+        sentences.append(f"Skill is 1 - RMSE / RMSE of {reference_name(metrics)}.")
+        sentences.append(_how_sure(metrics))
     return " ".join(sentences)
 
 
@@ -75,6 +92,8 @@ def _caveats(metrics: Scores) -> list[str]:
     """Why the scores may not hold elsewhere."""
     if metrics["simulated"]:
         return ["The data is simulated. These scores show that the chain works, and say nothing of a real sky."]
+    if has_too_few_blocks(metrics):
+        return ["Other weather may score very differently."]
     bootstrap = metrics.get("bootstrap")
     if bootstrap and bootstrap["block_minutes"] < _MINUTES_PER_DAY:  # a long record is resampled by whole days
         return [f"The test has fewer than {LONG_RECORD} days, so other weather may score far outside the intervals."]

@@ -11,7 +11,7 @@ from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure
 
 from solarnets.batch import QUANTILE_LEVELS, Layout
-from solarnets.report.tables import Scores, spoken, spoken_unit, titled
+from solarnets.report.tables import TOO_FEW_BLOCKS, Scores, has_too_few_blocks, spoken, spoken_unit, titled
 
 BLUE = "#1769aa"  # the model
 GREY = "#6b6b6b"
@@ -69,7 +69,8 @@ def _draw_skill(panels: _SkillPanels, scores: Scores, label: str, colour: str) -
     rmse_skill = 100 * per_horizon(scores, "skill").values
     crps_skill = 100 * per_horizon(scores, "crps_skill").values
     crps = per_horizon(scores, "crps").values
-    panels.rmse_skill.fill_between(minutes, lower, upper, color=colour, alpha=0.15, linewidth=1)
+    if not has_too_few_blocks(scores):
+        panels.rmse_skill.fill_between(minutes, lower, upper, color=colour, alpha=0.15, linewidth=1)
     panels.rmse_skill.plot(minutes, rmse_skill, "o-", color=colour, label=label)
     panels.crps_skill.plot(minutes, crps_skill, "o-", color=colour, label=label)
     panels.crps.plot(minutes, crps, "o-", color=colour)
@@ -84,7 +85,11 @@ def plot_skill(metrics: Scores) -> Figure:
     for name, scores in metrics["baselines"].items():
         _draw_skill(panels, scores, spoken(name), next(colours))
 
-    panels.rmse_skill.set_ylabel("RMSE skill, % (95 % interval)")
+    if has_too_few_blocks(metrics):
+        panels.rmse_skill.set_ylabel("RMSE skill, %")
+        panels.rmse_skill.set_title(TOO_FEW_BLOCKS.capitalize(), fontsize="small", color=BLUE)
+    else:
+        panels.rmse_skill.set_ylabel("RMSE skill, % (95 % interval)")
     panels.crps_skill.set_ylabel("CRPS skill, %")
     panels.crps.set_ylabel(f"CRPS, {spoken_unit(metrics['unit'])}")
     for axes in panels:

@@ -7,6 +7,8 @@ Scores = dict[str, Any]  # what metrics.json holds, or a branch of it. Horizons 
 
 MODEL_TABLES = "model_tables"  # the key under which metrics.json holds the tables that the model brought
 
+TOO_FEW_BLOCKS = "too few independent blocks of time for an interval"
+
 _UNDEFINED = "-"
 _NOW = "0"  # the only horizon of an estimate
 _ONE_DECIMAL_FROM = 10  # smaller numbers need two decimals to show three digits
@@ -64,6 +66,11 @@ def _is_estimate(metrics: Scores) -> bool:
 def reference_name(metrics: Scores) -> str:
     """What skill is measured against."""
     return "the cloud-fraction baseline" if _is_estimate(metrics) else "smart persistence"
+
+
+def has_too_few_blocks(scores: Scores) -> bool:
+    """Whether the test is too short for the skill of this model or baseline to have an interval."""
+    return bool(scores.get("bootstrap", {}).get("too_few"))
 
 
 class _Column(NamedTuple):
@@ -142,10 +149,14 @@ def _row_for_each_contender(metrics: Scores, names: Sequence[str]) -> list[list[
 def skill_table(metrics: Scores) -> Table:
     """Skill at each horizon and its mean, beside that of the baselines."""
     title = f"Test skill over smart persistence; RMSE in {spoken_unit(metrics['unit'])}"
-    table = _by_horizon(_titled(title, metrics), metrics["horizons"], _SKILL)
+    names = list(_SKILL)
+    if has_too_few_blocks(metrics):
+        names.remove("skill_interval")
+        title += f"; {TOO_FEW_BLOCKS}"
+    table = _by_horizon(_titled(title, metrics), metrics["horizons"], names)
 
     averaged = ("skill", "skill_interval", "crps_skill")
-    means = [_COLUMNS[name].text(metrics[name]) if name in averaged else "" for name in _SKILL]
+    means = [_COLUMNS[name].text(metrics[name]) if name in averaged else "" for name in names]
     table.rows.append(["mean", *means])
 
     for name, baseline in metrics["baselines"].items():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
+from scipy import signal, stats
 
 from solarnets.metrics.table import member_scores, plain, score_table
 from tests.predictions import known_predictions
@@ -81,3 +81,36 @@ def test_crps_skill_is_over_the_absolute_error_of_persistence():
 @pytest.mark.parametrize(("clear_sky", "ramps"), [(900.0, 0), (250.0, 16)])
 def test_a_ramp_is_a_change_relative_to_the_clear_sky(clear_sky, ramps):
     assert score_table(known_predictions().assign(clear_sky=clear_sky))["horizons"]["3"]["ramps"] == ramps
+
+
+def minute_rows(error, horizon=3.0):
+    """Forecasts with these errors, one each minute, beside a persistence that is always 40 off."""
+    first = known_predictions().iloc[[0] * len(error)].reset_index(drop=True)
+    issued = first["issue_time"] + pd.to_timedelta(first.index, unit="min")
+    return first.assign(issue_time=issued, horizon_min=horizon, forecast=first["observed"] + error)
+
+
+@pytest.mark.parametrize(
+    ("minutes", "horizon", "too_few"), [(60, 3, True), (272, 3, True), (360, 3, False), (360, 30, True)]
+)
+def test_an_interval_takes_ten_filled_blocks_that_are_long_against_the_horizon(minutes, horizon, too_few):
+    scores = score_table(minute_rows(np.random.default_rng(0).normal(0, 30, minutes), horizon))
+    assert scores["bootstrap"]["too_few"] is too_few
+    assert scores["skill"] == pytest.approx(0.25, abs=0.1)
+    for part in (scores, *scores["horizons"].values()):
+        assert (part["skill_interval"] == [None, None]) == too_few
+
+
+def test_slow_errors_get_longer_blocks_whose_interval_holds_the_true_skill():
+    memory = 0.99  # from one minute to the next, so errors last for far longer than the shortest block
+    noise = np.random.default_rng(0).normal(0, 30 * np.sqrt(1 - memory**2), (30, 6500))
+    errors = signal.lfilter([1], [1, -memory], noise)[:, 500:]
+    found = [score_table(minute_rows(error)) for error in errors]
+    assert min(scores["bootstrap"]["block_minutes"] for scores in found) > 30
+    intervals = [scores["skill_interval"] for scores in found if not scores["bootstrap"]["too_few"]]
+    assert len(intervals) >= 25
+    assert np.mean([low < 0.25 < high for low, high in intervals]) >= 0.85
+
+
+def test_a_drift_through_the_whole_test_leaves_too_few_blocks():
+    assert score_table(minute_rows(np.linspace(0, 60, 600)))["bootstrap"]["too_few"]

@@ -22,6 +22,18 @@ def _rows_line(store: "Store") -> str:
     return f"{len(time)} {kind} every {info.step / SECOND:g} s, {span}, at {site}"
 
 
+def _frames_name(view: str, store: "Store") -> str:
+    """What the user calls the frames that are stored under the name ``view``."""
+    from solarnets.datamodules.frames import camera_of_view, views_of
+
+    if camera_of_view(view) != "images":
+        return f"{view.replace('_', ' ')} frames"
+    views = views_of(store, "images")
+    if len(views) == 1:
+        return "all-sky frames"
+    return f"all-sky frames (camera {views.index(view) + 1})"
+
+
 def _values_lines(store: "Store") -> list[str]:
     """The level of the measurements, and where their picture was written."""
     import numpy as np
@@ -53,7 +65,7 @@ def run(config: DictConfig) -> None:
     is_timed = "time" in store.series
     show(f"The store is {store.path}", *store.info.details.get("read_as", []))
     for name, time in store.frame_times.items():
-        show(f"{len(time)} {name} frames of {store.frame_shapes[name]}")
+        show(f"{len(time)} {_frames_name(name, store)} of {store.frame_shapes[name]}")
     if is_timed:
         show(_rows_line(store), *_values_lines(store))
     show(*store.info.notes)

@@ -16,6 +16,7 @@ from solarnets.report.tables import Table
 
 FAILURE_FILE = "error.txt"  # what a failed trial leaves instead of its scores: its overrides as JSON, then the error
 
+_NULLABLE = {"rows": "Int64", "simulated": "boolean"}  # types that stay as they are beside a failed run's gap
 _LEAD = "Runs are ranked by their validation objective. Choosing by a test score would flatter it."
 
 
@@ -111,7 +112,7 @@ def _objective(entry: _Entry) -> float:
 def _board(entries: list[_Entry]) -> pd.DataFrame:
     """The table of ``leaderboard.csv``, without the columns that no run has."""
     board = pd.DataFrame(entries).drop(columns="overrides").dropna(axis=1, how="all")
-    board = board.convert_dtypes(convert_floating=False, convert_string=False)  # counts stay whole beside a gap
+    board = board.astype({name: kind for name, kind in _NULLABLE.items() if name in board})
     board.insert(0, "settings", board.pop("settings"))
     return board
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from solarnets import _moved
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _moved.install()
 

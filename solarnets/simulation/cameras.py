@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from solarnets.simulation.instruments import LOWEST_EXPONENT, pyranometer_index
+from solarnets.simulation.instruments import LOWEST_EXPONENT, as_measured, pyranometer_index
 from solarnets.simulation.scenario import Scenario
 from solarnets.simulation.sky import Sky, sun_direction
 from solarnets.solar.clear_sky import clear_sky
@@ -113,7 +113,7 @@ def fisheye_frames(
     angles = _pixel_angles(north)
     rays = sun_direction(angles.view(-1, 2)).view(1, SIZE, SIZE, 3)
     rays = rays.expand(len(seconds), -1, -1, -1)
-    depth = sky.along(rays, seconds, position)
+    depth = sky.through(rays, seconds, position)
     air_mass = 1 / rays[..., 2].clamp(min=_LOWEST_RAY)
     from_sun = _degrees_from_sun(rays, sun)
 
@@ -143,7 +143,8 @@ def save_pictures(pictures: Tensor, paths: list[Path]) -> None:
 
 def _record_day(site: Scenario, root: Path, day: int) -> pd.DataFrame:
     """Write every camera's frames of a day, and return the table of the pyranometers beside them."""
-    sky = Sky(site.layer(day))
+    sky = site.sky(day)
+    generator = torch.Generator().manual_seed(sky.layer.seed)
     clock = site.clock(day, _FRAME_STEP)
     ghi_clear = clear_sky(clock.time, site.place)
     names = picture_names(clock.time)
@@ -152,7 +153,7 @@ def _record_day(site: Scenario, root: Path, day: int) -> pd.DataFrame:
         position = (east, north)
         index = pyranometer_index(sky, clock.sun, clock.seconds, position)
         column = "ghi" if len(site.cameras) == 1 else f"ghi{number}"
-        table[column] = index.numpy() * ghi_clear
+        table[column] = as_measured(index, sky, generator).numpy() * ghi_clear
 
         camera_north = NORTHS[(number - 1) % len(NORTHS)]
         view = fisheye_frames(sky, clock.sun, clock.seconds, position, camera_north)
@@ -171,7 +172,7 @@ def write_masks(site: Scenario, root: Path) -> None:
     """Write ``images/`` and ``masks/``, every ten minutes. Cloud is white, sky is grey and the rest is black."""
     for day in site.each_day():
         clock = site.clock(day, _MASK_STEP)
-        view = fisheye_frames(Sky(site.layer(day)), clock.sun, clock.seconds)
+        view = fisheye_frames(site.sky(day), clock.sun, clock.seconds)
         masks = torch.where(view.cloud, _MASK_CLOUD, _MASK_SKY)
         masks = torch.where(view.sky, masks, 0).byte()
         names = [f"{day:03}_{number:03}.png" for number in range(len(masks))]

@@ -11,14 +11,13 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from solarnets.simulation.instruments import infrared_frames, pyranometer_index, window_stains
+from solarnets.simulation.instruments import as_measured, infrared_frames, pyranometer_index, window_stains
 from solarnets.simulation.scenario import NS_PER_SECOND, Clock, Scenario
 from solarnets.simulation.sky import CloudLayer, Sky
 from solarnets.solar.clear_sky import clear_sky
 
 SAMPLES_PER_FRAME = 15  # of the pyranometer, which reads once a second
 
-_INDEX_NOISE = 0.003  # of the pyranometer, as a share of clear sky
 _PRESSURE = 760.0  # mmHg; the Girasol station reduces it to sea level
 _WIND_SPEED = 2.0  # m/s, at the ground
 _VAPOUR_GROWTH = 0.06  # of the logarithm of the saturation vapour pressure, per K
@@ -43,12 +42,11 @@ def write_girasol(site: Scenario, root: Path) -> None:
 
 
 def _write_day(site: Scenario, root: Path, day: int) -> None:
-    sky = Sky(site.layer(day))
+    sky = site.sky(day)
     clock = site.clock(day, step=1)
     generator = torch.Generator().manual_seed(sky.layer.seed)
 
-    noise = _INDEX_NOISE * torch.randn(len(clock.time), generator=generator)
-    index = pyranometer_index(sky, clock.sun, clock.seconds) + noise
+    index = as_measured(pyranometer_index(sky, clock.sun, clock.seconds), sky, generator)
     ghi = index.numpy() * clear_sky(clock.time, site.place)
     weather = _draw_weather(sky.layer, clock, generator)
 

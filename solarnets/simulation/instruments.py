@@ -20,13 +20,16 @@ LOWEST_EXPONENT = -30  # smaller exponentials add nothing, and denormal numbers 
 _EXTINCTION = 0.5  # of a ray, for each unit of optical depth along it
 _LOWEST_SUN = 0.05  # the sine of its elevation; it bounds the beam's path through the cloud
 
-# The pyranometer's light, as shares of clear-sky GHI.
-_BEAM_SHARE = 0.85
-_DIFFUSE_SHARE = 0.15
-_SCATTERED_SHARE = 0.45  # if all the cloud overhead were fully bright
-_DARKENING = 0.15  # of a cloud's underside, for each unit of optical depth
-_RING_RADII = (0.4, 1.0)  # in heights of the layer; the cloud overhead is sampled on these rings
-_RING_POINTS = 12
+# The pyranometer's light.
+_BEAM_SHARE = 0.85  # of clear-sky GHI
+_REFLECTION = 0.11  # for each unit of optical depth: 0.75 (1 - g) in the two-stream model, with g = 0.85 for droplets
+_FORWARD_SHARE = 0.4  # of the scattered light, which comes from the cloud around the Sun
+_AUREOLE = 0.25  # the tangent of the angle from the Sun within which that cloud lies
+_AUREOLE_RAYS = 24
+_DOME_RAYS = 64
+_GOLDEN_ANGLE = 2.39996  # radians; a spiral with this turn covers a disc evenly
+_SAMPLE_NOISE = 0.003  # the deviation of a reading, as a share of clear sky
+_HAZE_SPREAD = 0.015  # the deviation of a day's clear sky from the model's
 
 # The clear sky in the infrared.
 _ZERO_CELSIUS = 273.15  # K
@@ -57,25 +60,54 @@ def beam_transmittance(sky: Sky, sun: Tensor, seconds: Tensor, position: tuple[f
         From 0 to 1, ``(time,)``.
     """
     direction = sun_direction(sun)
-    depth = sky.along(direction[:, None], seconds, position)[:, 0]
+    depth = sky.through(direction[:, None], seconds, position)[:, 0]
     up = direction[:, 2].clamp(min=_LOWEST_SUN)
     return (-_EXTINCTION * depth / up).exp()
 
 
-def _scattered_light(sky: Sky, seconds: Tensor, position: tuple[float, float]) -> Tensor:
-    """How bright the cloud on two rings around the zenith is, from 0 for none, ``(time,)``."""
-    bearing = torch.linspace(0, 2 * torch.pi, _RING_POINTS + 1)[:-1]
-    radius = sky.layer.height * torch.tensor(_RING_RADII)[:, None]
-    ring_east = (radius * bearing.sin()).flatten().expand(len(seconds), -1)
-    ring_north = (radius * bearing.cos()).flatten().expand(len(seconds), -1)
-    east, north = position
-    depth = sky.optical_depth(east + ring_east, north + ring_north, seconds)
-    intercepted = 1 - (-depth).exp()
-    return (intercepted / (1 + _DARKENING * depth)).mean(1)
+def _disc(points: int) -> Tensor:
+    """Points spread evenly over the unit disc, ``(point, 2)``."""
+    number = torch.arange(points) + 0.5
+    radius = (number / points).sqrt()
+    bearing = _GOLDEN_ANGLE * number
+    return radius[:, None] * torch.stack([bearing.sin(), bearing.cos()], 1)
+
+
+def _dome_rays(times: int) -> Tensor:
+    """Unit vectors ``(time, ray, 3)``, each for a piece of sky that lights a level sensor equally."""
+    level = _disc(_DOME_RAYS)
+    up = (1 - level.square().sum(1, keepdim=True)).sqrt()
+    return torch.cat([level, up], 1).expand(times, -1, -1)
+
+
+def _axes_across(axis: Tensor) -> tuple[Tensor, Tensor]:
+    """The directions right and down for one who looks along ``axis``, all ``(time, 3)``."""
+    east, north, _ = axis.unbind(1)
+    to_right = normalize(torch.stack([north, -east, torch.zeros_like(east)], 1))
+    return to_right, torch.linalg.cross(axis, to_right)
+
+
+def _aureole_rays(sun: Tensor) -> Tensor:
+    """Unit vectors ``(time, ray, 3)`` around the Sun."""
+    axis = sun_direction(sun)
+    across = torch.stack(_axes_across(axis), 1)
+    return normalize(axis[:, None] + _AUREOLE * _disc(_AUREOLE_RAYS) @ across, dim=2)
+
+
+def _diffuse_light(depth: Tensor, sun: Tensor) -> Tensor:
+    """The diffuse share of clear-sky GHI under the optical depths ``(time, ray)``, as their mean ``(time,)``.
+
+    It is all that a cloud lets through (Bohren 1987), less the beam. Thin cloud thus gives more than blue sky does.
+    """
+    up = sun_direction(sun)[:, 2:].clamp(min=_LOWEST_SUN)
+    transmitted = 1 / (1 + _REFLECTION * depth)
+    exponent = -_EXTINCTION * depth / up
+    beam = _BEAM_SHARE * exponent.clamp(min=LOWEST_EXPONENT).exp()
+    return (transmitted - beam).mean(1)
 
 
 def pyranometer_index(sky: Sky, sun: Tensor, seconds: Tensor, position: tuple[float, float] = (0.0, 0.0)) -> Tensor:
-    """The clear-sky index of GHI: the beam, the blue sky, and light scattered by the cloud overhead.
+    """The clear-sky index of GHI: the beam, and the diffuse light of the whole sky and of the part around the Sun.
 
     Args:
         sky: What is overhead.
@@ -84,11 +116,20 @@ def pyranometer_index(sky: Sky, sun: Tensor, seconds: Tensor, position: tuple[fl
         position: Metres east and north of the site.
 
     Returns:
-        The index, ``(time,)``. It is 1 without clouds, and more when the Sun shines between them.
+        The index, ``(time,)``. It is 1 without clouds, and most when the Sun shines past the edge of one.
     """
     beam = _BEAM_SHARE * beam_transmittance(sky, sun, seconds, position)
-    from_clouds = _SCATTERED_SHARE * _scattered_light(sky, seconds, position)
-    return beam + _DIFFUSE_SHARE + from_clouds
+    from_dome = _diffuse_light(sky.through(_dome_rays(len(seconds)), seconds, position), sun)
+    from_aureole = _diffuse_light(sky.through(_aureole_rays(sun), seconds, position), sun)
+    return beam + torch.lerp(from_dome, from_aureole, _FORWARD_SHARE)
+
+
+def as_measured(index: Tensor, sky: Sky, generator: torch.Generator) -> Tensor:
+    """A true index as it is read: off by the day's haze, which all sensors share, and by each reading's noise."""
+    haze_generator = torch.Generator().manual_seed(sky.layer.seed)
+    haze = 1 + _HAZE_SPREAD * torch.randn((), generator=haze_generator)
+    noise = _SAMPLE_NOISE * torch.randn(index.shape, generator=generator)
+    return haze * index + noise
 
 
 def window_stains(seed: int) -> Tensor:
@@ -118,10 +159,7 @@ def _offsets_from_sun() -> tuple[Tensor, Tensor]:
 def _camera_rays(sun: Tensor) -> Tensor:
     """Where the pixels of a level camera that follows the Sun look, as unit vectors ``(time, height, width, 3)``."""
     axis = sun_direction(sun)
-    east, north, _ = axis.unbind(1)
-    to_right = normalize(torch.stack([north, -east, torch.zeros_like(east)], 1))
-    to_bottom = torch.linalg.cross(axis, to_right)
-
+    to_right, to_bottom = _axes_across(axis)
     right, down = _offsets_from_sun()
     ahead = FOCAL_LENGTH * axis[:, None, None]
     sideways = right[..., None] * to_right[:, None, None]
@@ -144,12 +182,13 @@ def _scene_temperature(sky: Sky, rays: Tensor, seconds: Tensor, weather: Tensor)
     air, dew = kelvin[:, :, None, None].unbind(1)
     up = rays[..., 2]
     air_mass = 1 / up.clamp(min=LEAST_UP)
-    clear = _clear_sky_temperature(air, dew, air_mass)
 
-    cloud = air - LAPSE_RATE * sky.layer.height
-    emissivity = 1 - (-_EXTINCTION * sky.along(rays, seconds) * air_mass).exp()
-    above_horizon = clear + emissivity * (cloud - clear).clamp(min=0.0)
-    return torch.where(up > 0, above_horizon, air)
+    seen = _clear_sky_temperature(air, dew, air_mass)
+    for layer_sky in sky.from_the_top():
+        cloud = air - LAPSE_RATE * layer_sky.layer.height
+        emissivity = 1 - (-_EXTINCTION * layer_sky.along(rays, seconds) * air_mass).exp()
+        seen = seen + emissivity * (cloud - seen).clamp(min=0.0)
+    return torch.where(up > 0, seen, air)
 
 
 def _sun_glare(sky: Sky, sun: Tensor, seconds: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def _true_index(layer: CloudLayer, clock: Clock) -> np.ndarray:
     north, east = torch.meshgrid(across, across, indexing="ij")
     shape = (len(clock.time), SIDE, SIDE)
     depth = Sky(layer).optical_depth(east.expand(shape), north.expand(shape), clock.seconds / STRETCH)
-    index = 0.2 + 0.8 / (1 + 0.6 * depth)  # from 1 without cloud down to 0.2 under the thickest
+    index = 0.2 + 0.8 / (1 + 0.2 * depth)  # from 1 without cloud down to 0.2 under the thickest
     return index.numpy()
 
 

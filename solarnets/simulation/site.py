@@ -13,6 +13,8 @@ from solarnets.simulation.satellite import write_satellite
 from solarnets.simulation.scenario import Scenario
 
 TRUTH_FILE = "simulation.json"
+# The hours of a day in which an instrument that is slower than the others records anything.
+_LEAST_HOURS = {"masks": 0.2, "types": 0.5, "satellite": 0.25, "members": 0.25}
 WRITERS = {
     "infrared": write_girasol,
     "cameras": write_cameras,
@@ -39,6 +41,11 @@ class SimulatedSite(Scenario):
             folder: A new or empty one. It is filled only once everything is written.
         """
         check_choice("instrument", self.instrument, list(WRITERS))
+        least_hours = _LEAST_HOURS.get(self.instrument, 0.0)
+        if self.hours < least_hours:
+            raise InputError(
+                f"instrument={self.instrument} records nothing in {self.hours} hours. Give at least {least_hours}."
+            )
         if not _is_new_or_empty(folder):
             raise InputError(f"{folder} is not empty. Name a new folder.")
         absolute = folder.absolute()
@@ -53,5 +60,7 @@ class SimulatedSite(Scenario):
 
     def _write_truth(self, path: Path) -> None:
         layers = [asdict(self.layer(day)) for day in range(self.days)]
-        truth = {"settings": asdict(self), "site": asdict(self.place), "layers": layers}
+        uppers = [self.upper_layer(day) for day in range(self.days)]
+        upper_layers = [asdict(upper) if upper else None for upper in uppers]
+        truth = {"settings": asdict(self), "site": asdict(self.place), "layers": layers, "upper_layers": upper_layers}
         path.write_text(json.dumps(truth, indent=1), encoding="utf-8")

@@ -45,3 +45,9 @@ def test_the_clock_covers_the_stated_hours_around_noon_of_each_day():
 def test_an_impossible_scenario_is_refused(settings):
     with pytest.raises(InputError, match="cannot be"):
         Scenario(**settings)
+
+
+@pytest.mark.parametrize(("instrument", "hours"), [("types", 0.4), ("masks", 0.1), ("satellite", 0.2)])
+def test_a_day_too_short_for_the_instrument_is_refused(tmp_path, instrument, hours):
+    with pytest.raises(InputError, match="records nothing"):
+        SimulatedSite(days=1, hours=hours, instrument=instrument).write(tmp_path / "site")

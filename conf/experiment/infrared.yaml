@@ -5,6 +5,9 @@ defaults:
 
 name: infrared
 default_horizons: [3, 4, 5, 6, 7, 8]
+simulator:  # many short days, since each has one kind of sky
+  days: 24
+  hours: 1
 model:
   strategy: independent
   features: [rolling, upwind_anomaly]

@@ -100,13 +100,12 @@ def plot_skill(metrics: Scores) -> Figure:
     return figure
 
 
-def _most_changeable_day(rows: pd.DataFrame, longitude: float) -> tuple[date, pd.DataFrame]:
-    """The solar day on which the observations rose and fell the most, and its rows."""
+def _days_by_change(rows: pd.DataFrame, longitude: float) -> list[tuple[date, pd.DataFrame]]:
+    """Each solar day and its rows, ordered by how much the observations rose and fell, the most first."""
     solar_time = rows["valid_time"] + pd.Timedelta(minutes=MINUTES_PER_DEGREE * longitude)
-    day = solar_time.dt.date
-    change = rows["observed"].diff().abs()
-    chosen = change.groupby(day).sum().idxmax()
-    return chosen, rows[day == chosen]
+    by_day = rows.groupby(solar_time.dt.date)
+    change = by_day["observed"].agg(lambda observed: observed.diff().abs().sum())
+    return [(day, by_day.get_group(day)) for day in change.sort_values(ascending=False).index]
 
 
 def _broken_at_gaps(rows: pd.DataFrame) -> pd.DataFrame:
@@ -118,28 +117,42 @@ def _broken_at_gaps(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.reindex(rows.index.union(after_gaps - usual_step))
 
 
-def plot_day(predictions: pd.DataFrame, layout: Layout) -> Figure:
-    """The most changeable test day at the middle horizon, with the forecast's 50 % and 95 % bands."""
-    horizons = np.unique(predictions["horizon_min"])
-    horizon = horizons[(len(horizons) - 1) // 2]
-    at_horizon = predictions[predictions["horizon_min"] == horizon]
-    day, rows = _most_changeable_day(at_horizon, layout.site["longitude"] or 0.0)
+def _draw_day(axes: Axes, rows: pd.DataFrame) -> None:
+    """A day's observations and forecasts, with the 50 % and 95 % bands."""
     rows = _broken_at_gaps(rows)
     time = rows.index
-
-    lead = f"{horizon:g} minutes ahead" if horizon else "Estimates"
-    figure = new_figure(f"{lead} on {day}, the most changeable test day", layout.simulated)
-    axes = figure.subplots()
     axes.fill_between(time, rows["q2.5"], rows["q97.5"], color=BLUE, alpha=0.15, linewidth=0, label="95 %")
     axes.fill_between(time, rows["q25"], rows["q75"], color=BLUE, alpha=0.3, linewidth=0, label="50 %")
     axes.plot(time, rows["clear_sky"], color=ORANGE, linestyle="--", linewidth=1, label="clear sky")
     axes.plot(time, rows["forecast"], color=BLUE, linewidth=1, label="forecast")
     axes.plot(time, rows["observed"], color="black", linewidth=1, label="observed")
+    axes.xaxis.set_major_formatter(DateFormatter("%H:%M"))
+    axes.set_xlabel("Valid time, UTC")
+
+
+def plot_day(predictions: pd.DataFrame, layout: Layout) -> Figure:
+    """The most changeable test day at the middle horizon; of three days or more, the middle and the steadiest too."""
+    horizons = np.unique(predictions["horizon_min"])
+    horizon = horizons[(len(horizons) - 1) // 2]
+    at_horizon = predictions[predictions["horizon_min"] == horizon]
+    days = _days_by_change(at_horizon, layout.site["longitude"] or 0.0)
+    day, rows = days[0]
+    others = {"A middling day": days[len(days) // 2], "The steadiest day": days[-1]} if len(days) >= 3 else {}
+
+    lead = f"{horizon:g} minutes ahead" if horizon else "Estimates"
+    height = 6.0 if others else 3.6
+    figure = new_figure(f"{lead} on {day}, the most changeable test day", layout.simulated, height)
+    grid = figure.add_gridspec(2, 2, height_ratios=[3, 2])
+    main = figure.add_subplot(grid[0, :] if others else grid[:, :])
+    _draw_day(main, rows)
+    figure.legend(loc="outside right center", frameon=False)
+    for column, (kind, (day, rows)) in enumerate(others.items()):
+        axes = figure.add_subplot(grid[1, column], sharey=main)
+        _draw_day(axes, rows)
+        axes.set_title(f"{kind}, {day}", fontsize="medium")
 
     quantity = layout.target if layout.target == "power" else layout.target.upper()
-    axes.set(xlabel="Valid time, UTC", ylabel=f"{quantity}, {spoken_unit(layout.unit)}", ylim=(0, None))
-    axes.xaxis.set_major_formatter(DateFormatter("%H:%M"))
-    figure.legend(loc="outside right center", frameon=False)
+    main.set(ylabel=f"{quantity}, {spoken_unit(layout.unit)}", ylim=(0, None))
     return figure
 
 

@@ -22,7 +22,7 @@ _SECONDS_PER_DAY = 86400
 _FRAME_SECONDS = 15  # of the infrared camera; a recording starts and ends on one of its frames
 _FRAMES_PER_HOUR = 3600 // _FRAME_SECONDS
 
-_ANGULAR_SPEEDS = (0.9e-3, 1.8e-3)  # heights per second, so that the camera sees about 8 minutes upwind
+_ANGULAR_SPEEDS = (0.7e-3, 1.3e-3)  # heights per second, so that the camera sees about 8 minutes upwind
 _VEERS = (0.5, 1.5)  # radians by which the wind of an upper layer is turned against the lower one's
 
 
@@ -37,8 +37,8 @@ class _Genus(NamedTuple):
     patchiness: float
 
 
-_CUMULUS = _Genus((2500, 4000), (8, 20), (900, 1600), (1200, 1800), edge=1.2, patchiness=0.6)
-_ALTOCUMULUS = _Genus((3500, 4500), (1, 2.5), (900, 1600), (1200, 1800), edge=1.3, patchiness=0.5)
+_CUMULUS = _Genus((2500, 4000), (8, 20), (700, 1200), (1200, 1800), edge=1.2, patchiness=0.6)
+_ALTOCUMULUS = _Genus((3500, 4500), (1, 2.5), (700, 1200), (1200, 1800), edge=1.3, patchiness=0.5)
 _STRATUS = _Genus((2000, 3000), (3, 12), (1500, 3000), (1800, 3600), edge=1.3, patchiness=0.6)
 _CIRRUS = _Genus((6500, 8000), (0.4, 1.0), (2000, 4000), (1800, 3600), edge=1.5, patchiness=0.3)
 _CIRRUS_COVER = 0.6

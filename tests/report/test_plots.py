@@ -26,3 +26,4 @@ def test_the_most_changeable_day_is_drawn():
     figure = plot_day(table, Layout("ghi", "W/m2", site={"longitude": 11.0}))
     assert "2024-06-04" in figure.get_suptitle()
     assert curves(figure.axes[0])["observed"] == [800, 800, 50, 800, 800, 800, 200, 200]
+    assert [axes.get_title().split(",")[0] for axes in figure.axes[1:]] == ["A middling day", "The steadiest day"]

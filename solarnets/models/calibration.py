@@ -1,0 +1,217 @@
+"""Fitting the calibration stage to a model's forecasts of rows that it was not fitted on."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from solarnets.batch import QUANTILE_LEVELS
+from solarnets.predictors.calibration import MEDIAN, MEMBERS, Cases, LearnedCalibration
+
+_FEWEST_ROWS = 2 * MEMBERS  # with an outcome; fewer leave the model's quantiles as they are
+_ROWS_PER_BLOCK = 50  # independent ones. Members leave out blocks in turn, so that each sees every season.
+
+_BATCH = 384  # cases for each member in a step
+_FEWEST_STEPS = 30
+_MOST_STEPS = 400
+_STEPS_PER_ROW = 0.5  # for each independent row, so that a short record stops the fit before it is learned by heart
+_LEARNING_RATE = 0.02
+_DECAY_ROWS = 100.0  # independent rows at which the weight decay is 1; it falls in proportion as they grow
+_LEAST_WIDTH = 0.02  # of the index; a narrower interval gives its case no more weight
+
+_SHARES = 11  # values from 0 to 1 that are tried
+_SHARE_PRIOR = 10.0  # independent rows that speak for the model's own quantiles
+_NARROWING_PRIOR = 200.0  # likewise against narrowing them, since a short record lacks the rare, large errors
+_STRETCH_LIMITS = (0.5, 3.0)
+_ROWS_PER_DEGREE = 4.0  # errors have heavy tails, so it takes several to tell as much of the spread as a Gaussian one
+_FEWEST_DEGREES = 2.0
+_TINY = 1e-6
+
+
+class _Outcomes(NamedTuple):
+    """The cases that have an outcome, along one axis and in time order.
+
+    Attributes:
+        cases: The model's forecasts.
+        index: The clear-sky index that came.
+        weight: The clear sky over its mean, since errors are scored in the target's unit.
+        left_out_by: The member that is not fitted on the case.
+    """
+
+    cases: Cases
+    index: Tensor
+    weight: Tensor
+    left_out_by: Tensor
+
+
+def _picked(cases: Cases, index: Tensor) -> Cases:
+    return Cases(*(field[index] for field in cases))
+
+
+def _correlation_length(series: Tensor) -> Tensor:
+    """The integrated autocorrelation of ``(n, horizon)`` values, up to its first zero. NaN counts as the mean."""
+    rows = len(series)
+    centred = (series - series.nanmean(0)).nan_to_num()
+    power = torch.fft.rfft(centred, 2 * rows, dim=0).abs().square().sum(1)
+    covariance = torch.fft.irfft(power, 2 * rows)[:rows]
+    correlation = covariance[1:] / covariance[0].clamp(min=_TINY)
+    before_first_zero = (correlation > 0).cumprod(0)
+    return 1 + 2 * (correlation * before_first_zero).sum()
+
+
+def independent_rows(quantiles: Tensor, observed: Tensor) -> float:
+    """How many independent rows these are worth, judged by how long an outcome keeps its place among the quantiles.
+
+    Args:
+        quantiles: In time order, ``(n, horizon, level)``.
+        observed: What came, NaN where it is not known, ``(n, horizon)``.
+    """
+    known = observed.isfinite()
+    place = (quantiles < observed[..., None]).float().mean(2)
+    place = torch.where(known, place, torch.nan)
+    return float(known.any(1).sum() / _correlation_length(place))
+
+
+def _left_out_by(rows: int, independent: float, device: torch.device) -> Tensor:
+    """The member that leaves out each row. Neighbours share their errors, so rows are left out in long blocks."""
+    rounds = max(1, int(independent / (MEMBERS * _ROWS_PER_BLOCK)))
+    block = torch.arange(rows, device=device) * (rounds * MEMBERS) // rows
+    return block % MEMBERS
+
+
+def _pinball(quantiles: Tensor, index: Tensor) -> Tensor:
+    """The pinball loss ``(..., level)``."""
+    miss = index[..., None] - quantiles
+    return miss * (miss.new_tensor(QUANTILE_LEVELS) - (miss < 0).float())
+
+
+def _normal_quantiles(device: torch.device) -> Tensor:
+    return torch.special.ndtri(torch.tensor(QUANTILE_LEVELS, device=device))
+
+
+def _start_weights(stage: LearnedCalibration, generator: torch.Generator) -> list[Tensor]:
+    """Draw the hidden layers and clear the last one. Returns all weights and biases."""
+    layers = (stage.first, stage.second, stage.last)
+    for layer in layers:
+        layer.weight.zero_()
+        layer.bias.zero_()
+    for layer in (stage.first, stage.second):
+        inputs = layer.weight.shape[1]
+        layer.weight.copy_(torch.randn(layer.weight.shape, generator=generator) / inputs**0.5)
+    return [tensor for layer in layers for tensor in (layer.weight, layer.bias)]
+
+
+def _draws(outcomes: _Outcomes, steps: int, generator: torch.Generator) -> Tensor:
+    """The positions of the cases that each member sees in each step, ``(step, member, case)``."""
+    size = min(_BATCH, len(outcomes.index))
+    draws = []
+    for member in range(MEMBERS):
+        allowed = (outcomes.left_out_by != member).nonzero()[:, 0]
+        chosen = torch.randint(len(allowed), (steps, size), generator=generator)
+        draws.append(allowed[chosen.to(allowed.device)])
+    return torch.stack(draws, 1)
+
+
+def _loss(stage: LearnedCalibration, outcomes: _Outcomes, drawn: Tensor) -> Tensor:
+    """The pinball loss, weighted so that the tails and the narrow forecasts of a steady sky are learned as well.
+
+    Neither weight depends on the outcome, so the true quantiles still minimise it.
+    """
+    quantiles = stage.members(_picked(outcomes.cases, drawn))
+    width = (quantiles[..., -1] - quantiles[..., 0]).detach()
+    case_weight = outcomes.weight[drawn] / (width + _LEAST_WIDTH).sqrt()
+    level_weight = (_normal_quantiles(drawn.device).square() / 4).exp()  # one over the root of the Gaussian's density
+    losses = _pinball(quantiles, outcomes.index[drawn]) @ level_weight
+    return (losses * case_weight).sum() / case_weight.sum()
+
+
+@torch.enable_grad()
+def _fit_members(stage: LearnedCalibration, outcomes: _Outcomes, independent: float) -> None:
+    """Fit all networks at once. The fewer the independent rows, the nearer they stay to the model's Gaussian."""
+    generator = torch.Generator().manual_seed(0)
+    weights = [tensor.requires_grad_() for tensor in _start_weights(stage, generator)]
+    steps = min(max(round(_STEPS_PER_ROW * independent), _FEWEST_STEPS), _MOST_STEPS)
+    decay = _DECAY_ROWS / max(independent, _DECAY_ROWS / 10)
+    optimiser = torch.optim.AdamW(weights, _LEARNING_RATE, betas=(0.9, 0.95), weight_decay=decay, fused=True)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.0, steps)
+    for drawn in _draws(outcomes, steps, generator):
+        _loss(stage, outcomes, drawn).backward()
+        optimiser.step()
+        optimiser.zero_grad()
+        schedule.step()
+    for tensor in weights:
+        tensor.requires_grad_(False)
+
+
+def _cross_fitted(stage: LearnedCalibration, outcomes: _Outcomes) -> Tensor:
+    """Each case's quantiles by the one member that was not fitted on it, ``(n, level)``."""
+    members = stage.members(outcomes.cases)
+    case = torch.arange(len(outcomes.index), device=members.device)
+    return members[outcomes.left_out_by, case]
+
+
+def _best_share(outcomes: _Outcomes, learned: Tensor, independent: float) -> Tensor:
+    """The networks' share with the least CRPS, shrunk towards none."""
+    shares = torch.linspace(0, 1, _SHARES, device=learned.device)
+    scores = []
+    for share in shares:
+        mixture = torch.lerp(outcomes.cases.quantiles, learned, share)
+        scores.append(_pinball(mixture, outcomes.index).mean(1) @ outcomes.weight)
+    best = shares[torch.stack(scores).argmin()]
+    return best * independent / (independent + _SHARE_PRIOR)
+
+
+def _covering_stretch(quantiles: Tensor, index: Tensor, independent: float) -> Tensor:
+    """The factor around the median at which the outermost interval covers as it should."""
+    median = quantiles[:, MEDIAN]
+    end = torch.where(index > median, quantiles[:, -1], quantiles[:, 0])
+    needed = (index - median).abs() / (end - median).abs().clamp(min=_TINY)
+    coverage = QUANTILE_LEVELS[-1] - QUANTILE_LEVELS[0]
+    stretch = needed.kthvalue(round(coverage * len(needed))).values.clamp(*_STRETCH_LIMITS)
+    trust = independent / (independent + _NARROWING_PRIOR)
+    return torch.where(stretch < 1, stretch**trust, stretch)
+
+
+def _allowance(independent: float, device: torch.device) -> Tensor:
+    """How much wider each gap is in Student's t than in a Gaussian, since the spread itself is only an estimate."""
+    degrees = max(independent / _ROWS_PER_DEGREE, _FEWEST_DEGREES)
+    normal = _normal_quantiles(device)
+    student = normal + (normal**3 + normal) / (4 * degrees)  # to first order in 1 / degrees
+    return student.diff() / normal.diff()
+
+
+@torch.no_grad()
+def fit_calibration(stage: LearnedCalibration, cases: Cases, index: Tensor, clear_sky: Tensor) -> None:
+    """Fit the networks, and then choose their share and the stretch on the rows that each of them left out.
+
+    The same rows always give the same fit, and no global random numbers are drawn.
+
+    Args:
+        stage: What is fitted.
+        cases: Forecasts of rows that the model was not fitted on, in time order, ``(n, horizon)``.
+        index: The clear-sky index that came, NaN where it is not scored, ``(n, horizon)``.
+        clear_sky: In the target's unit, ``(n, horizon)``.
+    """
+    stage.share.zero_()
+    stage.stretch.fill_(1.0)
+    known = cases.usable & index.isfinite()
+    has_outcome = known.any(1)
+    rows = int(has_outcome.sum())
+    if rows < _FEWEST_ROWS:
+        return
+    cases = _picked(cases, has_outcome)
+    index = torch.where(known, index, torch.nan)[has_outcome]
+    weight = clear_sky[known] / clear_sky[known].mean()
+    known = known[has_outcome]
+
+    independent = independent_rows(cases.quantiles, index)
+    left_out_by = _left_out_by(rows, independent, index.device)[:, None].expand_as(known)
+    outcomes = _Outcomes(_picked(cases, known), index[known], weight, left_out_by[known])
+    stage.standardise.fit(outcomes.cases.features)
+    _fit_members(stage, outcomes, independent)
+
+    learned = _cross_fitted(stage, outcomes)
+    stage.share.copy_(_best_share(outcomes, learned, independent))
+    mixture = stage.mixed(outcomes.cases.quantiles, learned)
+    stretch = _covering_stretch(mixture, outcomes.index, independent)
+    stage.stretch.copy_(stretch * _allowance(independent, index.device))

@@ -29,6 +29,7 @@ quality: possible  # the BSRN limits: possible, rare or null; plant leaves a PV 
 sun_check: true  # whether data that disagrees with the Sun is refused
 extra: {}  # further sources for the nowcaster, as +data@extra.NAME=field extra.NAME.path=...
 init: null  # the model.ckpt to start from
+calibrate_quantiles: true  # false keeps the model's own quantiles, such as a GP's Gaussian
 
 conformal:  # corrects the quantiles by how the past forecasts turned out
   enabled: false

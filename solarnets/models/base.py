@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Reading, Source
 from solarnets.metrics.point import PointScores
+from solarnets.models.calibration import fit_calibration, held_out
 from solarnets.predictors.base import Predictor, as_one_stream, in_runs
+from solarnets.predictors.calibration import LearnedCalibration
 from solarnets.report.tables import Scores, Table
 from solarnets.report.tested import Tested
 from solarnets.solar.index import clear_sky_index
@@ -125,9 +127,27 @@ class Forecaster(Model):
     predictor: Predictor
 
     def forecast(self, batch: Batch) -> Forecast:
-        """The predictor's forecast, before any correction, for rows of the trainer's data module."""
+        """The predictor's forecast, before calibration and correction, for rows of the trainer's data module."""
         forecast, _ = self.predictor.predict(batch.inputs, self.predictor.own_state(len(batch.row)))
         return forecast
+
+    def calibrate(self) -> None:
+        """Fit the predictor's calibration, if it has one, to its forecasts of the validation rows.
+
+        A model calls this once its own quantiles are complete, and before it is fitted on those rows too.
+        """
+        stage = self.predictor.calibration
+        if not isinstance(stage, LearnedCalibration):
+            return
+        was_training = self.training
+        self.eval()
+        parts = []
+        with torch.random.fork_rng(devices=[]):  # a loader draws a seed, which must not change a later fit
+            for batch in self.source.val_dataloader():
+                batch = batch.moved(self.device)
+                parts.append(held_out(stage, batch, self.forecast(batch)))
+        self.train(was_training)
+        fit_calibration(stage, parts)
 
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
         """Whatever else is tested, each ``(batch, horizon)``."""

@@ -184,6 +184,7 @@ class BlendForecaster(Forecaster, ClosedForm[_Rows]):
         self._fit_scales(train)
         choices = [self._choose(number, train, held) for number in range(len(self.predictor.models))]
         self._validate(held)
+        self.calibrate()
         all_rows = joined([train, held])
         for number, choice in enumerate(choices):
             grid = _Grid([choice.cost], [choice.epsilon])

@@ -1,14 +1,17 @@
 """Fitting the calibration stage to a model's forecasts of rows that it was not fitted on."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from solarnets.batch import QUANTILE_LEVELS
+from solarnets.batch import QUANTILE_LEVELS, Batch, Forecast
 from solarnets.predictors.calibration import MEDIAN, MEMBERS, Cases, LearnedCalibration
+from solarnets.solar.index import clear_sky_index
 
 _FEWEST_ROWS = 2 * MEMBERS  # with an outcome; fewer leave the model's quantiles as they are
+_MOST_ROWS = 30_000  # more are thinned evenly, since neighbours say nearly the same
 _ROWS_PER_BLOCK = 50  # independent ones. Members leave out blocks in turn, so that each sees every season.
 
 _BATCH = 384  # cases for each member in a step
@@ -26,6 +29,20 @@ _STRETCH_LIMITS = (0.5, 3.0)
 _ROWS_PER_DEGREE = 4.0  # errors have heavy tails, so it takes several to tell as much of the spread as a Gaussian one
 _FEWEST_DEGREES = 2.0
 _TINY = 1e-6
+
+
+class HeldOut(NamedTuple):
+    """Forecasts of rows that the model was not fitted on, each with the leading axes ``(n, horizon)``.
+
+    Attributes:
+        cases: The forecasts.
+        index: The clear-sky index that came, NaN where there is no forecast or it is not scored.
+        clear_sky: In the target's unit.
+    """
+
+    cases: Cases
+    index: Tensor
+    clear_sky: Tensor
 
 
 class _Outcomes(NamedTuple):
@@ -46,6 +63,25 @@ class _Outcomes(NamedTuple):
 
 def _picked(cases: Cases, index: Tensor) -> Cases:
     return Cases(*(field[index] for field in cases))
+
+
+def held_out(stage: LearnedCalibration, batch: Batch, forecast: Forecast) -> HeldOut:
+    """What the fit needs of a batch and of the model's own forecast for it."""
+    cases = stage.cases(batch.inputs, forecast.mean, forecast.quantiles)
+    clear_sky = batch.inputs["clear_sky"]
+    index = clear_sky_index(batch.observed, clear_sky)
+    return HeldOut(cases, torch.where(cases.usable, index, torch.nan), clear_sky)
+
+
+def _rows_with_outcome(parts: Sequence[HeldOut]) -> HeldOut:
+    """The parts as one, with at most ``_MOST_ROWS`` rows, each of which has an outcome at some horizon."""
+    fields = zip(*(part.cases for part in parts), strict=True)
+    cases = Cases(*map(torch.cat, fields))
+    index = torch.cat([part.index for part in parts])
+    clear_sky = torch.cat([part.clear_sky for part in parts])
+    rows = index.isfinite().any(1).nonzero()[:, 0]
+    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+    return HeldOut(_picked(cases, rows), index[rows], clear_sky[rows])
 
 
 def _correlation_length(series: Tensor) -> Tensor:
@@ -181,31 +217,25 @@ def _allowance(independent: float, device: torch.device) -> Tensor:
 
 
 @torch.no_grad()
-def fit_calibration(stage: LearnedCalibration, cases: Cases, index: Tensor, clear_sky: Tensor) -> None:
+def fit_calibration(stage: LearnedCalibration, parts: Sequence[HeldOut]) -> None:
     """Fit the networks, and then choose their share and the stretch on the rows that each of them left out.
 
     The same rows always give the same fit, and no global random numbers are drawn.
 
     Args:
         stage: What is fitted.
-        cases: Forecasts of rows that the model was not fitted on, in time order, ``(n, horizon)``.
-        index: The clear-sky index that came, NaN where it is not scored, ``(n, horizon)``.
-        clear_sky: In the target's unit, ``(n, horizon)``.
+        parts: What :func:`held_out` gave for each batch, in time order.
     """
     stage.share.zero_()
     stage.stretch.fill_(1.0)
-    known = cases.usable & index.isfinite()
-    has_outcome = known.any(1)
-    rows = int(has_outcome.sum())
-    if rows < _FEWEST_ROWS:
+    cases, index, clear_sky = _rows_with_outcome(parts)
+    if len(index) < _FEWEST_ROWS:
         return
-    cases = _picked(cases, has_outcome)
-    index = torch.where(known, index, torch.nan)[has_outcome]
-    weight = clear_sky[known] / clear_sky[known].mean()
-    known = known[has_outcome]
 
     independent = independent_rows(cases.quantiles, index)
-    left_out_by = _left_out_by(rows, independent, index.device)[:, None].expand_as(known)
+    known = index.isfinite()
+    weight = clear_sky[known] / clear_sky[known].mean()
+    left_out_by = _left_out_by(len(index), independent, index.device)[:, None].expand_as(known)
     outcomes = _Outcomes(_picked(cases, known), index[known], weight, left_out_by[known])
     stage.standardise.fit(outcomes.cases.features)
     _fit_members(stage, outcomes, independent)

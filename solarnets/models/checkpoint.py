@@ -18,12 +18,14 @@ from solarnets.models.base import Model, ModelConfig
 from solarnets.models.training import Iterative
 from solarnets.nets.multiview import Architecture
 from solarnets.predictors.base import Predictor
+from solarnets.predictors.calibration import LearnedCalibration
 from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.conformal import Conformal
 
 FORMAT = "solarnets-checkpoint"
 VERSION = 1
 _KEY = "solarnets"
+_STAGE_KEYS = ("calibrate_quantiles", "conformal")  # of a model's config; they are for no model's constructor
 _MODEL_FOLDERS = ("models", "predictors", "kernels", "clouds", "nets")
 
 
@@ -31,13 +33,13 @@ def build_model(config: ModelConfig, layout: Layout) -> Model:
     """The unfitted model that a config describes.
 
     Args:
-        config: A resolved ``model`` config, perhaps with the ``conformal`` settings under that key.
+        config: A resolved ``model`` config, perhaps with the run's ``calibrate_quantiles`` and ``conformal``.
         layout: The data that the model is built for.
 
     Returns:
         The model, with the ``description`` from which :func:`load_checkpoint` can build it again.
     """
-    own = {key: value for key, value in config.items() if key != "conformal"}
+    own = {key: value for key, value in config.items() if key not in _STAGE_KEYS}
     try:
         model = hydra.utils.instantiate(own, _convert_="all", _partial_=True)(layout=layout)
     except TypeError as error:
@@ -46,6 +48,8 @@ def build_model(config: ModelConfig, layout: Layout) -> Model:
         ) from error
     if isinstance(model.predictor, Predictor):
         model.predictor.physical_limit = ceiling_for(layout)
+        if config.get("calibrate_quantiles"):
+            model.predictor.calibration = LearnedCalibration(layout.horizons)
     if conformal := config.get("conformal"):
         if not isinstance(model.predictor, Predictor):
             raise InputError("This model gives no quantiles to correct. Use conformal.enabled=false.")
@@ -69,14 +73,14 @@ def _parameter_shapes(model: Model) -> dict[str, torch.Size]:
 
 
 def start_from(model: Iterative, trained: Model) -> None:
-    """Take over the weights and scales of a trained model. The geometry of the cameras stays this site's own."""
+    """Take over the weights and scales of a trained model. The cameras and the calibration stay this site's own."""
     same_kind = type(model) is type(trained) and model.layout.horizons == trained.layout.horizons
     if not same_kind or _parameter_shapes(model) != _parameter_shapes(trained):
         raise InputError("init is another kind or size of model. Give it the same experiment, horizons and sources.")
     tensors = model.state_dict()
     trained_tensors = trained.state_dict()
     for name in tensors:
-        belongs_to_site = ".cameras." in name or ".encoder." in name
+        belongs_to_site = ".cameras." in name or ".encoder." in name or ".calibration." in name
         if not belongs_to_site:
             tensors[name] = trained_tensors[name]
     model.load_state_dict(tensors)

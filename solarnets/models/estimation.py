@@ -67,6 +67,7 @@ class _Estimation(Forecaster):
         """Score the ``held`` rows' estimated index ``(n,)``, and take the quantiles from its errors, binned by it."""
         index = estimate[:, None]
         self.predictor.quantiles.fit(held.truth - index, estimate)
+        self.calibrate()
         estimated = index.clamp(min=0.0) * held.clear_sky
         observed = held.truth * held.clear_sky
         no_reference = torch.full_like(observed, torch.nan)  # the present has no persistence

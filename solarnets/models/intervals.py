@@ -174,6 +174,7 @@ class IntervalForecaster(FeatureForecaster, ClosedForm[FeatureRows]):
         counts = self._choose_counts(train, held)
         self._fit_clusters(train, counts)
         self.score_rows(held)
+        self.calibrate()
         self._fit_clusters(joined([train, held]), counts)
         self.notes.append(f"Clusters at each horizon: {', '.join(map(str, counts))}.")
 

@@ -59,11 +59,12 @@ class _KernelModel(FeatureForecaster):
         return {"without_images": {"images": False}} if self.predictor.camera.camera else {}
 
     def complete(self, held: FeatureRows, probabilistic: bool) -> None:
-        """Score the validation rows, and take quantiles from them if the learner has none."""
+        """Score the validation rows, take quantiles from them if the learner has none, and calibrate on them."""
         self.score_rows(held)
         if self.intervals == "residual" or not probabilistic:
             residuals = held.change - self.predictor.change(held.situation).mean
             self.predictor.quantiles.fit(residuals, held.variability)
+        self.calibrate()
 
 
 class KernelForecaster(_KernelModel, ClosedForm[FeatureRows]):
@@ -84,8 +85,8 @@ class KernelForecaster(_KernelModel, ClosedForm[FeatureRows]):
         per_sky: Whether every sky condition gets an expert.
         experts: For sky conditions that get one in any case, what differs from above: see ``EXPERT_KEYS``.
         min_expert_rows: A condition with fewer training rows falls back on the model of all rows.
-        intervals: ``auto`` takes the learners' own variance if all have one. ``residual`` always takes
-            quantiles of the validation residuals.
+        intervals: The quantiles before calibration. ``auto`` takes a Gaussian of the learners' own variance if all
+            have one. ``residual`` always takes quantiles of the validation residuals.
         refit: Whether to solve once more, with the validation rows added, after they have been scored.
     """
 

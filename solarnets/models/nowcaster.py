@@ -288,5 +288,6 @@ class NowcasterModel(Forecaster, Iterative):
         self.predictor.widening.fill_(1.0)
         self._solve_linear([self._sample])
         self._score(batches)  # before the linear part sees these rows
+        self.calibrate()
         self._solve_linear([self._sample, *self._thinned_like_sample(batches)])
         self._fit_widening(batches)

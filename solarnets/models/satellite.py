@@ -200,6 +200,7 @@ class _FieldModel(Forecaster):
         self.score_validation(rows.forecast, rows.observed, rows.reference)
         if calibrate:
             self._calibrate(rows)
+            self.calibrate()
 
     def _calibrate(self, held: _SiteRows) -> None:
         """Take the quantiles of the errors over their spread, from the ``held`` rows and some training rows.

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from solarnets.batch import STATION_SKY_CONDITIONS, Camera, Forecast, Layout, Source
 from solarnets.errors import InputError
+from solarnets.predictors.calibration import Calibration
 from solarnets.predictors.ceiling import Ceiling
 from solarnets.predictors.columns import Column
 
@@ -129,6 +130,7 @@ class Predictor(nn.Module):
 
     Attributes:
         sky_names: The sky conditions that it tells apart.
+        calibration: Reshapes the quantiles by how the model erred on validation rows.
         correction: Adjusts the quantiles by how earlier forecasts turned out.
         physical_limit: What no mean or quantile exceeds.
     """
@@ -136,6 +138,7 @@ class Predictor(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.sky_names = list(STATION_SKY_CONDITIONS)
+        self.calibration = Calibration()
         self.correction = Correction()
         self.physical_limit = Ceiling()
 
@@ -145,7 +148,7 @@ class Predictor(nn.Module):
         return state
 
     def predict(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
-        """The forecast before any correction, and its own state after it."""
+        """The forecast before calibration and correction, and its own state after it."""
         raise NotImplementedError
 
     def predict_run(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
@@ -165,7 +168,9 @@ class Predictor(nn.Module):
     def issue(
         self, inputs: dict[str, Tensor], raw: Forecast, state: dict[str, Tensor]
     ) -> tuple[Forecast, dict[str, Tensor]]:
-        """What every forecast passes through: the correction, then the ceiling, at which probability may pile up.
+        """What every forecast passes through: the calibration, the correction, and then the ceiling.
+
+        Only the ceiling can change the mean. Probability may pile up at it.
 
         Args:
             inputs: With a batch and a time axis.
@@ -175,7 +180,8 @@ class Predictor(nn.Module):
         Returns:
             The forecast to issue, and the correction's state after the last step.
         """
-        quantiles, correction_state = self.correction(inputs, raw.quantiles, raw.sky, state)
+        calibrated = self.calibration(inputs, raw.mean, raw.quantiles)
+        quantiles, correction_state = self.correction(inputs, calibrated, raw.sky, state)
         highest = self.physical_limit(inputs)
         issued = Forecast(raw.mean.minimum(highest), quantiles.minimum(highest[..., None]), raw.sky)
         return issued, correction_state

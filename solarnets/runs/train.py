@@ -84,8 +84,10 @@ class _Kept(NamedTuple):
 
 
 def _model_config(config: DictConfig) -> ModelConfig:
-    """The config of the model, with that of the conformal correction if it is switched on."""
+    """The config of the model, with those of the calibration and the conformal correction if they are on."""
     model = plain_settings(config.model)
+    if config.calibrate_quantiles:
+        model["calibrate_quantiles"] = True
     if config.conformal.enabled:
         model["conformal"] = OmegaConf.to_container(config.conformal)
     return model
@@ -109,7 +111,8 @@ def _comparisons(config: DictConfig, data: Data, folds: list[Fold]) -> dict[str,
     comparisons = {}
     for name, changes in build_model(own, data.layout).baselines().items():
         is_whole_config = "_target_" in changes
-        comparisons[name] = _Comparison(changes if is_whole_config else {**own, **changes}, folds)
+        shared = {"calibrate_quantiles": config.calibrate_quantiles} if is_whole_config else own
+        comparisons[name] = _Comparison({**shared, **changes}, folds)
     if isinstance(data, Pictures) and _may_share_days(data, folds):
         comparisons["model_in_folds_by_day"] = _Comparison(own, data.folds(DayFolds(_DAY_FOLDS)))
     return {name: other for name, other in comparisons.items() if config.baselines or name == REFERENCE}

@@ -1,6 +1,7 @@
 """The twelve kernel learners and the variational GP."""
 
 from itertools import product
+from statistics import fmean
 
 from benchmarks.harness import dtu, girasol, isolated, run
 from solarnets.kernels.learner import STRATEGIES
@@ -9,14 +10,25 @@ from solarnets.report.tables import Table, number, percent
 LEARNERS = [*product(("krr", "gp", "svr", "rvm"), STRATEGIES), ("variational_gp", "multitask")]
 
 
+def _coverage(by_horizon: dict[str, dict]) -> str:
+    """Of the 95 % interval, as the mean over the horizons."""
+    return percent(fmean(scores["picp_95"] for scores in by_horizon.values()))
+
+
 def _compare(name: str, title: str, *overrides: str) -> list[Table]:
     rows = []
+    coverage_rows = []
     for model, strategy in LEARNERS:
         choice = f"model={model}", f"model.strategy={strategy}", "baselines=false"
         scores = run(f"{name}/{model}-{strategy}", *overrides, *choice)
         shares = scores["validation"]["skill"], scores["skill"], scores["crps_skill"]
         rows.append([model, strategy, *map(percent, shares), number(scores["fit_seconds"])])
-    return [Table(title, ["Learner", "Form", "Validation skill %", "Test skill %", "CRPS skill %", "Fit, s"], rows)]
+        by_sky = {"all": scores["horizons"], **scores["sky"]}
+        coverage_rows.append([model, strategy, "; ".join(f"{sky} {_coverage(by_sky[sky])}" for sky in by_sky)])
+    return [
+        Table(title, ["Learner", "Form", "Validation skill %", "Test skill %", "CRPS skill %", "Fit, s"], rows),
+        Table("The coverage of their 95 % intervals", ["Learner", "Form", "By sky condition, %"], coverage_rows),
+    ]
 
 
 def kernels_girasol() -> list[Table]:

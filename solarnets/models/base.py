@@ -122,9 +122,14 @@ class Model(LightningModule):
 
 
 class Forecaster(Model):
-    """A model of irradiance or power."""
+    """A model of irradiance or power.
+
+    Attributes:
+        takes_calibration: False in a class that never calls :meth:`calibrate`, such as one that is not fitted.
+    """
 
     predictor: Predictor
+    takes_calibration = True
 
     def forecast(self, batch: Batch) -> Forecast:
         """The predictor's forecast, before calibration and correction, for rows of the trainer's data module."""

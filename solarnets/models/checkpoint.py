@@ -14,7 +14,7 @@ from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.kernels.covariance import KernelSpec
 from solarnets.kernels.learner import Learner
-from solarnets.models.base import Model, ModelConfig
+from solarnets.models.base import Forecaster, Model, ModelConfig
 from solarnets.models.training import Iterative
 from solarnets.nets.multiview import Architecture
 from solarnets.predictors.base import Predictor
@@ -48,8 +48,8 @@ def build_model(config: ModelConfig, layout: Layout) -> Model:
         ) from error
     if isinstance(model.predictor, Predictor):
         model.predictor.physical_limit = ceiling_for(layout)
-        if config.get("calibrate_quantiles"):
-            model.predictor.calibration = LearnedCalibration(layout.horizons)
+    if isinstance(model, Forecaster) and model.takes_calibration and config.get("calibrate_quantiles"):
+        model.predictor.calibration = LearnedCalibration(layout.horizons)
     if conformal := config.get("conformal"):
         if not isinstance(model.predictor, Predictor):
             raise InputError("This model gives no quantiles to correct. Use conformal.enabled=false.")

@@ -38,7 +38,7 @@ class Cases(NamedTuple):
 
 
 class Calibration(nn.Module):
-    """Reshapes a forecast's quantiles by how the model erred on rows that it had not seen. This base changes nothing."""
+    """Reshapes a forecast's quantiles by how the model erred on unseen rows. This base changes nothing."""
 
     def forward(self, inputs: dict[str, Tensor], mean: Tensor, quantiles: Tensor) -> Tensor:
         """The calibrated quantiles ``(batch, time, horizon, level)``, in the target's unit like the model's own."""

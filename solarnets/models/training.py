@@ -204,11 +204,6 @@ class Iterative(Model):
         self.curve = progress["curve"]
         self._best = progress["best"]
         self.notes = progress["notes"]
-        # The calibration is fitted last, so a fit that was begun without one goes on with a blank one.
-        blank = {name: tensor for name, tensor in self.state_dict().items() if ".calibration." in name}
-        checkpoint["state_dict"] = blank | checkpoint["state_dict"]
-        if self._best:
-            self._best = blank | self._best
         self.started = True
         self.resumed = True
 

@@ -23,7 +23,8 @@ _DECAY_ROWS = 100.0  # independent rows at which the weight decay is 1; it falls
 _LEAST_WIDTH = 0.02  # of the index; a narrower interval gives its case no more weight
 
 _SHARES = 11  # values from 0 to 1 that are tried
-_SHARE_PRIOR = 10.0  # independent rows that speak for the model's own quantiles
+_SHARE_PRIOR = 50.0  # independent rows that speak for the model's own quantiles
+_WIDENING_PRIOR = 100.0  # likewise against widening them, since one bad spell can fill a short record
 _NARROWING_PRIOR = 200.0  # likewise against narrowing them, since a short record lacks the rare, large errors
 _STRETCH_LIMITS = (0.5, 3.0)
 _ROWS_PER_DEGREE = 4.0  # errors have heavy tails, so it takes several to tell as much of the spread as a Gaussian one
@@ -179,9 +180,8 @@ def _fit_members(stage: LearnedCalibration, outcomes: _Outcomes, independent: fl
         tensor.requires_grad_(False)
 
 
-def _cross_fitted(stage: LearnedCalibration, outcomes: _Outcomes) -> Tensor:
-    """Each case's quantiles by the one member that was not fitted on it, ``(n, level)``."""
-    members = stage.members(outcomes.cases)
+def _cross_fitted(members: Tensor, outcomes: _Outcomes) -> Tensor:
+    """Of quantiles ``(member, n, level)``, each case's by the one member that was not fitted on it."""
     case = torch.arange(len(outcomes.index), device=members.device)
     return members[outcomes.left_out_by, case]
 
@@ -198,14 +198,14 @@ def _best_share(outcomes: _Outcomes, learned: Tensor, independent: float) -> Ten
 
 
 def _covering_stretch(quantiles: Tensor, index: Tensor, independent: float) -> Tensor:
-    """The factor around the median at which the outermost interval covers as it should."""
+    """The factor around the median at which the outermost interval covers as it should, shrunk towards 1."""
     median = quantiles[:, MEDIAN]
     end = torch.where(index > median, quantiles[:, -1], quantiles[:, 0])
     needed = (index - median).abs() / (end - median).abs().clamp(min=_TINY)
     coverage = QUANTILE_LEVELS[-1] - QUANTILE_LEVELS[0]
     stretch = needed.kthvalue(round(coverage * len(needed))).values.clamp(*_STRETCH_LIMITS)
-    trust = independent / (independent + _NARROWING_PRIOR)
-    return torch.where(stretch < 1, stretch**trust, stretch)
+    prior = torch.where(stretch < 1, _NARROWING_PRIOR, _WIDENING_PRIOR)
+    return stretch ** (independent / (independent + prior))
 
 
 def _allowance(independent: float, device: torch.device) -> Tensor:
@@ -240,8 +240,11 @@ def fit_calibration(stage: LearnedCalibration, parts: Sequence[HeldOut]) -> None
     stage.standardise.fit(outcomes.cases.features)
     _fit_members(stage, outcomes, independent)
 
-    learned = _cross_fitted(stage, outcomes)
+    members = stage.members(outcomes.cases)
+    learned = _cross_fitted(members, outcomes)
     stage.share.copy_(_best_share(outcomes, learned, independent))
-    mixture = stage.mixed(outcomes.cases.quantiles, learned)
+    # The members' mean is what is issued. On new rows it covers more than one member does, and less than on these.
+    as_on_new_rows = (learned + members.mean(0)) / 2
+    mixture = stage.mixed(outcomes.cases.quantiles, as_on_new_rows)
     stretch = _covering_stretch(mixture, outcomes.index, independent)
     stage.stretch.copy_(stretch * _allowance(independent, index.device))

@@ -12,13 +12,15 @@ from torch import Tensor
 
 from solarnets.kernels.covariance import Kernel, KernelSpec
 from solarnets.kernels.gpytorch_kernels import from_gpytorch, to_gpytorch
-from solarnets.kernels.kronecker import condition, log_density
+from solarnets.kernels.kronecker import condition, log_density, mean_misfit
 from solarnets.kernels.learner import Learner
+from solarnets.kernels.local_noise import relative_noise
 from solarnets.kernels.regressor import Expansion
 
 MIN_BLOCK = 16  # the fewest rows that dependence may leave in a block of the likelihood
 MAX_BLOCKS = 32  # bounds the cost of a step, however many rows there are
 _LEAST_PROGRESS = 1e-6  # change of the loss or of the parameters at which L-BFGS stops
+_LEAST_VARIANCE_FACTOR = 1e-2  # keeps the variance of a constant target above 0
 
 # Where the search starts. Targets are standardised, so signal and noise each get a part of a variance of 1.
 _START_TASK_FACTOR = 0.5
@@ -60,6 +62,7 @@ class MultitaskGP(gpytorch.models.ExactGP):
         likelihood = MultitaskGaussianLikelihood(tasks, rank=noise_rank, has_global_noise=noise_rank > 0)
         super().__init__(inputs, targets, likelihood)
         self.spec = kernel
+        self._variance_factor = 1.0
         self.mean_module = gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), tasks)
         input_kernel = to_gpytorch(kernel, inputs.shape[-1])
         self.covar_module = gpytorch.kernels.MultitaskKernel(input_kernel, tasks, rank)
@@ -95,21 +98,42 @@ class MultitaskGP(gpytorch.models.ExactGP):
         unshared = self.likelihood.noise.expand(len(shared))
         return shared + unshared.diag()
 
-    def log_evidence(self) -> Tensor:
+    def log_evidence(self, row_noise: Tensor | None = None) -> Tensor:
         """Log marginal likelihood of the training data plus log priors, per target value.
 
         For one block this is GPyTorch's ``ExactMarginalLogLikelihood``; for several, its mean.
+
+        Args:
+            row_noise: A factor on each row's noise covariance, ``(n,)`` or ``(block, n)``; by default 1.
         """
         (inputs,) = self.train_inputs
         gram = self.covar_module.data_covar_module(inputs).to_dense()
         task = self._task_covariance()
         noise = self._noise_covariance()
         residual = self.train_targets - self.mean_module(inputs)
-        total = log_density(gram, task, noise, residual).mean()
+        rows, tasks = residual.shape[-2:]
+        if row_noise is None:
+            total = log_density(gram, task, noise, residual).mean()
+        else:  # dividing each row by its noise's spread gives all rows the same noise again
+            weight = row_noise.rsqrt()[..., None]
+            density = log_density(gram * (weight * weight.mT), task, noise, weight * residual)
+            log_jacobian = tasks * weight.log().sum((-2, -1))
+            total = (density + log_jacobian).mean()
         for _name, module, prior, value_of, _setter in self.named_priors():
             total = total + prior.log_prob(value_of(module)).sum()
-        rows, tasks = residual.shape[-2:]
         return total / (rows * tasks)
+
+    @torch.no_grad()
+    def match_variance(self) -> None:
+        """Scale the variance of :meth:`expansion` to the training rows' errors, all rows counting alike.
+
+        Signal and noise get the same factor, so the mean stays as it is.
+        """
+        (inputs,) = self.train_inputs
+        gram = self.covar_module.data_covar_module(inputs).to_dense()
+        residual = self.train_targets - self.mean_module(inputs)
+        misfit = mean_misfit(gram, self._task_covariance(), self._noise_covariance(), residual)
+        self._variance_factor = max(float(misfit), _LEAST_VARIANCE_FACTOR)
 
     def kernel(self) -> Kernel:
         """The covariance of the inputs, in the form that exports."""
@@ -128,7 +152,8 @@ class MultitaskGP(gpytorch.models.ExactGP):
             The posterior, as tensors that export.
         """
         kernel = self.kernel()
-        noise = self._noise_covariance()
+        task = self._variance_factor * self._task_covariance()
+        noise = self._variance_factor * self._noise_covariance()
         bias = self.mean_module(inputs[:1])[0]  # the mean is constant, so any row gives it
         residual = targets - bias
         if self.spec.name == "linear":
@@ -136,7 +161,7 @@ class MultitaskGP(gpytorch.models.ExactGP):
             rotation, inputs = torch.linalg.qr(inputs)
             residual = rotation.T @ residual
         gram = kernel(inputs, inputs)
-        weights, posterior = condition(gram, self._task_covariance(), dependence * noise, residual)
+        weights, posterior = condition(gram, task, dependence * noise, residual)
         # More noise made each training row count for less. A new observation has the noise of one row.
         posterior = posterior._replace(noise=noise.diagonal())
         return Expansion(kernel, inputs, weights, bias, posterior)
@@ -158,7 +183,7 @@ def _interleaved_blocks(count: int, stride: int, device: torch.device) -> Tensor
     return blocks[::thinning]
 
 
-def _maximise_evidence(model: MultitaskGP, steps: int) -> None:
+def _maximise_evidence(model: MultitaskGP, row_noise: Tensor, steps: int) -> None:
     """Fit the model's hyperparameters by at most ``steps`` iterations of L-BFGS."""
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     optimizer = torch.optim.LBFGS(
@@ -167,7 +192,7 @@ def _maximise_evidence(model: MultitaskGP, steps: int) -> None:
 
     def loss_with_gradient() -> Tensor:
         optimizer.zero_grad()
-        loss = -model.log_evidence()
+        loss = -model.log_evidence(row_noise)
         loss.backward()
         return loss.detach()
 
@@ -180,6 +205,9 @@ class GaussianProcess(Learner[GPSettings]):
 
     Overlapping forecasts share their errors, which a GP would take for signal. So the likelihood is that of
     interleaved blocks, whose rows are far enough apart that their errors are independent. The posterior uses all rows.
+
+    The likelihood gives each row the noise of its neighbourhood. The posterior has one noise level, so that its mean
+    aims at the least squared error over all rows.
 
     Attributes:
         rank: The rank of the task covariance, beside its diagonal.
@@ -203,7 +231,12 @@ class GaussianProcess(Learner[GPSettings]):
         rows = _interleaved_blocks(count, stride, inputs.device)
         model = MultitaskGP(inputs[rows], targets[rows], self.kernel, self.rank, self.noise_rank)
         if self.steps:
-            _maximise_evidence(model, self.steps)
+            # Steady skies give many rows that are nearly equal and nearly free of noise. With one noise level, the
+            # likelihood gains most by a tiny noise for them, and a short length scale that takes the errors of
+            # broken skies for signal. The mean then follows those errors.
+            row_noise = relative_noise(inputs, targets, rows)
+            _maximise_evidence(model, row_noise, self.steps)
+            model.match_variance()
         return GPSettings(model, dependence)
 
     def _solve(self, inputs: Tensor, targets: Tensor, settings: GPSettings) -> Expansion:

@@ -144,6 +144,17 @@ def log_density(gram: Tensor, task: Tensor, noise: Tensor, residual: Tensor) -> 
     return _LogDensity.apply(gram, task, noise, residual)
 
 
+def mean_misfit(gram: Tensor, task: Tensor, noise: Tensor, residual: Tensor) -> Tensor:
+    """The mean square of the whitened residuals, for the arguments of :func:`log_density`.
+
+    It is the factor on the whole covariance that makes the residuals most likely.
+    """
+    rotation, scale = task_basis(task, noise)
+    rotated = residual @ rotation
+    solved = _solve_systems(gram, scale, rotated)
+    return (solved.solutions * rotated).mean()
+
+
 def condition(gram: Tensor, task: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Posterior]:
     """Condition the Gaussian process on observed residuals.
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from solarnets.errors import InputError
 from solarnets.kernels.gram import Gram
 from solarnets.kernels.search import Duals, GridLearner
 
@@ -107,6 +108,8 @@ def solve_svr(
     Returns:
         The solutions, with an option for each cost and epsilon. The epsilons vary fastest.
     """
+    if iterations < 1:
+        raise InputError(f"iterations={iterations} cannot be used. Give 1 or more.")
     rows, tasks, copies = targets.shape
     spread = targets.std(0, correction=0).mean().clamp(min=_LEAST_SPREAD)
     cost = targets.new_tensor(costs)[:, None, None]

@@ -90,9 +90,14 @@ def dependence(time: Tensor, horizons: Sequence[float]) -> int:
         time: The rows' issue times in nanoseconds, ascending, ``(n,)``.
         horizons: Minutes ahead.
     """
-    spacing_minutes = float(time.diff().median()) / _NS_PER_MINUTE
+    distinct_times = time.unique_consecutive()
+    if len(distinct_times) < 2:
+        return max(1, len(time))
+    spacing_minutes = float(distinct_times.diff().median()) / _NS_PER_MINUTE
+    rows_per_time = len(time) / len(distinct_times)
     mean_horizon = sum(horizons) / len(horizons)
-    return max(1, round(0.5 * mean_horizon / spacing_minutes))
+    times_per_error = max(1.0, 0.5 * mean_horizon / spacing_minutes)
+    return round(times_per_error * rows_per_time)
 
 
 class _Selected(NamedTuple):

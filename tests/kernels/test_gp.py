@@ -6,6 +6,7 @@ from sklearn.gaussian_process import kernels as reference
 
 from solarnets.kernels.covariance import KERNELS, Kernel, KernelSpec
 from solarnets.kernels.gp import GaussianProcess, MultitaskGP
+from solarnets.kernels.learner import STRATEGIES
 
 
 def problem(count=40, tasks=3):
@@ -51,3 +52,36 @@ def test_the_fit_finds_the_function_and_the_noise():
     found = GaussianProcess(KernelSpec("rbf", ard=True)).fit(inputs, targets)(new)
     assert (found.mean - truth).std() < 0.15
     assert ((found.mean - truth) / found.variance.sqrt()).std() == pytest.approx(1.0, abs=0.15)
+
+
+def test_the_likelihood_with_a_noise_for_each_row_is_the_dense_gaussians():
+    inputs, targets = problem(20, 2)
+    row_noise = 0.2 + torch.rand(20, dtype=torch.float64)
+    model = MultitaskGP(inputs, targets, KernelSpec("rbf"))
+    signal = model(inputs).covariance_matrix
+
+    def dense(factors):
+        noise = torch.kron(factors, model.likelihood.task_noises).diag()
+        return torch.distributions.MultivariateNormal(torch.zeros(40), signal + noise).log_prob(targets.flatten())
+
+    expected = (dense(row_noise) - dense(torch.ones_like(row_noise))) / 40
+    torch.testing.assert_close(model.log_evidence(row_noise) - model.log_evidence(), expected)
+
+
+def calm_and_broken_skies(count, seed):
+    """Inputs, targets and their true mean. Most rows are nearly equal and free of noise; the rest are noisy."""
+    generator = torch.Generator().manual_seed(seed)
+    broken = torch.rand(count, 1, generator=generator) < 0.35
+    size = torch.where(broken, 1.6, 0.05)
+    inputs = size * torch.randn(count, 6, generator=generator)
+    truth = -0.4 * inputs[:, :1].expand(-1, 2)
+    return inputs, truth + size * torch.randn(count, 2, generator=generator), truth
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_calm_rows_do_not_make_the_gp_take_noise_for_signal(strategy):
+    inputs, targets, _ = calm_and_broken_skies(400, seed=0)
+    new, observed, truth = calm_and_broken_skies(1000, seed=1)
+    found = GaussianProcess(KernelSpec("rbf"), strategy).fit(inputs, targets)(new)
+    assert (found.mean - truth).square().mean() < 0.3 * truth.square().mean()
+    assert found.variance.mean() == pytest.approx((found.mean - observed).square().mean(), rel=0.3)

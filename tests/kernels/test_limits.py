@@ -1,0 +1,21 @@
+import pytest
+import torch
+
+from solarnets.errors import InputError
+from solarnets.kernels.svr import SupportVectors
+from solarnets.models.experts import dependence
+
+MINUTE_NS = 60 * 10**9
+
+
+@pytest.mark.parametrize(
+    ("minutes", "expected"),
+    [([0, 1, 2, 3], 2), ([0, 60, 120], 1), ([0, 0, 0, 1, 1, 1, 2, 2, 2], 6), ([5, 5, 5], 3), ([5], 1)],
+)
+def test_rows_of_one_issue_time_share_their_error(minutes, expected):
+    assert dependence(torch.tensor(minutes) * MINUTE_NS, [4.0]) == expected
+
+
+def test_an_svr_without_iterations_is_refused():
+    with pytest.raises(InputError, match="iterations=0"):
+        SupportVectors(iterations=0).fit(torch.randn(20, 2), torch.randn(20, 1))

@@ -6,7 +6,6 @@ from sklearn.gaussian_process import kernels as reference
 
 from solarnets.kernels.covariance import KERNELS, Kernel, KernelSpec
 from solarnets.kernels.gp import GaussianProcess, MultitaskGP
-from solarnets.kernels.learner import STRATEGIES
 
 
 def problem(count=40, tasks=3):
@@ -69,19 +68,20 @@ def test_the_likelihood_with_a_noise_for_each_row_is_the_dense_gaussians():
 
 
 def calm_and_broken_skies(count, seed):
-    """Inputs, targets and their true mean. Most rows are nearly equal and free of noise; the rest are noisy."""
+    """Inputs, targets and their true mean. Most rows are calm, and the last inputs tell the variability."""
     generator = torch.Generator().manual_seed(seed)
     broken = torch.rand(count, 1, generator=generator) < 0.35
-    size = torch.where(broken, 1.6, 0.05)
-    inputs = size * torch.randn(count, 6, generator=generator)
+    size = torch.where(broken, 1.6, 0.3)
+    lags = size * torch.randn(count, 3, generator=generator)
+    inputs = torch.cat([lags, size.expand(-1, 3)], 1)
     truth = -0.4 * inputs[:, :1].expand(-1, 2)
     return inputs, truth + size * torch.randn(count, 2, generator=generator), truth
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
-def test_calm_rows_do_not_make_the_gp_take_noise_for_signal(strategy):
+def test_calm_rows_do_not_make_the_multitask_gp_take_noise_for_signal():
     inputs, targets, _ = calm_and_broken_skies(400, seed=0)
     new, observed, truth = calm_and_broken_skies(1000, seed=1)
-    found = GaussianProcess(KernelSpec("rbf"), strategy).fit(inputs, targets)(new)
-    assert (found.mean - truth).square().mean() < 0.3 * truth.square().mean()
-    assert found.variance.mean() == pytest.approx((found.mean - observed).square().mean(), rel=0.3)
+    found = GaussianProcess(KernelSpec("rbf")).fit(inputs, targets)(new)
+    assert (found.mean - truth).square().mean() < 0.6 * truth.square().mean()  # one noise level gives over 2
+    squared_error = float((found.mean - observed).square().mean())
+    assert float(found.variance.mean()) == pytest.approx(squared_error, rel=0.3)

@@ -134,3 +134,8 @@ def test_the_variational_gp_learns_and_exports_gpytorchs_posterior():
         expected, found = model.eval().likelihood(model(new)), model.expansion()(new)
     torch.testing.assert_close(tuple(found), (expected.mean, expected.variance), atol=1e-5, rtol=1e-4)
     assert (found.mean - truth).std() < 0.3
+
+
+def test_an_svr_without_iterations_is_refused():
+    with pytest.raises(InputError, match="iterations=0"):
+        SupportVectors(iterations=0).fit(torch.randn(20, 2), torch.randn(20, 1))

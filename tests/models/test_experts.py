@@ -1,8 +1,6 @@
 import pytest
 import torch
 
-from solarnets.errors import InputError
-from solarnets.kernels.svr import SupportVectors
 from solarnets.models.experts import dependence
 
 MINUTE_NS = 60 * 10**9
@@ -14,8 +12,3 @@ MINUTE_NS = 60 * 10**9
 )
 def test_rows_of_one_issue_time_share_their_error(minutes, expected):
     assert dependence(torch.tensor(minutes) * MINUTE_NS, [4.0]) == expected
-
-
-def test_an_svr_without_iterations_is_refused():
-    with pytest.raises(InputError, match="iterations=0"):
-        SupportVectors(iterations=0).fit(torch.randn(20, 2), torch.randn(20, 1))

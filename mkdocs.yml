@@ -35,6 +35,7 @@ nav:
       - Runs and scores: runs.md
       - Configuration: configuration.md
       - Deployment: deployment.md
+      - Drops and energy: decisions.md
       - Sweeps and clusters: clusters.md
   - Reference:
       - Glossary: glossary.md

@@ -52,6 +52,9 @@ simulator:  # the defaults of data=simulated, which suit the experiment
   hours: 1.5
   cameras: [[0, 0]]
 
+drop: null  # adds the probability of a drop by more than this within each horizon: 200 in the target's unit, or 30%
+energy: false  # adds the mean and the quantiles of the energy up to each horizon
+
 baselines: true  # whether to fit and score the model's baselines too
 workers: 0  # processes that read frames for a network
 repeats: 1  # of a cross-validation on pictures, each with its own seed

@@ -253,9 +253,12 @@ class Feed:
                 return
             after = end
 
-    def clear_sky(self, issue: np.ndarray) -> np.ndarray:
-        """The clear sky at each horizon, ``(issue, horizon)``; 0 at night. The table's own goes before the model's."""
-        valid = issue[:, None] + in_nanoseconds(self.layout.horizons)
+    def clear_sky(self, issue: np.ndarray, minutes: list[float] | None = None) -> np.ndarray:
+        """The clear sky at each horizon, or else so many ``minutes`` ahead, ``(issue, horizon)``.
+
+        It is 0 at night. The table's own goes before the model's.
+        """
+        valid = issue[:, None] + in_nanoseconds(minutes or self.layout.horizons)
         modelled = model_clear_sky(self.layout, valid)
         if not self.own_clear_sky:
             return modelled

@@ -18,11 +18,13 @@ from solarnets.deploy.feed import SPARE_ROWS, Feed
 from solarnets.deploy.stream import Stream
 from solarnets.errors import InputError
 from solarnets.files import atomic_path, table_text
+from solarnets.predictors.decisions import Request
 
 VERSION = 1
 
 # What reading a damaged state file can raise.
 _DAMAGE = (RuntimeError, EOFError, pickle.UnpicklingError, LookupError, TypeError)
+_NO_REQUEST = Request(drop=None, energy=False)
 _LONGEST_SILENCE = DAY  # after which the files are taken for an archive, and get no fallbacks
 
 
@@ -55,6 +57,8 @@ class Follower:
         start: The first issue time, if there is no state to resume; ``None`` for the newest.
         wait: Seconds for which a late source, or a frame that cannot be read yet, is waited for.
         overwrite: Whether to begin anew.
+        warm_up: Days before ``start`` from which the model builds up its state.
+        request: The drop and the energy that the rows are to hold, if any.
 
     Attributes:
         memory: The state file.
@@ -73,6 +77,7 @@ class Follower:
         wait: float,
         overwrite: bool,
         warm_up: float | None = None,
+        request: Request | None = None,
     ) -> None:
         self.model = model
         self.reader = reader
@@ -80,7 +85,8 @@ class Follower:
         self.start = start
         self.wait = wait
         self.warm_up = warm_up
-        self.stream = Stream(model)
+        self.stream = Stream(model, request)
+        self._request_text = str(request or _NO_REQUEST)
         self.memory = output.with_name(f"{output.name}.state")
         self.length = 0
         self.sightings: deque[_Sighting] = deque()
@@ -154,6 +160,9 @@ class Follower:
             self.length = saved["length"]
             if saved["model"] != self.model.digest:
                 raise InputError(f"{self.output} was written by another model. {mend}")
+            begun_with = saved.get("request", str(_NO_REQUEST))
+            if begun_with != self._request_text:
+                raise InputError(f"{self.output} was begun with {begun_with}, which sets its columns. {mend}")
             self.stream.state = saved["state"]
         except _DAMAGE as error:
             raise InputError(f"{self.memory} is damaged. {mend}") from error
@@ -166,6 +175,7 @@ class Follower:
         saved = {
             "version": VERSION,
             "model": self.model.digest,
+            "request": self._request_text,
             "length": self.length,
             "state": self.stream.state,
             "cursor": self.stream.cursor,
@@ -177,8 +187,8 @@ class Follower:
     def _append(self, table: pd.DataFrame) -> None:
         """Add rows to the output, and record that only once they are on the disk."""
         with self.output.open("ab") as file:
-            is_empty = file.tell() == 0
-            text = table_text(table, self.output.suffix, header=is_empty)
+            is_first = file.tell() == 0 and len(table) > 0  # a part of the warm-up has no rows, and may lack columns
+            text = table_text(table, self.output.suffix, header=is_first)
             file.write(text.encode())
             file.flush()
             os.fsync(file.fileno())

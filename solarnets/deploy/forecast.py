@@ -24,6 +24,8 @@ from solarnets.deploy.pictures import picture_rows
 from solarnets.deploy.stream import Stream
 from solarnets.errors import InputError, check_number
 from solarnets.files import JSON_SUFFIXES, atomic_path, table_text
+from solarnets.predictors.copula import DEFAULT_NOTE
+from solarnets.predictors.decisions import Request, requested
 from solarnets.solar.site import Site
 
 _MAPS_SUFFIX = ".nc"
@@ -54,6 +56,16 @@ def _checked_output(model: Exported, settings: Settings) -> Path | None:
     if output.exists() and not (follow or settings["overwrite"]):
         raise InputError(f"{output} exists. Name another output, or add overwrite=true.")
     return output
+
+
+def _checked_request(model: Exported, settings: Settings, output: Path | None) -> Request | None:
+    """The drop and the energy that are asked for, if any."""
+    request = requested(settings.get("drop"), settings.get("energy"), model.layout)
+    if request and output and output.suffix == _MAPS_SUFFIX:
+        raise InputError(f"{output} would hold maps, which have no drop or energy. Name a .csv, or leave them out.")
+    if request and "copula" not in model.metadata["operation"]:
+        say(DEFAULT_NOTE)
+    return request
 
 
 def _instant(settings: Settings, key: str) -> int | None:
@@ -100,7 +112,13 @@ def _write_maps(model: Exported, feed: Feed, issue: int, output: Path) -> None:
 
 
 def _forecast_once(
-    model: Exported, reader: Reader, output: Path | None, start: int | None, end: int | None, warm_up: float | None
+    model: Exported,
+    reader: Reader,
+    output: Path | None,
+    start: int | None,
+    end: int | None,
+    warm_up: float | None,
+    request: Request | None,
 ) -> None:
     """Forecast from the files as they are: from ``start`` to ``end``, or without either at the newest time."""
     feed = Feed(reader, model.layout, model.metadata["operation"])
@@ -112,7 +130,7 @@ def _forecast_once(
     if output and output.suffix == _MAPS_SUFFIX:
         _write_maps(model, feed, last, output)
     else:
-        stream = Stream(model)
+        stream = Stream(model, request)
         stream.begin(last if only_newest else max(start or 0, feed.first), warm_up)
         _write(stream.advance(feed, last, settled=last), output)
     out_of_date_from = last + (model.layout.horizons[-1] + _GRACE_MINUTES) * MINUTE
@@ -120,14 +138,14 @@ def _forecast_once(
         say(f"The newest data is from {stamp(last)}, so this forecast is for the past.")
 
 
-def _follow(model: Exported, settings: Settings, output: Path, start: int | None) -> None:
+def _follow(model: Exported, settings: Settings, output: Path, start: int | None, request: Request | None) -> None:
     """Keep appending to the output, as its only writer."""
     reader = partial(_reader, model, settings)
     warm_up = settings.get("warm_up")
     output.parent.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(f"{output}.lock", timeout=0):
-            follower = Follower(model, reader, output, start, settings["wait"], settings["overwrite"], warm_up)
+            follower = Follower(model, reader, output, start, settings["wait"], settings["overwrite"], warm_up, request)
             follower.run(settings["poll"], settings["stop_after"])
     except Timeout as error:
         raise InputError(f"Another process is writing {output}. Stop it, or name another output.") from error
@@ -147,6 +165,7 @@ def forecast(settings: Settings) -> None:
     check_number("warm_up", settings.get("warm_up") or 0, "days")
     model.layout = _at_site(model.layout, settings["site"])
     output = _checked_output(model, settings)
+    request = _checked_request(model, settings, output)
     start = _instant(settings, "start")
     end = _instant(settings, "end")
     follow = settings["follow"]
@@ -158,6 +177,6 @@ def forecast(settings: Settings) -> None:
     if reads_pictures:
         _write(picture_rows(model, reader), output)
     elif follow and output:
-        _follow(model, settings, output, start)
+        _follow(model, settings, output, start, request)
     else:
-        _forecast_once(model, reader, output, start, end, settings.get("warm_up"))
+        _forecast_once(model, reader, output, start, end, settings.get("warm_up"), request)

@@ -1,6 +1,7 @@
 """One stream of forecasts from an export. A batch run and a live one both go through here."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from solarnets.datamodules.windows import Windows
 from solarnets.deploy.exported import Exported
 from solarnets.deploy.feed import Feed, model_clear_sky
 from solarnets.predictors.ceiling import ceiling_for
+from solarnets.predictors.copula import Copula
+from solarnets.predictors.decisions import Request, decide
+from solarnets.predictors.paths import Outlook, Paths
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.site import Site, sun_angles, utc_index
 
@@ -46,6 +50,7 @@ class Stream:
 
     Args:
         model: The export.
+        request: The drop and the energy that the rows are to hold, if any.
 
     Attributes:
         state: What the model remembers.
@@ -55,8 +60,9 @@ class Stream:
         climate: The mean and the quantiles of the clear-sky index in the training data.
     """
 
-    def __init__(self, model: Exported) -> None:
+    def __init__(self, model: Exported, request: Request | None = None) -> None:
         self.model = model
+        self.request = request
         self.layout = model.layout
         self.climate = np.array(model.metadata["operation"]["climate"])
         self.state: dict[str, Tensor] = model.module.initial_state(1)
@@ -64,6 +70,10 @@ class Stream:
         self.written = 0
         self.last: Step | None = None
         self._takes_runs = hasattr(model.module, "run") and not self.layout.cameras
+
+    @cached_property
+    def _paths(self) -> Paths:
+        return Paths(self.layout, Copula(**self.model.metadata["operation"].get("copula", {})))
 
     def begin(self, start: int, warm_up: float | None = None) -> None:
         """Give rows from ``start`` on. A model with a state is first fed that whole solar day, and some before it.
@@ -121,7 +131,11 @@ class Stream:
         if self.layout.target == "map":
             return self._table(time, {"cover": unknown}, status)
         fallback = self._fallback(time, clear, persistence=unknown)
-        return self._irradiance_table(time, fallback, unknown, clear, status)
+        table = self._irradiance_table(time, fallback, unknown, clear, status)
+        if not self.request:
+            return table
+        clear_ahead = model_clear_sky(self.layout, time[:, None] + in_nanoseconds(self._paths.leads.minutes))
+        return self._with_decisions(table, self.request, unknown[:, 0], clear_ahead)
 
     def _needed(self, windows: Windows, rows: np.ndarray) -> np.ndarray:
         """Without the nights of the warm-up days, which teach nothing."""
@@ -150,7 +164,35 @@ class Stream:
         persistence = _smart_persistence(inputs, clear)
         if not usable.all():
             forecasts = np.where(usable[..., None], forecasts, self._fallback(time, clear, persistence))
-        return self._irradiance_table(time, forecasts, persistence, clear, status)
+        table = self._irradiance_table(time, forecasts, persistence, clear, status)
+        is_wanted = time > self.written  # no paths are drawn for the warm-up
+        if not self.request or not is_wanted.any():
+            return table
+        present = np.where(has_inputs, inputs["history"][:, -1], np.nan)
+        clear_ahead = feed.clear_sky(time[is_wanted], self._paths.leads.minutes)
+        wanted = table[is_wanted.repeat(len(self.layout.horizons))]
+        return self._with_decisions(wanted, self.request, present[is_wanted], clear_ahead)
+
+    def _with_decisions(
+        self, table: pd.DataFrame, request: Request, present: np.ndarray, clear_ahead: np.ndarray
+    ) -> pd.DataFrame:
+        """The rows with the columns of the request.
+
+        Args:
+            table: The rows of some issue times.
+            request: What is wanted.
+            present: The last measurement at each of them, or NaN, ``(issue,)``.
+            clear_ahead: The clear sky at each lead of the paths, ``(issue, lead)``.
+        """
+        shape = (len(present), len(self.layout.horizons), -1)
+        forecasts = table[list(_STATISTICS)].to_numpy().reshape(shape)
+        clear = table["clear_sky"].to_numpy().reshape(shape)
+        usual = np.broadcast_to(self.climate, forecasts.shape).copy()  # for a horizon in the dark, which has no index
+        index = np.divide(forecasts, clear, out=usual, where=clear > 0)
+        arrays = (present, clear_ahead, index[..., _MEAN], index[..., _MEAN + 1 :])
+        outlook = Outlook(*(torch.tensor(values, dtype=torch.float32) for values in arrays))
+        columns = decide(request, self._paths, outlook)
+        return table.assign(**{name: values.flatten().numpy() for name, values in columns.items()})
 
     def _lacks_frame(self, windows: Windows, time: np.ndarray) -> np.ndarray:
         """At which issue times any camera has no current frame."""

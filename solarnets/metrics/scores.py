@@ -88,6 +88,49 @@ class TableScores(TypedDict):
     sky: dict[str, dict[str, HorizonScores]]
 
 
+class ReliabilityBin(TypedDict):
+    """Forecasts of similar probability: how many there are, their mean, and the share in which the event came."""
+
+    rows: int
+    probability: float
+    frequency: float
+
+
+class DropScores(TypedDict):
+    """The scores of the probability of a drop within one horizon.
+
+    Attributes:
+        rows: How many forecasts have a known outcome.
+        frequency: The share of them in which the drop came.
+        probability: Their mean.
+        brier: The mean square of the probability minus the outcome, which is 1 or 0.
+        reference_brier: That of the climatology of the same sky condition.
+        brier_skill: 1 minus the ratio of the two.
+        reliability: The bins of probability that have rows.
+    """
+
+    rows: int
+    frequency: Score
+    probability: Score
+    brier: Score
+    reference_brier: Score
+    brier_skill: Score
+    reliability: list[ReliabilityBin]
+
+
+class EnergyScores(TypedDict):
+    """The scores of the energy up to one horizon, in the target's unit times hours. ``observed`` is its mean."""
+
+    rows: int
+    observed: Score
+    mbe: Score
+    crps: Score
+    crps_skill: Score
+    picp_50: Score
+    picp_80: Score
+    picp_95: Score
+
+
 class MemberErrors(TypedDict):
     """The rRMSE of one member of a blend, over all horizons and by horizon."""
 

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from solarnets.batch import Layout
 from solarnets.files import write_text
 from solarnets.metrics.table import FEWEST_BLOCKS, LONG_RECORD
+from solarnets.report.decisions import plot_reliability
 from solarnets.report.fields import plot_members
 from solarnets.report.plots import forecast_figures
 from solarnets.report.tables import (
@@ -117,6 +118,8 @@ def write_report(
         Every figure on the page.
     """
     figures = forecast_figures(metrics, predictions, layout) if "horizons" in metrics else []
+    if "drop" in metrics:
+        figures.append(plot_reliability(metrics))
     figures += shown
     if "members" in metrics:
         figures.append(plot_members(metrics))

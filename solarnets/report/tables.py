@@ -54,6 +54,20 @@ def spoken_unit(unit: str) -> str:
     return "the file's unit" if unit == "unit of capacity" else unit
 
 
+def spoken_energy_unit(unit: str) -> str:
+    """The unit of the energy of a target in ``unit``, such as Wh/m2 or kWh."""
+    return unit.replace("W", "Wh") if "W" in unit else f"{spoken_unit(unit)} times hours"
+
+
+def spoken_drop(metrics: Scores) -> str:
+    """The drop that was asked for, in words."""
+    size = metrics["drop"]["size"]
+    if metrics["drop"]["relative"]:
+        return f"a drop of more than {100 * size:g} %"
+    unit = metrics["unit"] if "W" in metrics["unit"] else f"in {spoken_unit(metrics['unit'])}"
+    return f"a drop of more than {size:g} {unit}"
+
+
 def spoken(name: str) -> str:
     """A baseline's key as words."""
     return name.replace("_", " ")
@@ -105,6 +119,11 @@ _COLUMNS = {
     "ramp_false_alarms": _Column("False alarms", number),
     "ramp_hit_rate": _Column("Hit rate %", percent),
     "ramp_false_alarm_ratio": _Column("False alarm ratio %", percent),
+    "frequency": _Column("Came %", percent),
+    "probability": _Column("Forecast %", percent),
+    "brier": _Column("Brier score %", percent),
+    "brier_skill": _Column("Brier skill %", percent),
+    "observed": _Column("Mean", number),
 }
 
 # The columns of each table that has a row for each horizon.
@@ -113,6 +132,8 @@ _ERRORS = ("rows", "mbe", "mae", "rmse", "reference_rmse", "rmae", "rrmse", "map
 _DISTRIBUTIONS = ("crps", "crps_skill", "picp_50", "picp_80", "picp_95", "pinaw_50", "pinaw_80", "pinaw_95")
 _RAMPS = ("ramps", "ramp_hits", "ramp_false_alarms", "ramp_hit_rate", "ramp_false_alarm_ratio")
 _BY_SKY = ("rows", "mbe", "mae", "rmse", "reference_rmse", "skill", "crps", "picp_95", "pinaw_95")
+_DROP = ("rows", "frequency", "probability", "brier", "brier_skill")
+_ENERGY = ("observed", "mbe", "crps", "crps_skill", "picp_50", "picp_80", "picp_95")
 _ESTIMATE_ERRORS = ("rows", "mbe", "mae", "rmse", "crps", "picp_50", "picp_80", "picp_95", "pinaw_95")
 
 
@@ -232,6 +253,21 @@ def accuracy_table(metrics: Scores) -> Table:
     return Table(_titled("Test accuracy", metrics), ["", *headers], _row_for_each_contender(metrics, names))
 
 
+def _decision_tables(metrics: Scores, sky: str | None = None) -> list[Table]:
+    """The scores of the drop and of the energy, if they were asked for, over all rows or under one sky condition."""
+    titles = {}
+    if "drop" in metrics:
+        titles["drop"] = f"Probability of {spoken_drop(metrics)}; skill over the sky's climatology"
+    if "energy" in metrics:
+        titles["energy"] = f"Energy up to the horizon, {spoken_energy_unit(metrics['unit'])}"
+    tables = []
+    for key, title in titles.items():
+        horizons = metrics[key]["sky"][sky] if sky else metrics[key]["horizons"]
+        whole_title = f"Sky condition: {sky}. {title}" if sky else title
+        tables.append(_by_horizon(_titled(whole_title, metrics), horizons, _DROP if key == "drop" else _ENERGY))
+    return tables
+
+
 def _tables_told_from_scores(metrics: Scores) -> list[Table]:
     """The models' own tables for a ``metrics.json`` that does not hold them, such as one of the first release."""
     tables = []
@@ -253,13 +289,14 @@ def headline_tables(metrics: Scores) -> list[Table]:
         metrics: What ``metrics.json`` holds.
 
     Returns:
-        The table that the target calls for, and then the model's own.
+        The table that the target calls for, those of any drop or energy, and then the model's own.
     """
     tables = []
     if "horizons" in metrics:
         tables.append(estimation_table(metrics) if _is_estimate(metrics) else skill_table(metrics))
     if metrics["target"] in ("mask", "class"):
         tables.append(accuracy_table(metrics))
+    tables += _decision_tables(metrics)
     if MODEL_TABLES not in metrics:
         return tables + _tables_told_from_scores(metrics)
     return tables + [Table(**stored) for stored in metrics[MODEL_TABLES]]
@@ -305,6 +342,7 @@ def _forecast_details(metrics: Scores) -> list[Table]:
         tables.append(_by_horizon(_titled(title, metrics), metrics["horizons"], names))
     for sky, horizons in metrics["sky"].items():
         tables.append(_by_horizon(_titled(f"Sky condition: {sky}", metrics), horizons, _BY_SKY))
+        tables += _decision_tables(metrics, sky)
     return tables
 
 

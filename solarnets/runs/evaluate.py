@@ -18,8 +18,10 @@ from solarnets.datamodules.windows import Windows
 from solarnets.errors import InputError
 from solarnets.models.base import Model
 from solarnets.models.checkpoint import checkpoint_path, load_checkpoint
+from solarnets.predictors.copula import DEFAULT_NOTE
 from solarnets.report.tables import Scores
 from solarnets.runs.data import site_of
+from solarnets.runs.decisions import decision_scores, request_of, with_decisions
 from solarnets.runs.fitting import concatenated, quiet_lightning
 from solarnets.runs.foreign_forecasts import read_foreign_forecasts
 from solarnets.runs.illustration import plant_figures
@@ -28,6 +30,8 @@ from solarnets.runs.results import heading, overlap_notes, plant_notes, with_mod
 from solarnets.runs.scoring import REFERENCE, scores_of, table_of
 from solarnets.runs.settings import plain_settings
 from solarnets.solar.site import Site
+
+_OWN_CLIMATOLOGY_NOTE = "Nor has it a climatology of drops, so the Brier skill is over that of the tested rows."
 
 
 def _store_for(config: DictConfig, model: Model) -> Store:
@@ -82,12 +86,19 @@ def _scorable_rows(data: Data) -> np.ndarray:
 
 def _write_test(config: DictConfig, output: Path, model: Model, data: Data, rows: np.ndarray) -> Scores:
     """Score a model that has just been tested on these rows, and write the results."""
-    table = table_of(concatenated(model.tested), model, data)
+    columns = concatenated(model.tested)
+    request = request_of(config, model.layout)
+    if request and isinstance(data, Windows):
+        columns = with_decisions(columns, data, request, model.operation)
+    table = table_of(columns, model, data)
     if model.layout.horizons == [0]:
         table[REFERENCE] = np.nan  # a checkpoint holds no baseline, so there is no skill
     notes = data.notes + plant_notes(data.layout) + overlap_notes(model, data, rows)
+    if request and "copula" not in model.operation:
+        notes += [DEFAULT_NOTE, _OWN_CLIMATOLOGY_NOTE] if request.drop else [DEFAULT_NOTE]
     metrics = heading("evaluate", data.layout, data.store.info.source, notes)
     metrics |= scores_of(table, data.layout, model)
+    metrics |= decision_scores(table, request)
     metrics["baselines"] = {}
     metrics = with_model_tables(metrics, model)
     settings = OmegaConf.to_yaml(config, resolve=True)
@@ -98,6 +109,7 @@ def _write_test(config: DictConfig, output: Path, model: Model, data: Data, rows
 def test_model(config: DictConfig, output: Path) -> Scores | None:
     """What each process of :func:`evaluate_model` does. Only the first writes, and returns the scores."""
     model = load_checkpoint(checkpoint_path(config.model_file), config.trusted)
+    request_of(config, model.layout)  # a wrong request stops here, before the test
     data = _data_for(config, model)
     rows = _scorable_rows(data)
     fold = Fold(train=rows[:0], validation=rows[:0], test=rows)

@@ -20,13 +20,22 @@ from torch import Tensor
 from solarnets.console import track
 from solarnets.datamodules.module import Data, FoldData
 from solarnets.datamodules.splits import Fold
+from solarnets.datamodules.windows import Windows
 from solarnets.files import atomic_path
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.checkpoint import build_model, save_checkpoint, start_from
 from solarnets.models.training import Iterative
 from solarnets.runs.data import data_for_fold
+from solarnets.runs.decisions import (
+    CLIMATOLOGY_ROWS,
+    drop_climatology,
+    evenly_spaced,
+    fit_copula,
+    request_of,
+    with_decisions,
+)
 from solarnets.runs.processes import make_trainer, own_rank
-from solarnets.runs.settings import changed
+from solarnets.runs.settings import Settings, changed
 
 _LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.fabric")
 _LIGHTNING_TIPS = (
@@ -121,6 +130,22 @@ def concatenated(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
     for name in parts[0]:
         columns[name] = torch.cat([part[name] for part in parts]).cpu()
     return columns
+
+
+def _tested(trainer: Trainer, model: Model, datamodule: FoldData) -> dict[str, Tensor]:
+    """The columns of the model's test on the data module's test rows."""
+    trainer.test(model, datamodule=datamodule, verbose=False)
+    return concatenated(model.tested)
+
+
+def _for_decisions(trainer: Trainer, model: Model, windows: Windows, fold: Fold) -> Settings:
+    """The copula from the validation rows, and the climatology of drops from the training rows, as plain values."""
+    on_validation = fold._replace(test=fold.validation)
+    validation = _tested(trainer, model, FoldData(windows, on_validation, model.reading))
+    on_training = fold._replace(test=evenly_spaced(fold.train, CLIMATOLOGY_ROWS))
+    training = _tested(trainer, model, FoldData(windows, on_training, model.reading._replace(continuous=False)))
+    copula = fit_copula(validation, windows)
+    return {"copula": copula._asdict(), "drop_climatology": drop_climatology(training, windows)}
 
 
 def _with_fold(columns: dict[str, Tensor], number: int) -> dict[str, Tensor]:
@@ -233,6 +258,10 @@ class Fitter:
         trainer.fit(model, datamodule=datamodule, ckpt_path=resume_from, weights_only=True)
         seconds = time.perf_counter() - began
 
-        if len(fold.test):
-            trainer.test(model, datamodule=datamodule, verbose=False)
-        return trainer, _FoldResult(columns=concatenated(model.tested), validation=model.validation, seconds=seconds)
+        columns = _tested(trainer, model, datamodule) if len(fold.test) else {}
+        request = request_of(self.config, data.layout) if is_own else None
+        if request and isinstance(data, Windows):
+            model.operation |= _for_decisions(trainer, model, data, fold)
+            if columns:
+                columns = with_decisions(columns, data, request, model.operation)
+        return trainer, _FoldResult(columns=columns, validation=model.validation, seconds=seconds)

@@ -1,6 +1,5 @@
 """The main job: train, score, export and report."""
 
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,6 +25,7 @@ from solarnets.models.checkpoint import build_model, checkpoint_path, load_check
 from solarnets.models.training import Iterative
 from solarnets.report.tables import Scores
 from solarnets.runs.data import folds_for, load_data, whole_reader
+from solarnets.runs.decisions import decision_scores, evenly_spaced, request_of
 from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
 from solarnets.runs.folder import PROGRESS, check_free, run_folder
 from solarnets.runs.illustration import illustrate
@@ -134,8 +134,7 @@ def _fit_baselines(fitter: Fitter, folds: list[Fold]) -> _Baselines:
 
 def _climate(windows: Windows, rows: np.ndarray) -> list[float]:
     """The mean of the clear-sky index over these rows, and then its quantiles at ``QUANTILE_LEVELS``."""
-    stride = math.ceil(len(rows) / CLIMATE_ROWS)
-    index = observed_index(windows.batch(rows[::stride])).numpy().clip(min=0)
+    index = observed_index(windows.batch(evenly_spaced(rows, CLIMATE_ROWS))).numpy().clip(min=0)
     quantiles = np.nanquantile(index, QUANTILE_LEVELS)
     return [float(np.nanmean(index)), *quantiles.tolist()]
 
@@ -162,7 +161,7 @@ def _fit_model(fitter: Fitter, folds: list[Fold]) -> _Kept:
     model = cast(Model, trainer.lightning_module)
     last_fold = folds[-1]
     data = fitter.data_for(last_fold)
-    model.operation = _operation(fitter.config, data, last_fold)
+    model.operation |= _operation(fitter.config, data, last_fold)
     return _Kept(model, trainer, data, outcome)
 
 
@@ -208,6 +207,7 @@ def _score(fitter: Fitter, kept: _Kept, baselines: _Baselines, folds: list[Fold]
         **heading(fitter.config.name, data.layout, data.store.info.source, notes),
         "overrides": list(overrides),
         **_scored(kept.outcome, table, data.layout, kept.model),
+        **decision_scores(table, request_of(fitter.config, data.layout)),
         "training_rows": len(folds[-1].train),
         "baselines": baselines.scores,
     }
@@ -312,6 +312,7 @@ def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
     for note in data.notes:
         say(note)
     _check_model(config, data.layout)
+    request_of(config, data.layout)  # a wrong request stops here, before any fit
 
     if not is_first_rank:  # the first claims the folder for all
         folder = _named_folder(config)

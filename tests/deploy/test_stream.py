@@ -13,6 +13,8 @@ from solarnets.deploy.feed import Feed
 from solarnets.deploy.follow import Follower
 from solarnets.deploy.stream import Stream
 from solarnets.errors import InputError
+from solarnets.predictors.copula import DEFAULT_NOTE
+from solarnets.predictors.decisions import Drop, Request
 from tests.probes import NORMAL_QUANTILES
 from tests.records import START, at
 from tests.support import STATION
@@ -177,3 +179,18 @@ def test_an_output_that_cannot_be_resumed_is_replaced_only_when_asked(model, fol
         follower_of(model, followed.parent)
     follower_of(model, followed.parent, overwrite=True).poll()
     assert len(pd.read_csv(followed)) == 20
+
+
+def test_a_model_without_a_copula_gets_the_default(counting_export, tmp_path, capsys):
+    files = [f"model={counting_export}", f"data.path={write_table(tmp_path, range(3))}", f"output={tmp_path}/b.csv"]
+    assert main(["forecast", *files, "start=first", "drop=5"]) == 0
+    assert DEFAULT_NOTE in " ".join(capsys.readouterr().err.split())
+    sooner, later = pd.read_csv(tmp_path / "b.csv")["drop_probability"][:2]
+    at_the_horizon_alone = 0.31  # half a deviation below the mean
+    assert at_the_horizon_alone < sooner < later < 1
+
+
+def test_a_stale_row_has_the_energy_of_the_climate_and_no_drop(model):
+    rows = Stream(model, Request(Drop(5.0, relative=False), energy=True)).stale(START)
+    assert rows["drop_probability"].isna().all()
+    np.testing.assert_allclose(rows["energy"], 0.6 * rows["clear_sky"] * rows["horizon_min"] / 60, rtol=0.01)

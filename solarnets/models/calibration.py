@@ -37,12 +37,12 @@ class HeldOut(NamedTuple):
 
     Attributes:
         cases: The forecasts.
-        index: The clear-sky index that came, NaN where there is no forecast or it is not scored.
+        observed: The clear-sky index that came, NaN where there is no forecast or it is not scored.
         clear_sky: In the target's unit.
     """
 
     cases: Cases
-    index: Tensor
+    observed: Tensor
     clear_sky: Tensor
 
 
@@ -51,13 +51,13 @@ class _Outcomes(NamedTuple):
 
     Attributes:
         cases: The model's forecasts.
-        index: The clear-sky index that came.
+        observed: The clear-sky index that came.
         weight: The clear sky over its mean, since errors are scored in the target's unit.
         left_out_by: The member that is not fitted on the case.
     """
 
     cases: Cases
-    index: Tensor
+    observed: Tensor
     weight: Tensor
     left_out_by: Tensor
 
@@ -78,7 +78,7 @@ def _rows_with_outcome(parts: Sequence[HeldOut]) -> HeldOut:
     """The parts as one, with at most ``_MOST_ROWS`` rows, each of which has an outcome at some horizon."""
     fields = zip(*(part.cases for part in parts), strict=True)
     cases = Cases(*map(torch.cat, fields))
-    index = torch.cat([part.index for part in parts])
+    index = torch.cat([part.observed for part in parts])
     clear_sky = torch.cat([part.clear_sky for part in parts])
     rows = index.isfinite().any(1).nonzero()[:, 0]
     rows = rows[:: 1 + len(rows) // _MOST_ROWS]
@@ -140,7 +140,7 @@ def _start_weights(stage: LearnedCalibration, generator: torch.Generator) -> lis
 
 def _draws(outcomes: _Outcomes, steps: int, generator: torch.Generator) -> Tensor:
     """The positions of the cases that each member sees in each step, ``(step, member, case)``."""
-    size = min(_BATCH, len(outcomes.index))
+    size = min(_BATCH, len(outcomes.observed))
     draws = []
     for member in range(MEMBERS):
         allowed = (outcomes.left_out_by != member).nonzero()[:, 0]
@@ -158,7 +158,7 @@ def _loss(stage: LearnedCalibration, outcomes: _Outcomes, drawn: Tensor) -> Tens
     width = (quantiles[..., -1] - quantiles[..., 0]).detach()
     case_weight = outcomes.weight[drawn] / (width + _LEAST_WIDTH).sqrt()
     level_weight = (_normal_quantiles(drawn.device).square() / 4).exp()  # one over the root of the Gaussian's density
-    losses = _pinball(quantiles, outcomes.index[drawn]) @ level_weight
+    losses = _pinball(quantiles, outcomes.observed[drawn]) @ level_weight
     return (losses * case_weight).sum() / case_weight.sum()
 
 
@@ -182,7 +182,7 @@ def _fit_members(stage: LearnedCalibration, outcomes: _Outcomes, independent: fl
 
 def _cross_fitted(members: Tensor, outcomes: _Outcomes) -> Tensor:
     """Of quantiles ``(member, n, level)``, each case's by the one member that was not fitted on it."""
-    case = torch.arange(len(outcomes.index), device=members.device)
+    case = torch.arange(len(outcomes.observed), device=members.device)
     return members[outcomes.left_out_by, case]
 
 
@@ -192,7 +192,7 @@ def _best_share(outcomes: _Outcomes, learned: Tensor, independent: float) -> Ten
     scores = []
     for share in shares:
         mixture = torch.lerp(outcomes.cases.quantiles, learned, share)
-        scores.append(_pinball(mixture, outcomes.index).mean(1) @ outcomes.weight)
+        scores.append(_pinball(mixture, outcomes.observed).mean(1) @ outcomes.weight)
     best = shares[torch.stack(scores).argmin()]
     return best * independent / (independent + _SHARE_PRIOR)
 
@@ -246,5 +246,5 @@ def fit_calibration(stage: LearnedCalibration, parts: Sequence[HeldOut]) -> None
     # The members' mean is what is issued. On new rows it covers more than one member does, and less than on these.
     as_on_new_rows = (learned + members.mean(0)) / 2
     mixture = stage.mixed(outcomes.cases.quantiles, as_on_new_rows)
-    stretch = _covering_stretch(mixture, outcomes.index, independent)
+    stretch = _covering_stretch(mixture, outcomes.observed, independent)
     stage.stretch.copy_(stretch * _allowance(independent, index.device))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Reading, Source
 from solarnets.metrics.point import PointScores
-from solarnets.models.calibration import fit_calibration, held_out
+from solarnets.models.calibration import HeldOut, fit_calibration, held_out
 from solarnets.predictors.base import Predictor, as_one_stream, in_runs
 from solarnets.predictors.calibration import LearnedCalibration
 from solarnets.report.tables import Scores, Table
@@ -137,22 +137,24 @@ class Forecaster(Model):
         return forecast
 
     def calibrate(self) -> None:
-        """Fit the predictor's calibration, if it has one, to its forecasts of the validation rows.
+        """Fit the predictor's calibration, if it has one, to its forecasts of rows that it was not fitted on.
 
-        A model calls this once its own quantiles are complete, and before it is fitted on those rows too.
+        A model calls this once its own quantiles are complete, and before it is fitted on the validation rows too.
         """
         stage = self.predictor.calibration
         if not isinstance(stage, LearnedCalibration):
             return
         was_training = self.training
         self.eval()
-        parts = []
         with torch.random.fork_rng(devices=[]):  # a loader draws a seed, which must not change a later fit
-            for batch in self.source.val_dataloader():
-                batch = batch.moved(self.device)
-                parts.append(held_out(stage, batch, self.forecast(batch)))
+            parts = self._unseen_forecasts(stage)
         self.train(was_training)
         fit_calibration(stage, parts)
+
+    def _unseen_forecasts(self, stage: LearnedCalibration) -> list[HeldOut]:
+        """What the calibration is fitted to: here, the forecasts of the validation rows."""
+        batches = (batch.moved(self.device) for batch in self.source.val_dataloader())
+        return [held_out(stage, batch, self.forecast(batch)) for batch in batches]
 
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
         """Whatever else is tested, each ``(batch, horizon)``."""

@@ -12,16 +12,21 @@ from solarnets.kernels.covariance import KernelSpec
 from solarnets.kernels.learner import Form, Learner
 from solarnets.kernels.variational import VariationalGP
 from solarnets.models.base import ModelConfig
+from solarnets.models.calibration import HeldOut, held_out
 from solarnets.models.experts import SELECTIONS, ExpertFit, Sectors, chosen_columns, dependence
 from solarnets.models.features import FeatureForecaster, FeatureRows, MakeEncoder
 from solarnets.models.training import ClosedForm, Iterative, joined, subset
 from solarnets.predictors.base import Encoder
+from solarnets.predictors.calibration import LearnedCalibration
 from solarnets.predictors.history import HistoryFeatures
 from solarnets.predictors.kernel import Expert, KernelPredictor
 
 EXPERT_KEYS = ("learner", "kernel", "strategy", "features", "sectors")
 SCALING_ROWS = 20_000  # of the training rows, enough for means, spreads and inducing points
 _FEWEST_ROWS = 10  # that any learner is fitted on
+_AMPLE_VALIDATION = 5000  # rows, or about a week of minutes; with fewer, the calibration is cross-fitted
+_CROSS_FITS = 4
+_NS_PER_MINUTE = 60 * 10**9
 
 _Recipe = dict[str, Any]  # an expert's values for ``EXPERT_KEYS``
 
@@ -31,6 +36,14 @@ class _StandardRows(NamedTuple):
 
     inputs: Tensor
     targets: Tensor
+
+
+class _CrossFit(NamedTuple):
+    """The experts that were fitted, and the rows on which they can be solved again."""
+
+    fitted: dict[int | None, ExpertFit]
+    train: FeatureRows
+    held: FeatureRows
 
 
 class _KernelModel(FeatureForecaster):
@@ -117,6 +130,7 @@ class KernelForecaster(_KernelModel, ClosedForm[FeatureRows]):
             )
         self.min_expert_rows = max(min_expert_rows, _FEWEST_ROWS)
         self.refit = refit
+        self._cross_fit: _CrossFit | None = None
 
         general = dict(zip(EXPERT_KEYS, (learner, kernel, strategy, features, sectors), strict=True))
         # By the sky condition's position; None is the model of all rows.
@@ -187,9 +201,41 @@ class KernelForecaster(_KernelModel, ClosedForm[FeatureRows]):
         self.fit_sky(train)
         fitted = self._fit_experts(train)
         probabilistic = all(fit.learner.probabilistic for fit in fitted.values())
+        is_short = len(held.time) < _AMPLE_VALIDATION
+        self._cross_fit = _CrossFit(fitted, train, held) if is_short else None
         self.complete(held, probabilistic)
+        self._cross_fit = None
         if self.refit:
             self._refit_experts(fitted, joined([train, held]))
+
+    def _unseen_forecasts(self, stage: LearnedCalibration) -> list[HeldOut]:
+        """A short record's validation rows show too few skies, so each part of its training rows is forecast too.
+
+        For that the experts are solved again without the part, with the hyperparameters that they have.
+        """
+        of_validation = super()._unseen_forecasts(stage)
+        if self._cross_fit is None:
+            return of_validation
+        fitted, train, held = self._cross_fit
+        regressors = [fit.expert.regressor for fit in fitted.values()]
+        rows = joined([train, held])
+        batch = self.source.sample("train", len(train.time))
+        time = batch.inputs["time"]
+        reach = round(self.layout.horizons[-1] * _NS_PER_MINUTE)  # rows nearer to a part share its outcomes
+
+        of_training = []
+        for part in time.chunk(_CROSS_FITS):
+            is_apart = (rows.time < part[0] - reach) | (rows.time > part[-1] + reach)
+            others = subset(rows, is_apart)
+            if min(len(self._of_sky(others, sky).time) for sky in fitted) < _FEWEST_ROWS:
+                continue
+            self._refit_experts(fitted, others)
+            in_part = (time >= part[0]) & (time <= part[-1])
+            only_part = batch._replace(observed=torch.where(in_part[:, None], batch.observed, torch.nan))
+            of_training.append(held_out(stage, only_part, self.forecast(batch)))
+        for fit, regressor in zip(fitted.values(), regressors, strict=True):
+            fit.expert.regressor = regressor
+        return of_training + of_validation
 
 
 class VariationalForecaster(_KernelModel, Iterative):

@@ -12,6 +12,7 @@ from torch import Tensor
 # Every 5 %, and the ends of the 95 % interval.
 QUANTILE_LEVELS = (0.025, *(round(0.05 * i, 2) for i in range(1, 20)), 0.975)
 QUANTILE_COLUMNS = tuple(f"q{100 * level:g}" for level in QUANTILE_LEVELS)
+ENERGY_COLUMNS = tuple(f"energy_{name}" for name in QUANTILE_COLUMNS)
 SKY_CONDITIONS = ("clear", "cumulus", "stratus", "nimbus")  # seen by a camera
 STATION_SKY_CONDITIONS = ("clear", "broken", "overcast")  # told from irradiance alone
 TARGETS = ("ghi", "dni", "power")

@@ -5,13 +5,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from solarnets.batch import QUANTILE_COLUMNS
+from solarnets.batch import ENERGY_COLUMNS
 from solarnets.metrics.grouped import ratio
 from solarnets.metrics.probabilistic import Crps, IntervalScores
 from solarnets.metrics.scores import DropScores, EnergyScores, ReliabilityBin, horizon_key
 from solarnets.metrics.table import plain
 
-ENERGY_COLUMNS = tuple(f"energy_{name}" for name in QUANTILE_COLUMNS)
 _RELIABILITY_BINS = 10
 
 

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from solarnets.batch import TARGETS, Layout
+from solarnets.batch import ENERGY_COLUMNS, TARGETS, Layout
 from solarnets.errors import InputError
-from solarnets.metrics.decisions import ENERGY_COLUMNS
 from solarnets.predictors.paths import Outlook, Paths, path_quantiles
 
 

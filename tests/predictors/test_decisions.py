@@ -7,9 +7,8 @@ import pytest
 import torch
 from scipy import stats
 
-from solarnets.batch import QUANTILE_LEVELS, Layout
+from solarnets.batch import ENERGY_COLUMNS, QUANTILE_LEVELS, Layout
 from solarnets.errors import InputError
-from solarnets.metrics.decisions import ENERGY_COLUMNS
 from solarnets.predictors.copula import Copula
 from solarnets.predictors.decisions import Drop, Request, decide, requested
 from solarnets.predictors.paths import Outlook, Paths

@@ -7,11 +7,10 @@ import pandas as pd
 import pytest
 import torch
 
-from solarnets.batch import QUANTILE_COLUMNS
+from solarnets.batch import ENERGY_COLUMNS, QUANTILE_COLUMNS
 from solarnets.cli import main
 from solarnets.datamodules.windows import Windows
 from solarnets.deploy.exported import Exported
-from solarnets.metrics.decisions import ENERGY_COLUMNS
 from solarnets.predictors.copula import Copula
 from solarnets.predictors.decisions import Drop, Request
 from solarnets.runs.decisions import drop_climatology, fit_copula, with_decisions

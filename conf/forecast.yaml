@@ -6,7 +6,7 @@ model_file: null  # model=RUN/model.pt
 output: null  # .csv, .jsonl, or .nc for a satellite model's maps; by default CSV on standard output
 start: null  # the first issue time, such as 2024-06-01T10:00Z, or first; by default only the newest
 end: null  # the last
-warm_up: null  # days before start from which the model builds up its state; 21 for a conformal model without frames, else 0
+warm_up: null  # days before start from which the model builds up its state; 21 or more for a conformal model without frames, else 0
 drop: null  # adds the probability of a drop by more than this within each horizon: 200 in the target's unit, or 30%
 energy: false  # adds the mean and the quantiles of the energy up to each horizon
 follow: false  # keep appending a forecast for each new frame or row

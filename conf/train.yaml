@@ -33,8 +33,8 @@ calibrate_quantiles: true  # false keeps the model's own quantiles, such as a GP
 
 conformal:  # corrects the quantiles by how the past forecasts turned out
   enabled: false
-  memory: 120  # hours in which a verified forecast fades
-  prior: 2  # hours of forecasts that the model's own calibration is worth
+  memory: 120  # hours in which a verified forecast fades; times the root of the minutes between forecasts
+  prior: 2  # hours of forecasts that the model's own calibration is worth, at 60 or more an hour
 
 window:
   camera: null  # forecasts are issued at this camera's frames, or else at the table's rows

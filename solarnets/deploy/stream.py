@@ -1,5 +1,6 @@
 """One stream of forecasts from an export. A batch run and a live one both go through here."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from solarnets.solar.site import Site, sun_angles, utc_index
 # Forecasts are held as ``(issue, horizon, statistic)``, with these statistics. A model of maps has only the first.
 _STATISTICS = ("forecast", *QUANTILE_COLUMNS)
 _MEAN = 0
-_WARM_UP_DAYS = 21  # of a table, by default: four times the conformal correction's memory
+_WARM_UP_DAYS = 21  # of 1-minute rows, by default: four times the conformal correction's memory
 _RUN_LENGTH = 256  # steps in one call; running sums cost the square of it
 
 
@@ -80,13 +81,14 @@ class Stream:
 
         Args:
             start: The first issue time that is wanted.
-            warm_up: How many days before. By default it is 21 for a model with the conformal correction and without
-                frames, which take long, and else none. The days on which the model was fitted are left out, since
-                it does too well on them.
+            warm_up: How many days before. By default it is 21 or more for a model with the conformal correction and
+                without frames, which take long, and else none. The days on which the model was fitted are left out,
+                since it does too well on them.
         """
         if warm_up is None:
             learns_over_days = "conformal_counts" in self.state
-            warm_up = _WARM_UP_DAYS if learns_over_days and self._takes_runs else 0
+            usual_days = _WARM_UP_DAYS * math.sqrt(max(1.0, self.layout.step / 60))  # as that memory grows
+            warm_up = usual_days if learns_over_days and self._takes_runs else 0
         today = self._midnight(start)
         first_fed = today - round(warm_up * DAY)
         if fitted := self.model.metadata["operation"].get("fitted"):

@@ -66,8 +66,9 @@ class Conformal(Correction):
     Args:
         layout: The data.
         skies: How many sky conditions there are.
-        memory: Hours in which a count fades to 1 / e.
-        prior: The model's own calibration counts as so many hours of forecasts.
+        memory: Hours in which a count fades to 1 / e. With a forecast every n minutes it is the root of n times as
+            long, since fewer counts come in.
+        prior: The model's own calibration counts as so many hours of forecasts, and at least 60 for each hour.
     """
 
     leads: Tensor
@@ -86,13 +87,14 @@ class Conformal(Correction):
         self.candidates = math.ceil(layout.step / seconds_between_issues) + _SPARE  # that one new row can verify
         self.issues_at_frames = bool(layout.cameras)
         self.skies = skies
-        self.memory = _SECONDS_PER_HOUR * memory
+        rarity = max(1.0, seconds_between_issues / 60)  # against a forecast every minute
+        self.memory = _SECONDS_PER_HOUR * memory * math.sqrt(rarity)
         self.row_step = round(layout.step * _NS_PER_SECOND)
         self.least_tail_step = _LEAST_TAIL_STEP
 
         upper_tail = [1 - level for level in TAIL_LEVELS]
         knot_levels = torch.tensor([*reversed(TAIL_LEVELS), *QUANTILE_LEVELS, *upper_tail])
-        prior_counts = knot_levels.diff() * _SECONDS_PER_HOUR * prior / seconds_between_issues
+        prior_counts = knot_levels.diff() * _SECONDS_PER_HOUR * prior * rarity / seconds_between_issues
         leads_ns = [round(60 * _NS_PER_SECOND * minutes) for minutes in layout.horizons]
         self.register_buffer("prior", prior_counts, persistent=False)
         self.register_buffer("leads", torch.tensor(leads_ns), persistent=False)

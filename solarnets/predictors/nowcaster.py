@@ -26,7 +26,8 @@ _OUTPUTS_BESIDE_GAPS = 4  # of the network at each horizon; see _Outputs
 _STEP_GAIN = 20.0  # asinh is linear for changes of the index under 1 / this, and logarithmic above
 _LEAST_ROUGHNESS = 2e-3  # of the index per row: about a sensor's noise, and keeps the logarithm finite
 _FIRST_SPREAD = 0.7  # of the untrained, Gaussian quantiles, in persistence's RMSE
-_LOG_GAP_RANGE = (-9.0, 4.0)  # keeps the gaps between quantiles, and their gradients, finite
+_LEAST_LOG_GAP = -9.0  # this and the next keep the gaps between quantiles, and their gradients, finite
+_MOST_LOG_GAP = 4.0
 
 
 class Parts(NamedTuple):
@@ -79,6 +80,23 @@ class _Outputs(NamedTuple):
     log_gaps: Tensor
 
 
+def stacked_quantiles(
+    gaps: Tensor, log_gaps: Tensor, log_spread: Tensor, least: float = _LEAST_LOG_GAP, most: float = _MOST_LOG_GAP
+) -> Tensor:
+    """Quantiles around a median of 0, ``(batch, horizon, level)``. They are stacked gaps, so they cannot cross.
+
+    Args:
+        gaps: Between neighbouring quantiles before training, ``(level - 1,)``.
+        log_gaps: Widens each gap, ``(batch, horizon, level - 1)``.
+        log_spread: Widens all of them, ``(batch, horizon, 1)``. It counts double, since it has the widest range.
+        least: The lowest logarithm of a gap's widening.
+        most: The highest.
+    """
+    widened = gaps * (log_gaps + 2 * log_spread).clamp(least, most).exp()
+    ladder = nn.functional.pad(widened.cumsum(2), [1, 0])
+    return ladder - ladder[..., gaps.shape[0] // 2, None]
+
+
 def _network(inputs: int, outputs: int, width: int, depth: int, dropout: float) -> nn.Sequential:
     """A perceptron whose outputs start at 0, so that training starts from the linear forecast."""
     layers: list[nn.Module] = [nn.Linear(inputs, width)]
@@ -126,7 +144,6 @@ class Nowcaster(Predictor):
         self.linear_windows = [min(size, layout.history) for size in LINEAR_WINDOWS]
         self.step_gain = _STEP_GAIN
         self.least_roughness = _LEAST_ROUGHNESS
-        self.least_log_gap, self.most_log_gap = _LOG_GAP_RANGE
         self.median = QUANTILE_LEVELS.index(0.5)
 
         own_features = self.lags + _STATISTICS * len(self.windows) + _SUN_FEATURES
@@ -205,12 +222,8 @@ class Nowcaster(Predictor):
         return _Outputs(mean_shift, median_gain, median_shift, log_spread, log_gaps=raw[..., 4:])
 
     def _quantiles(self, outputs: _Outputs, linear: Tensor) -> Tensor:
-        """Positive gaps stacked around the median, so that quantiles cannot cross, ``(batch, horizon, level)``."""
-        log_gaps = outputs.log_gaps + 2 * outputs.log_spread[..., None]  # doubled, since it has the widest range
-        gaps = self.gaps * log_gaps.clamp(self.least_log_gap, self.most_log_gap).exp()
-        ladder = nn.functional.pad(gaps.cumsum(2), [1, 0])
         median = (1 + outputs.median_gain) * linear + outputs.median_shift
-        return median[..., None] + ladder - ladder[..., self.median, None]
+        return median[..., None] + stacked_quantiles(self.gaps, outputs.log_gaps, outputs.log_spread[..., None])
 
     def parts(self, inputs: dict[str, Tensor], seen: list[Tensor], present: Tensor) -> Parts:
         """The parts of the forecast of the index's change.

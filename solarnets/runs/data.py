@@ -90,7 +90,7 @@ def windows_for_fold(windows: Windows, fold: Fold) -> Windows:
 
 def data_for_fold(data: "Data", fold: Fold) -> "Data":
     """The data as one fit sees it. Only a plant whose clear-sky power is learned differs from fold to fold."""
-    return data if isinstance(data, Pictures) else windows_for_fold(data, fold)
+    return windows_for_fold(data, fold) if isinstance(data, Windows) else data
 
 
 def folds_for(config: DictConfig, data: "Data") -> list[Fold]:

@@ -1,24 +1,27 @@
 """From a model's test rows to its table and scores."""
 
+import math
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from solarnets.batch import TARGETS, Layout
+from solarnets.batch import QUANTILE_LEVELS, TARGETS, Layout
 from solarnets.datamodules.module import Data
 from solarnets.datamodules.pictures import Pictures
 from solarnets.datamodules.windows import Windows
 from solarnets.metrics.classes import class_scores
 from solarnets.metrics.maps import field_scores, map_scores
 from solarnets.metrics.table import member_scores, score_table
-from solarnets.models.base import Model
+from solarnets.models.base import Model, observed_index
 from solarnets.report.tables import Scores
 from solarnets.runs.predictions import forecast_table
 from solarnets.solar.array import RATED_IRRADIANCE, stated_array
 from solarnets.solar.site import Site
 
+CLIMATE_ROWS = 20_000  # the most rows from which the climate is taken, to bound the memory of their one batch
 REFERENCE = "cloud_fraction"  # the baseline, and the column, against which estimates are scored
 
 
@@ -110,3 +113,11 @@ def scores_of(table: pd.DataFrame, layout: Layout, model: Model | None = None) -
     """
     own = _scores_told_from_columns(table) if model is None else model.own_scores(table)
     return {"rows": len(table), **_scores_of_target(table, layout), **own}
+
+
+def climate_of(windows: Windows, rows: np.ndarray) -> list[float]:
+    """The mean of the clear-sky index over these rows, and then its quantiles at ``QUANTILE_LEVELS``."""
+    stride = math.ceil(len(rows) / CLIMATE_ROWS)
+    index = observed_index(windows.batch(rows[::stride])).numpy().clip(min=0)
+    quantiles = np.nanquantile(index, QUANTILE_LEVELS)
+    return [float(np.nanmean(index)), *quantiles.tolist()]

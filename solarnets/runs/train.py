@@ -10,7 +10,8 @@ import pandas as pd
 from lightning import Trainer
 from omegaconf import DictConfig, OmegaConf
 
-from solarnets.batch import QUANTILE_LEVELS, TARGETS, Layout
+from solarnets._moved import forward
+from solarnets.batch import TARGETS, Layout
 from solarnets.console import say
 from solarnets.datamodules.module import Data
 from solarnets.datamodules.pictures import Pictures
@@ -20,22 +21,23 @@ from solarnets.datamodules.windows import Windows
 from solarnets.deploy.export import export_torchscript
 from solarnets.errors import InputError
 from solarnets.metrics.table import plain
-from solarnets.models.base import Model, ModelConfig, observed_index
+from solarnets.models.base import Model, ModelConfig
 from solarnets.models.checkpoint import build_model, checkpoint_path, load_checkpoint, save_checkpoint
 from solarnets.models.training import Iterative
 from solarnets.report.tables import Scores
 from solarnets.runs.data import folds_for, load_data, whole_reader
-from solarnets.runs.decisions import decision_scores, evenly_spaced, request_of
+from solarnets.runs.decisions import decision_scores, request_of
 from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
+from solarnets.runs.fleet import train_fleet
 from solarnets.runs.folder import PROGRESS, check_free, run_folder
 from solarnets.runs.illustration import illustrate
 from solarnets.runs.processes import in_processes, own_rank, process_count
 from solarnets.runs.results import heading, overlap_notes, plant_notes, with_model_tables, write_results
-from solarnets.runs.scoring import REFERENCE, scores_of, table_of
+from solarnets.runs.scoring import REFERENCE, climate_of, scores_of, table_of
 from solarnets.runs.settings import Settings, changed, plain_settings
 from solarnets.runs.tracking import log_results, run_logger
 
-CLIMATE_ROWS = 20_000  # the most rows from which the climate is taken, to bound the memory of their one batch
+__getattr__ = forward(__name__)
 
 _DAY_FOLDS = 10  # of the second cross-validation that a classifier gets
 _SEED_LIMIT = 2**31  # leaves room under NumPy's limit of 2**32 for the seeds of repeated folds
@@ -132,13 +134,6 @@ def _fit_baselines(fitter: Fitter, folds: list[Fold]) -> _Baselines:
     return _Baselines(scores, reference)
 
 
-def _climate(windows: Windows, rows: np.ndarray) -> list[float]:
-    """The mean of the clear-sky index over these rows, and then its quantiles at ``QUANTILE_LEVELS``."""
-    index = observed_index(windows.batch(evenly_spaced(rows, CLIMATE_ROWS))).numpy().clip(min=0)
-    quantiles = np.nanquantile(index, QUANTILE_LEVELS)
-    return [float(np.nanmean(index)), *quantiles.tolist()]
-
-
 def _operation(config: DictConfig, data: Data, fold: Fold) -> Settings:
     """What the saved model needs to read new data as it read this, and the climate to fall back on."""
     reader = describe_reader(whole_reader(config))
@@ -151,7 +146,7 @@ def _operation(config: DictConfig, data: Data, fold: Fold) -> Settings:
         fitted_times = data.time[fitted_rows]
         operation["fitted"] = [int(fitted_times[0]), int(fitted_times[-1])]
         if data.layout.target in TARGETS:
-            operation["climate"] = _climate(data, fitted_rows)
+            operation["climate"] = climate_of(data, fitted_rows)
     return operation
 
 
@@ -307,6 +302,8 @@ def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
     if is_first_rank and config.run_dir is not None:
         check_free(_named_folder(config), config.overwrite)
     _check_seed(config.seed)
+    if "fleet" in config:
+        return Run(*train_fleet(config, overrides))
 
     data = load_data(config)
     for note in data.notes:

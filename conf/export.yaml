@@ -1,8 +1,8 @@
 defaults:
-  - command
+  - saved
   - _self_
 
-model_file: null  # model=RUN/model.ckpt
-output: null  # a folder; by default RUN/export
+model_file: null  # model=RUN/model.ckpt, or model=pretrained with the data and the site
+output: null  # a folder; by default RUN/export, or export for model=pretrained
 overwrite: false
 trusted: false  # allows the checkpoint to name classes from outside solarnets

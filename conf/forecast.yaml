@@ -2,8 +2,8 @@ defaults:
   - saved
   - _self_
 
-model_file: null  # model=RUN/model.pt
-output: null  # .csv, .jsonl, or .nc for a satellite model's maps; by default CSV on standard output
+model_file: null  # model=RUN/model.pt, or model=pretrained
+output: null  # .csv, .jsonl, .html or .png for a picture, or .nc for a satellite model's maps; by default CSV on standard output
 start: null  # the first issue time, such as 2024-06-01T10:00Z, or first; by default only the newest
 end: null  # the last
 warm_up: null  # days before start from which the model builds up its state; 21 or more for a conformal model without frames, else 0

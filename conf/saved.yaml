@@ -33,5 +33,7 @@ data:
   columns: {time: null, date: null, ghi: null, dni: null, power: null, inverter: null, clear_sky: null}
 extra: {}  # likewise for the other sources of a nowcaster, as +extra.NAME.path=
 clear_sky: ineichen  # for evaluate table=; a model keeps its own
+horizons: null  # minutes ahead, for model=pretrained; by default 1 to 180, moved to suit the table's step
+sun_check: true  # whether data that disagrees with the Sun is refused; forecast checks it only for model=pretrained
 output: null
 overwrite: false

@@ -1,21 +1,24 @@
 """A PV plant's part in preparing data: its faults, and clear-sky power that is learned for each fold."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from solarnets.batch import Layout
 from solarnets.datamodules.splits import Fold, solar_day
-from solarnets.datamodules.store import Record
+from solarnets.datamodules.store import Record, StoreInfo
 from solarnets.errors import InputError
-from solarnets.solar.array import stated_array
+from solarnets.solar.array import Array, Plane, stated_array
 from solarnets.solar.faults import find_faults
-from solarnets.solar.index import MIN_ELEVATION
+from solarnets.solar.index import MIN_ELEVATION, SCORING_ELEVATION
 from solarnets.solar.plant import Plant
 from solarnets.solar.site import Site
 
 PLANT_QUALITY = "plant"  # the quality level that leaves faults out of any record of power
 _SAME_PLACE = 0.05  # degrees of latitude or longitude
+_USUAL_TILT = 25.0  # degrees, of roofs and fields alike; nearer to the equator it is the latitude
+_BRIGHTEST = 0.95  # the quantile of a short record that is taken for its clear sky
 
 
 def leaves_faults_out(site: Site, own_clear_sky: bool, quality: str | None) -> bool:
@@ -72,6 +75,62 @@ def learn_plant(record: Record, issue: np.ndarray, fold: Fold) -> Plant:
         return fit_plant(series["time"][rows], series["observed"][rows], site, info.interval, info.clear_sky)
     except RecordTooShortError as error:
         raise RecordTooShortError(f"{info.source}: {error}") from error
+
+
+class FirstPlant(NamedTuple):
+    """A plant, and a sentence on how it was found."""
+
+    plant: Plant
+    note: str
+
+
+def _guessed_plant(info: StoreInfo, series: dict[str, np.ndarray], span: str) -> Plant:
+    """One plane that faces the equator, as large as the brightest rows suggest. What the site states is kept."""
+    site = Site(**info.site)
+    latitude = site.latitude or 0.0
+    tilt = min(abs(latitude), _USUAL_TILT) if site.tilt is None else site.tilt
+    towards_equator = 180.0 if latitude >= 0 else 0.0
+    azimuth = towards_equator if site.azimuth is None else site.azimuth
+    place = Site(site.latitude, site.longitude, site.altitude)
+    of_unit_size = Plant(place, Array((Plane(tilt, azimuth, 1.0),), None), info.clear_sky, days=0, peak=1.0)
+
+    capacity = site.capacity
+    if capacity is None:
+        lit = (series["elevation"] > SCORING_ELEVATION) & (series["observed"] > 0)
+        if not lit.any():
+            raise InputError(
+                f"{info.source} has no power by day {span}, so the plant's size is unknown. "
+                "Give a later start or a longer record, or state site.capacity."
+            )
+        sizes = series["observed"][lit] / of_unit_size.power(series["time"][lit], info.interval)
+        capacity = float(np.quantile(sizes, _BRIGHTEST))
+    return replace(of_unit_size, array=Array((Plane(tilt, azimuth, capacity),), site.ac_limit), peak=capacity)
+
+
+def first_plant(info: StoreInfo, series: dict[str, np.ndarray], span: str) -> FirstPlant:
+    """The plant of a whole record: learned, or guessed if the record is too short for that.
+
+    Args:
+        info: The record's description.
+        series: Its series.
+        span: Words for the part of the user's files that it is.
+    """
+    from solarnets.solar.plant_fit import MIN_DAYS, RecordTooShortError, fit_plant
+
+    power = np.where(series.get("fault", 0) == 0, series["observed"], np.nan)
+    try:
+        plant = fit_plant(series["time"], power, Site(**info.site), info.interval, info.clear_sky)
+    except RecordTooShortError:
+        plant = _guessed_plant(info, series, span)
+        (plane,) = plant.array.modules
+        return FirstPlant(
+            plant,
+            f"{info.source} is too short {span} to learn the plant's clear-sky power, which takes {MIN_DAYS} days. "
+            f"A plane with tilt {plane.tilt:.0f}, azimuth {plane.azimuth:.0f} and capacity {plane.capacity:.3g} is "
+            "assumed, so trust the forecast less. Give a longer record, or state site.tilt, site.azimuth and "
+            "site.capacity.",
+        )
+    return FirstPlant(plant, plant.describe())
 
 
 def plant_clear_sky(plant: Plant, series: dict[str, np.ndarray], interval: int) -> np.ndarray:

@@ -131,7 +131,8 @@ class Windows:
 
         if horizons is None:
             horizons = info.details.get("members", {}).get("horizons")
-        self.leads = checked_leads(horizons, info.step if self._has_sensor else None, info.source)
+        is_scored_on_rows = self._has_sensor and trained is None
+        self.leads = checked_leads(horizons, info.step if is_scored_on_rows else None, info.source)
         self._estimates = not self.leads[0]
 
         if trained is None:

@@ -26,6 +26,7 @@ GONE_MODULES = {
 
 # Each module that has given some names away, with the modules that took them. It sets ``__getattr__ = forward(...)``.
 SPLIT_MODULES = {
+    "solarnets.deploy.follow": ["solarnets.deploy.ledger"],
     "solarnets.runs.train": ["solarnets.runs.scoring"],
     "solarnets.datamodules.sun_check": [f"{_CHECKS}.measured", f"{_CHECKS}.clock", f"{_CHECKS}.camera"],
     f"{_READERS}.table": [f"{_READERS}.locate", f"{_READERS}.tabular.quantity", f"{_READERS}.tabular.series"],

@@ -12,7 +12,7 @@ COMMANDS = {
     "train": "fit a model, score it, and write a run folder with its export and report",
     "prepare": "read and cache the data, and say what was understood",
     "evaluate": "score a saved model or a table of forecasts, or compare run folders",
-    "forecast": "run an export on the newest data, on a range of times, or live",
+    "forecast": "run the pretrained model or an export on the newest data, on a range of times, or live",
     "export": "write a checkpoint as TorchScript and as a torch.export program",
     "calibrate": "find an all-sky camera's lens and orientation from the Sun or a chessboard",
     "simulate": "write a simulated site in the formats of real instruments",

@@ -34,7 +34,7 @@ def run(config: DictConfig) -> None:
 
     named = [key for key in ("runs", "model_file", "table") if config[key] is not None]
     if len(named) != 1:
-        raise InputError("Name one of runs=[FOLDER,FOLDER], model=RUN/model.ckpt and table=FILE.")
+        raise InputError("Name one of runs=[FOLDER,FOLDER], model=RUN/model.ckpt (or model=pretrained) and table=FILE.")
     if config.model_file is None and (config.get("drop") is not None or config.get("energy")):
         raise InputError("drop and energy are scored only for model=RUN/model.ckpt. Name one, or leave them out.")
     output = Path(config.output).expanduser() if config.output else dated_folder(Path("checkpoints", "evaluations"))

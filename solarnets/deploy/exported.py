@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -32,17 +33,27 @@ def _read_metadata(path: Path) -> Settings:
     return metadata
 
 
-class Exported:
-    """A TorchScript export. It is a program, so open only those that you trust.
+class Deployed:
+    """A model as ``forecast`` runs it.
+
+    Attributes:
+        module: The predictor, with ``initial_state`` and ``step``.
+        metadata: What an export's ``metadata.json`` holds, of which running it needs only ``operation``.
+        layout: The data that it was built for.
+        digest: A SHA-256 that tells it from other models.
+    """
+
+    module: Any  # TorchScript has no type that knows a module's methods
+    metadata: Settings
+    layout: Layout
+    digest: str
+
+
+class Exported(Deployed):
+    """A TorchScript export, on the CPU. It is a program, so open only those that you trust.
 
     Args:
         path: A ``model.pt``, or the run folder that holds it.
-
-    Attributes:
-        module: The predictor on the CPU, with ``initial_state`` and ``step``.
-        metadata: Its ``metadata.json``.
-        layout: The data that it was built for.
-        digest: The file's SHA-256.
     """
 
     def __init__(self, path: Path | str) -> None:

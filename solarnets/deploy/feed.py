@@ -16,7 +16,15 @@ from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.plant import plant_clear_sky, saved_plant
 from solarnets.datamodules.prepare import Derived, check_fits, derive, name_of, read_recording
 from solarnets.datamodules.readers.description import Settings
-from solarnets.datamodules.readers.interface import SECOND, FrameArrays, FrameFiles, Reader, Recording, usual_step
+from solarnets.datamodules.readers.interface import (
+    SECOND,
+    FrameArrays,
+    FrameFiles,
+    Reader,
+    Recording,
+    stamp,
+    usual_step,
+)
 from solarnets.datamodules.store import Record, StoreInfo
 from solarnets.datamodules.windows import SLOW_SOURCE_STEPS, Windows
 from solarnets.errors import InputError
@@ -48,6 +56,13 @@ class Span(NamedTuple):
     reached: int
 
 
+class Wanted(NamedTuple):
+    """The first and the last issue time to forecast at, in UTC nanoseconds."""
+
+    first: int
+    last: int
+
+
 class _Decoded(NamedTuple):
     """One view's good frames, their times, and the time up to which no more can come."""
 
@@ -56,7 +71,7 @@ class _Decoded(NamedTuple):
     final_until: int
 
 
-class _InMemory(Record):
+class InMemory(Record):
     """Some rows, and their frames in memory."""
 
     def __init__(self, info: StoreInfo, series: dict[str, np.ndarray], views: dict[str, _Decoded]) -> None:
@@ -112,6 +127,7 @@ class Feed:
         reader: Of the site's files.
         layout: The data that the model was built for.
         operation: The model's settings for ``window`` and ``quality``.
+        recording: What the reader finds, if it has just been read.
 
     Attributes:
         times: Every time at which a frame or a row has come that can be forecast from, ascending.
@@ -124,8 +140,8 @@ class Feed:
         own_clear_sky: Whether the table has a clear-sky column.
     """
 
-    def __init__(self, reader: Reader, layout: Layout, operation: Settings) -> None:
-        recording = read_recording(reader, reader.sources()[0])
+    def __init__(self, reader: Reader, layout: Layout, operation: Settings, recording: Recording | None = None) -> None:
+        recording = recording or read_recording(reader, reader.sources()[0])
         self.layout = layout
         self.window = operation["window"]
         self.grids = recording.grids
@@ -180,6 +196,15 @@ class Feed:
         self.first = int(self.times[0])
         self.newest = int(self.times[-1])
         self.complete = min(*delivered_until, self.newest)
+
+    def wanted(self, start: int | None, end: int | None) -> Wanted:
+        """The data's issue times from ``start`` to ``end``, or without either the newest alone."""
+        known = self.times[self.times <= (end or self.newest)]
+        if not len(known):
+            raise InputError(f"The data starts at {stamp(self.first)}, after end. Give a later end.")
+        last = int(known[-1])
+        only_newest = start is None and end is None
+        return Wanted(last if only_newest else max(start or 0, self.first), last)
 
     def _checked(self, view: str, frame: np.ndarray | str) -> np.ndarray | str:
         """The frame, or what is wrong with it. One file may have the wrong shape, but a reader's arrays may not."""
@@ -245,7 +270,7 @@ class Feed:
             end = self._span_end(pending)
             views = {name: self._decoded(name, after, end, settled) for name in self.cameras}
             reached = min((view.final_until for view in views.values()), default=end)
-            record = _InMemory(self.info, self._series_for(pending[0], end), views)
+            record = InMemory(self.info, self._series_for(pending[0], end), views)
             windows = Windows(record, self.layout.horizons, **self.window, trained=self.layout)
             rows = np.flatnonzero((windows.time > after) & (windows.time <= reached))
             yield Span(windows, rows, reached)

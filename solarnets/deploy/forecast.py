@@ -1,50 +1,72 @@
-"""``solarnets forecast``: an export on a site's files. It needs neither Lightning nor GPyTorch."""
+"""``solarnets forecast``: a model on a site's files. It needs neither Lightning nor GPyTorch."""
 
 import sys
 import time
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict, fields, replace
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from solarnets.batch import Layout
+from solarnets.batch import TARGETS, Layout
 from solarnets.console import say
 from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.readers.description import Settings, model_settings, reader_for
-from solarnets.datamodules.readers.interface import MINUTE, Live, Reader, stamp
+from solarnets.datamodules.readers.interface import DAY, MINUTE, Live, Reader, Recording, stamp
 from solarnets.datamodules.readers.tabular.times import parse_instant
-from solarnets.deploy.exported import Exported
+from solarnets.deploy.exported import Deployed, Exported
 from solarnets.deploy.feed import Feed
+from solarnets.deploy.fleet import Fleet, lists_sites
 from solarnets.deploy.follow import Follower
 from solarnets.deploy.maps import forecast_maps, write_maps
 from solarnets.deploy.pictures import picture_rows
+from solarnets.deploy.pretrained import pretrained_at_site, stated_site
 from solarnets.deploy.stream import Stream
+from solarnets.deploy.weights import weights_path
 from solarnets.errors import InputError, check_number
 from solarnets.files import JSON_SUFFIXES, atomic_path, table_text
 from solarnets.predictors.copula import DEFAULT_NOTE
 from solarnets.predictors.decisions import Request, requested
+from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.site import Site
 
 _MAPS_SUFFIX = ".nc"
+_PICTURE_SUFFIXES = (".html", ".png")
+_ISO = "%Y-%m-%dT%H:%M:%SZ"
+_NOTHING = "There is nothing to forecast from in that time. Check the data, start and end."
 _GRACE_MINUTES = 5  # after its last valid time, from which the user is told that a forecast is for the past
+
+
+class _Span(NamedTuple):
+    """The first and the last issue time that are wanted, in UTC nanoseconds. With neither, only the newest is."""
+
+    start: int | None
+    end: int | None
 
 
 def _at_site(layout: Layout, given: Settings) -> Layout:
     """The layout with the user's site. What they leave out stays as it was in training."""
-    stated = {field.name: given.get(field.name) for field in fields(Site)}
-    site = Site(**stated).filled_from(Site(**layout.site))
+    site = stated_site(given).filled_from(Site(**layout.site))
     return replace(layout, site=asdict(site))
 
 
-def _checked_output(model: Exported, settings: Settings) -> Path | None:
+def _further_suffixes(model: Deployed) -> list[str]:
+    """What a single forecast of this model can be written as, beside tables."""
+    maps = [_MAPS_SUFFIX] if hasattr(model.module, "maps") else []
+    has_bands = model.layout.target in TARGETS and model.layout.horizons != [0]
+    return maps + list(_PICTURE_SUFFIXES) if has_bands else maps
+
+
+def _checked_output(settings: Settings, further_suffixes: Sequence[str] = ()) -> Path | None:
     """The file to write, or ``None`` for standard output."""
     follow = settings["follow"]
     allowed = [".csv", *JSON_SUFFIXES]
-    if hasattr(model.module, "maps") and not follow:
-        allowed.append(_MAPS_SUFFIX)
+    if not follow:
+        allowed += further_suffixes
     mend = f"Name a file that ends with {', '.join(allowed)}."
     if not settings["output"]:
         if follow:
@@ -58,7 +80,7 @@ def _checked_output(model: Exported, settings: Settings) -> Path | None:
     return output
 
 
-def _checked_request(model: Exported, settings: Settings, output: Path | None) -> Request | None:
+def _checked_request(model: Deployed, settings: Settings, output: Path | None) -> Request | None:
     """The drop and the energy that are asked for, if any."""
     request = requested(settings.get("drop"), settings.get("energy"), model.layout)
     if request and output and output.suffix == _MAPS_SUFFIX:
@@ -68,12 +90,12 @@ def _checked_request(model: Exported, settings: Settings, output: Path | None) -
     return request
 
 
-def _instant(settings: Settings, key: str) -> int | None:
+def instant_of(settings: Settings, key: str) -> int | None:
     """The setting in UTC nanoseconds. ``first`` is 0, which lies before all data."""
-    return 0 if settings[key] == "first" else parse_instant(settings[key], key)
+    return 0 if settings.get(key) == "first" else parse_instant(settings.get(key), key)
 
 
-def _reader(model: Exported, settings: Settings, live: Live | None = None) -> Reader:
+def _reader(model: Deployed, settings: Settings, live: Live | None = None) -> Reader:
     """The reader that the model was trained with, changed by what the user gave."""
     saved = model.metadata["operation"]["data"]
     of_model = model_settings(model.layout.site, model.layout.cameras)
@@ -88,7 +110,7 @@ def _as_text(tables: Iterable[pd.DataFrame], suffix: str) -> Iterator[str]:
             yield table_text(table, suffix, header=is_first)
             is_first = False
     if is_first:
-        raise InputError("There is nothing to forecast from in that time. Check the data, start and end.")
+        raise InputError(_NOTHING)
 
 
 def _write(tables: Iterable[pd.DataFrame], output: Path | None) -> None:
@@ -99,7 +121,7 @@ def _write(tables: Iterable[pd.DataFrame], output: Path | None) -> None:
         file.writelines(_as_text(tables, output.suffix))
 
 
-def _write_maps(model: Exported, feed: Feed, issue: int, output: Path) -> None:
+def _write_maps(model: Deployed, feed: Feed, issue: int, output: Path) -> None:
     """Write the maps of one issue time, with the state that the model has built up until then."""
     stream = Stream(model)
     stream.begin(issue)
@@ -111,72 +133,122 @@ def _write_maps(model: Exported, feed: Feed, issue: int, output: Path) -> None:
     write_maps(maps, output)
 
 
-def _forecast_once(
-    model: Exported,
-    reader: Reader,
-    output: Path | None,
-    start: int | None,
-    end: int | None,
-    warm_up: float | None,
-    request: Request | None,
-) -> None:
-    """Forecast from the files as they are: from ``start`` to ``end``, or without either at the newest time."""
-    feed = Feed(reader, model.layout, model.metadata["operation"])
-    known = feed.times[feed.times <= (end or feed.newest)]
-    if not len(known):
-        raise InputError(f"The data starts at {stamp(feed.first)}, after end. Give a later end.")
-    last = int(known[-1])
-    only_newest = start is None and end is None
-    if output and output.suffix == _MAPS_SUFFIX:
-        _write_maps(model, feed, last, output)
+def _write_picture(tables: Iterable[pd.DataFrame], feed: Feed, output: Path, notes: list[str]) -> None:
+    from solarnets.report.forecast import write_forecast  # matplotlib is slow to import
+
+    parts = [table for table in tables if len(table)]
+    if not parts:
+        raise InputError(_NOTHING)
+    write_forecast(output, pd.concat(parts), feed.series, feed.layout, notes)
+    say(f"Open {output}")
+
+
+def _of_the_newest(feed: Feed) -> list[str]:
+    """Why a forecast at the newest time may not be the one that the user expects."""
+    notes = []
+    out_of_date_from = feed.newest + (feed.layout.horizons[-1] + _GRACE_MINUTES) * MINUTE
+    if time.time_ns() > out_of_date_from:
+        notes.append(f"The newest data is from {stamp(feed.newest)}, so this forecast is for the past.")
+    elevation = feed.series["elevation"]
+    if elevation[-1] < MIN_ELEVATION < elevation.max():
+        last_day = feed.series["time"] > feed.series["time"][elevation > MIN_ELEVATION][-1] - DAY
+        noon = pd.Timestamp(feed.series["time"][last_day][elevation[last_day].argmax()])
+        notes.append(f"The Sun is down then. For the last noon, add start={noon:{_ISO}} end={noon:{_ISO}}")
+    return notes
+
+
+def _forecast_once(stream: Stream, feed: Feed, output: Path | None, span: _Span, settings: Settings) -> None:
+    """Forecast from the files as they are."""
+    wanted = feed.wanted(*span)
+    notes = _of_the_newest(feed) if span == _Span(None, None) else []
+    suffix = output.suffix if output else ""
+    if output and suffix == _MAPS_SUFFIX:
+        _write_maps(stream.model, feed, wanted.last, output)
     else:
-        stream = Stream(model, request)
-        stream.begin(last if only_newest else max(start or 0, feed.first), warm_up)
-        _write(stream.advance(feed, last, settled=last), output)
-    out_of_date_from = last + (model.layout.horizons[-1] + _GRACE_MINUTES) * MINUTE
-    if only_newest and time.time_ns() > out_of_date_from:
-        say(f"The newest data is from {stamp(last)}, so this forecast is for the past.")
+        stream.begin(wanted.first, settings.get("warm_up"))
+        tables = stream.advance(feed, wanted.last, settled=wanted.last)
+        if output and suffix in _PICTURE_SUFFIXES:
+            _write_picture(tables, feed, output, notes)
+        else:
+            _write(tables, output)
+    for note in notes:
+        say(note)
 
 
-def _follow(model: Exported, settings: Settings, output: Path, start: int | None, request: Request | None) -> None:
-    """Keep appending to the output, as its only writer."""
-    reader = partial(_reader, model, settings)
-    warm_up = settings.get("warm_up")
+@contextmanager
+def _only_writer(output: Path) -> Iterator[None]:
     output.parent.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(f"{output}.lock", timeout=0):
-            follower = Follower(model, reader, output, start, settings["wait"], settings["overwrite"], warm_up, request)
-            follower.run(settings["poll"], settings["stop_after"])
+            yield
     except Timeout as error:
         raise InputError(f"Another process is writing {output}. Stop it, or name another output.") from error
 
 
+def _follow(model: Deployed, settings: Settings, output: Path, start: int | None, request: Request | None) -> None:
+    reader = partial(_reader, model, settings)
+    warm_up = settings.get("warm_up")
+    with _only_writer(output):
+        follower = Follower(model, reader, output, start, settings["wait"], settings["overwrite"], warm_up, request)
+        follower.run(settings["poll"], settings["stop_after"])
+
+
+def _forecast_sites(settings: Settings, span: _Span) -> None:
+    """``data=sites``: every site of a table, once or following."""
+    output = _checked_output(settings)
+    fleet = Fleet(settings, span.start)
+    if not (settings["follow"] and output):
+        _write(fleet.forecast(span.end), output)
+        fleet.check_any_forecast()
+        return
+    with _only_writer(output):
+        fleet.follow(output)
+
+
+def _opened(settings: Settings, span: _Span) -> tuple[Deployed, Recording | None]:
+    """The named model at the user's site, and the site's files if building it took reading them."""
+    if weights_path(settings["model_file"]):
+        first_issue = 0 if span.start is None and span.end else span.start
+        model, recording, notes = pretrained_at_site(settings, first_issue)
+        for note in notes:
+            say(note)
+        return model, recording
+    if settings.get("horizons") is not None:
+        raise InputError(f"{settings['model_file']} was trained for its own horizons. Leave out horizons.")
+    export = Exported(settings["model_file"])
+    export.layout = _at_site(export.layout, settings["site"])
+    return export, None
+
+
 def forecast(settings: Settings) -> None:
-    """Run an export on a site's files, once or for as long as they grow, and write its forecasts.
+    """Run a model on a site's files, once or for as long as they grow, and write its forecasts.
 
     Args:
         settings: The resolved ``conf/forecast.yaml``, in plain values.
     """
     if settings["model_file"] is None:
-        raise InputError("No model is named. Add model=RUN/model.pt")
-    model = Exported(settings["model_file"])
+        raise InputError("No model is named. Add model=pretrained or model=RUN/model.pt")
     for key in ("poll", "wait", "stop_after"):
         check_number(key, settings[key] or 0, "seconds")
     check_number("warm_up", settings.get("warm_up") or 0, "days")
-    model.layout = _at_site(model.layout, settings["site"])
-    output = _checked_output(model, settings)
+    span = _Span(start=instant_of(settings, "start"), end=instant_of(settings, "end"))
+    if lists_sites(settings["data"]):
+        _forecast_sites(settings, span)
+        return
+
+    model, recording = _opened(settings, span)
+    output = _checked_output(settings, _further_suffixes(model))
     request = _checked_request(model, settings, output)
-    start = _instant(settings, "start")
-    end = _instant(settings, "end")
     follow = settings["follow"]
     reads_pictures = model.layout.target in PICTURE_TARGETS
-    if reads_pictures and (follow or start or end):
+    if reads_pictures and (follow or span.start or span.end):
         raise InputError("A model of single pictures takes a folder of them. Leave out follow, start and end.")
 
     reader = _reader(model, settings)  # wrong settings stop here, even where missing files would be waited for
     if reads_pictures:
         _write(picture_rows(model, reader), output)
     elif follow and output:
-        _follow(model, settings, output, start, request)
+        _follow(model, settings, output, span.start, request)
     else:
-        _forecast_once(model, reader, output, start, end, settings.get("warm_up"), request)
+        feed = Feed(reader, model.layout, model.metadata["operation"], recording)
+        _forecast_once(Stream(model, request), feed, output, span, settings)

@@ -15,7 +15,7 @@ from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.readers.labelled_images import LabelledImageReader
 from solarnets.datamodules.readers.pictures.frame_times import frame_times
 from solarnets.datamodules.readers.pictures.images import decode_picture, find_images
-from solarnets.deploy.exported import Exported
+from solarnets.deploy.exported import Deployed
 from solarnets.errors import InputError
 
 _BLACK = 20  # of 255; a pixel with no brighter channel lies outside the lens
@@ -29,7 +29,7 @@ class _Picture(NamedTuple):
     samples: np.ndarray | None = None
 
 
-def _reads_ceilometer(model: Exported) -> bool:
+def _reads_ceilometer(model: Deployed) -> bool:
     was_in_data = model.layout.cameras["picture"]["details"]["ceilometer"]
     return bool(was_in_data and getattr(model.module, "ceilometer", False))
 
@@ -44,7 +44,7 @@ def _with_samples(paths: list[Path], reader: LabelledImageReader, notes: list[st
     return [_Picture(path, own) for path, own in zip(paths, samples, strict=True)]
 
 
-def _find_pictures(model: Exported, reader: LabelledImageReader, root: Path) -> list[_Picture]:
+def _find_pictures(model: Deployed, reader: LabelledImageReader, root: Path) -> list[_Picture]:
     """The pictures under ``root``. In a set with masks, only those under ``images`` count."""
     is_mask_set = model.layout.target == "mask" and (root / "images").is_dir()
     folder = root / "images" if is_mask_set else root
@@ -56,7 +56,7 @@ def _find_pictures(model: Exported, reader: LabelledImageReader, root: Path) -> 
     return pictures
 
 
-def _inputs(model: Exported, picture: _Picture) -> dict[str, Tensor]:
+def _inputs(model: Deployed, picture: _Picture) -> dict[str, Tensor]:
     """The model's inputs as a batch of one. It raises what a decoder does if the picture cannot be used."""
     height, width, _ = model.layout.cameras["picture"]["shape"]
     pixels = decode_picture(picture.path, (width, height))
@@ -68,21 +68,21 @@ def _inputs(model: Exported, picture: _Picture) -> dict[str, Tensor]:
     return inputs
 
 
-def _cloud_cover(model: Exported, inputs: dict[str, Tensor]) -> dict[str, object]:
+def _cloud_cover(model: Deployed, inputs: dict[str, Tensor]) -> dict[str, object]:
     inside_lens = inputs["picture"].amax(3) > _BLACK
     probability, _ = model.module.step({**inputs, "valid": inside_lens}, {})  # (1, height, width)
     is_cloud = probability[inside_lens] > _CLOUDY
     return {"cover": float(is_cloud.float().mean())}
 
 
-def _cloud_type(model: Exported, inputs: dict[str, Tensor]) -> dict[str, object]:
+def _cloud_type(model: Deployed, inputs: dict[str, Tensor]) -> dict[str, object]:
     probabilities, _ = model.module.step(inputs, {})  # (1, class)
     probability, answer = probabilities[0].max(0)
     return {"forecast": model.layout.classes[answer], "probability": float(probability)}
 
 
 @torch.no_grad()
-def picture_rows(model: Exported, reader: Reader) -> Iterator[pd.DataFrame]:
+def picture_rows(model: Deployed, reader: Reader) -> Iterator[pd.DataFrame]:
     """Run a model of masks or types on every picture. One that cannot be used is skipped, and the user is told.
 
     Args:

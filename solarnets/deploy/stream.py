@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,8 @@ from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.readers.interface import DAY, SECOND
 from solarnets.datamodules.splits import solar_day, solar_time_offset
 from solarnets.datamodules.windows import Windows
-from solarnets.deploy.exported import Exported
-from solarnets.deploy.feed import Feed, model_clear_sky
+from solarnets.deploy.exported import Deployed
+from solarnets.deploy.feed import Feed, Span, model_clear_sky
 from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.copula import Copula
 from solarnets.predictors.decisions import Request, decide
@@ -25,10 +25,11 @@ from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.site import Site, sun_angles, utc_index
 
 # Forecasts are held as ``(issue, horizon, statistic)``, with these statistics. A model of maps has only the first.
-_STATISTICS = ("forecast", *QUANTILE_COLUMNS)
+STATISTICS = ("forecast", *QUANTILE_COLUMNS)
 _MEAN = 0
+_TABLE_INPUTS = ("time", "clear_sky", "history", "history_clear_sky")  # which the output needs too
 _WARM_UP_DAYS = 21  # of 1-minute rows, by default: four times the conformal correction's memory
-_RUN_LENGTH = 256  # steps in one call; running sums cost the square of it
+RUN_LENGTH = 256  # steps in one call; running sums cost the square of it
 
 
 class Step(NamedTuple):
@@ -36,6 +37,24 @@ class Step(NamedTuple):
 
     inputs: dict[str, Tensor]
     state: dict[str, Tensor]
+
+
+class Work(NamedTuple):
+    """Consecutive issue times that wait for the model.
+
+    Attributes:
+        feed: The data that they were cut from.
+        inputs: The model's, each ``(issue, ...)``.
+        status: Of each, before the model has run.
+        can_run: Whether the model has what it needs for each.
+        reached: The time up to which nothing is left to do after them.
+    """
+
+    feed: Feed
+    inputs: dict[str, Tensor]
+    status: np.ndarray
+    can_run: np.ndarray
+    reached: int
 
 
 def _smart_persistence(inputs: dict[str, Tensor], clear: np.ndarray) -> np.ndarray:
@@ -50,7 +69,7 @@ class Stream:
     """Feeds a model one issue time after another. All times are UTC nanoseconds.
 
     Args:
-        model: The export.
+        model: An export, or the pretrained model.
         request: The drop and the energy that the rows are to hold, if any.
 
     Attributes:
@@ -61,7 +80,7 @@ class Stream:
         climate: The mean and the quantiles of the clear-sky index in the training data.
     """
 
-    def __init__(self, model: Exported, request: Request | None = None) -> None:
+    def __init__(self, model: Deployed, request: Request | None = None) -> None:
         self.model = model
         self.request = request
         self.layout = model.layout
@@ -97,6 +116,16 @@ class Stream:
         self.cursor = (first_fed if self.state else start) - 1
         self.written = start - 1
 
+    def progress(self) -> dict[str, Any]:
+        """All that the stream needs to go on, as tensors and plain values."""
+        return {"state": self.state, "cursor": self.cursor, "written": self.written}
+
+    def resume(self, progress: dict[str, Any]) -> None:
+        """Go on from what :meth:`progress` gave."""
+        self.cursor = progress["cursor"]
+        self.written = progress["written"]
+        self.state = progress["state"]
+
     def _midnight(self, time: int) -> int:
         """The start of the solar day of ``time``."""
         longitude = self.layout.site["longitude"] or 0.0
@@ -114,14 +143,30 @@ class Stream:
         Yields:
             The new rows of the output, in parts. The cursor has moved past a part by the time that it is given.
         """
+        for work in self.work(feed, until, settled):
+            yield self.rows(work, self._run_model(work.inputs, work.can_run))
+
+    def work(self, feed: Feed, until: int, settled: int) -> Iterator[Work]:
+        """The first half of :meth:`advance`, for whoever runs the model. Give each part to :meth:`rows` in turn."""
         for span in feed.spans(self.cursor, until, settled):
             rows = self._needed(span.windows, span.rows)
-            table = self._forecasts(feed, span.windows, rows) if len(rows) else None
-            written_before = pd.Timestamp(self.written, tz="UTC")
-            self.cursor = max(self.cursor, span.reached)
-            self.written = max(self.written, self.cursor)
-            if table is not None:
-                yield table[table["issue_time"] > written_before]
+            if len(rows):
+                yield self._work(feed, span._replace(rows=rows))
+            else:
+                self._move_to(span.reached)
+
+    def rows(self, work: Work, forecasts: np.ndarray) -> pd.DataFrame:
+        """The new rows of the output, from the model's mean and quantiles ``(issue, horizon, statistic)``."""
+        is_wanted = work.inputs["time"].numpy() > self.written
+        self._move_to(work.reached)
+        if not is_wanted.any():
+            return pd.DataFrame()
+        inputs = {name: value[is_wanted] for name, value in work.inputs.items() if name in _TABLE_INPUTS}
+        return self._forecasts(work.feed, inputs, work.status[is_wanted], forecasts[is_wanted])
+
+    def _move_to(self, reached: int) -> None:
+        self.cursor = max(self.cursor, reached)
+        self.written = max(self.written, self.cursor)
 
     def stale(self, now: int) -> pd.DataFrame:
         """The rows for a time at which nothing has come: the fallback, with the status ``stale``."""
@@ -145,20 +190,25 @@ class Stream:
         is_daytime = windows.sun[rows, 0] > 0
         return rows[is_wanted | is_daytime]
 
-    def _forecasts(self, feed: Feed, windows: Windows, rows: np.ndarray) -> pd.DataFrame:
-        """The output for these windows, with the fallback wherever the model's own forecast cannot be used."""
+    def _work(self, feed: Feed, span: Span) -> Work:
+        windows, rows, reached = span
         time = windows.time[rows]
         inputs = windows.batch(rows, frames=True).inputs
-        clear = feed.clear_sky(time)
         if "clear_sky" in inputs:  # the windows know it only at rows that have been measured
-            inputs["clear_sky"] = torch.from_numpy(clear)
+            inputs["clear_sky"] = torch.from_numpy(feed.clear_sky(time))
         lacks_frame = self._lacks_frame(windows, time)
-        status = self._status(windows, rows, lacks_frame)
         can_run = ~lacks_frame | self.layout.held  # a model that holds its frames does without new ones
-        forecasts = self._run_model(inputs, can_run)
+        return Work(feed, inputs, self._status(windows, rows, lacks_frame), can_run, reached)
+
+    def _forecasts(
+        self, feed: Feed, inputs: dict[str, Tensor], status: np.ndarray, forecasts: np.ndarray
+    ) -> pd.DataFrame:
+        """The output for these issue times, with the fallback wherever the model's own forecast cannot be used."""
+        time = inputs["time"].numpy()
         if self.layout.target == "map":
             return self._table(time, {"cover": forecasts[..., _MEAN]}, status)
 
+        clear = inputs["clear_sky"].numpy() if "clear_sky" in inputs else feed.clear_sky(time)
         is_finite = np.isfinite(forecasts).all(2)  # (issue, horizon)
         status[(status == "ok") & ~is_finite.all(1)] = "no_measurement"
         has_inputs = np.isin(status, ["ok", "no_frame"])
@@ -167,13 +217,11 @@ class Stream:
         if not usable.all():
             forecasts = np.where(usable[..., None], forecasts, self._fallback(time, clear, persistence))
         table = self._irradiance_table(time, forecasts, persistence, clear, status)
-        is_wanted = time > self.written  # no paths are drawn for the warm-up
-        if not self.request or not is_wanted.any():
+        if not self.request:
             return table
         present = np.where(has_inputs, inputs["history"][:, -1], np.nan)
-        clear_ahead = feed.clear_sky(time[is_wanted], self._paths.leads.minutes)
-        wanted = table[is_wanted.repeat(len(self.layout.horizons))]
-        return self._with_decisions(wanted, self.request, present[is_wanted], clear_ahead)
+        clear_ahead = feed.clear_sky(time, self._paths.leads.minutes)
+        return self._with_decisions(table, self.request, present, clear_ahead)
 
     def _with_decisions(
         self, table: pd.DataFrame, request: Request, present: np.ndarray, clear_ahead: np.ndarray
@@ -187,7 +235,7 @@ class Stream:
             clear_ahead: The clear sky at each lead of the paths, ``(issue, lead)``.
         """
         shape = (len(present), len(self.layout.horizons), -1)
-        forecasts = table[list(_STATISTICS)].to_numpy().reshape(shape)
+        forecasts = table[list(STATISTICS)].to_numpy().reshape(shape)
         clear = table["clear_sky"].to_numpy().reshape(shape)
         usual = np.broadcast_to(self.climate, forecasts.shape).copy()  # for a horizon in the dark, which has no index
         index = np.divide(forecasts, clear, out=usual, where=clear > 0)
@@ -217,11 +265,11 @@ class Stream:
     @torch.no_grad()
     def _run_model(self, inputs: dict[str, Tensor], can_run: np.ndarray) -> np.ndarray:
         """The model's forecasts, ``(issue, horizon, statistic)``; NaN where it cannot run."""
-        shape = (len(can_run), len(self.layout.horizons), len(_STATISTICS))
+        shape = (len(can_run), len(self.layout.horizons), len(STATISTICS))
         forecasts = np.full(shape, np.nan, "float32")
         in_runs = len(can_run) - 1 if self._takes_runs else 0  # the last is a step of its own, which sets ``last``
-        for first in range(0, in_runs, _RUN_LENGTH):
-            run = slice(first, min(first + _RUN_LENGTH, in_runs))
+        for first in range(0, in_runs, RUN_LENGTH):
+            run = slice(first, min(first + RUN_LENGTH, in_runs))
             forecasts[run] = self._run({name: value[None, run] for name, value in inputs.items()})
         for row in in_runs + np.flatnonzero(can_run[in_runs:]):  # each step needs the state of the one before
             own_inputs = {name: value[row : row + 1] for name, value in inputs.items()}

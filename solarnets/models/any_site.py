@@ -1,22 +1,21 @@
 """Training a network for any site on many sites, and testing it at one without any fitting."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Unpack
+from typing import NamedTuple, Self, Unpack, cast
 
 import torch
 from torch import Tensor
 
 from solarnets.batch import QUANTILE_LEVELS, Batch, Forecast, Layout, Reading
 from solarnets.deploy.weights import PRETRAINED, load_weights
-from solarnets.models.base import Forecaster, Model, smart_persistence
+from solarnets.models.base import Forecaster, ModelConfig, smart_persistence
+from solarnets.models.checkpoint import build_model
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings
 from solarnets.predictors.any_site import AnySite, AnySiteNetwork, Features
 from solarnets.predictors.base import as_one_stream
 
 _SCALING_ROWS = 50_000
-_CRPS_WEIGHT = (
-    6.0  # against the squared error; with both in typical changes, it gives them a like share of the gradient
-)
+_CRPS_WEIGHT = 6.0  # against the squared error; it gives the two a like share of the gradient
 _RUN_LENGTH = 256  # rows in a test batch; the memory's running sums cost the square of it
 _SAME_PLACE = 0.05  # degrees of latitude and longitude
 
@@ -90,6 +89,7 @@ class PretrainedModel(Forecaster, ClosedForm[_Rows]):
     """
 
     predictor: AnySite
+    takes_calibration = False
 
     def __init__(self, layout: Layout, weights: str = PRETRAINED, width: int = 128) -> None:
         super().__init__(layout)
@@ -97,7 +97,7 @@ class PretrainedModel(Forecaster, ClosedForm[_Rows]):
         self.reading = Reading(size=_RUN_LENGTH, continuous=True)
         self.predictor = AnySite(layout, AnySiteNetwork(width))
 
-    def take_weights(self) -> Model:
+    def take_weights(self) -> Self:
         """Read the weights, and note if they were trained at this place. Returns the model itself."""
         trained = load_weights(self.weights)
         self.predictor.network = trained.network.to(self.device)
@@ -134,3 +134,17 @@ class PretrainedModel(Forecaster, ClosedForm[_Rows]):
 
     def fit_rows(self, train: _Rows, held: _Rows) -> None:
         self.score_validation(*held)
+
+
+def pretrained_model(
+    layout: Layout, weights: str = PRETRAINED, conformal: ModelConfig | None = None
+) -> PretrainedModel:
+    """A :class:`PretrainedModel` that is ready to be tested.
+
+    Args:
+        layout: The data.
+        weights: ``pretrained``, or the ``weights.pt`` of a run on many sites.
+        conformal: The ``memory`` and the ``prior`` of the conformal correction, or ``None`` to do without.
+    """
+    settings = {"_target_": f"{__name__}.{PretrainedModel.__name__}", "weights": weights, "conformal": conformal}
+    return cast(PretrainedModel, build_model(settings, layout)).take_weights()

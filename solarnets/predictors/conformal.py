@@ -13,6 +13,7 @@ from solarnets.tensors import decaying_sum
 
 TAIL_REACH = (1.0, 3.0, 10.0)  # knots beyond the outer quantiles, in steps from the 10 % to the 2.5 % quantile
 TAIL_LEVELS = (0.005, 0.001, 0.0)  # the levels that those knots stand for
+CONFORMAL_DEFAULTS = {"memory": 120.0, "prior": 2.0}  # hours; conf/train.yaml has the same
 _LEAST_TAIL_STEP = 1e-3  # of the top quantile, so that a forecast without spread can still be widened
 _SPARE = 1  # forecast, for frames that come unevenly; those that do not fit are never counted
 _SECONDS_PER_HOUR = 3600.0

@@ -42,6 +42,15 @@ class Request(NamedTuple):
     def __str__(self) -> str:
         return f"drop={self.drop or 'null'} energy={str(self.energy).lower()}"
 
+    def columns(self) -> list[str]:
+        """The names that :func:`decide` gives for it."""
+        of_drop = ["drop_probability"] if self.drop else []
+        of_energy = ["energy", *ENERGY_COLUMNS] if self.energy else []
+        return of_drop + of_energy
+
+
+NO_REQUEST = Request(drop=None, energy=False)
+
 
 def _parsed_drop(setting: object) -> Drop:
     text = str(setting).strip()
@@ -58,13 +67,13 @@ def _parsed_drop(setting: object) -> Drop:
     return Drop(number / 100 if relative else number, relative)
 
 
-def requested(drop: object, energy: object, layout: Layout) -> Request | None:
+def requested(drop: object, energy: object, layout: Layout | None = None) -> Request | None:
     """Check the keys ``drop`` and ``energy``.
 
     Args:
         drop: ``None``, a number in the target's unit, or text such as ``"30%"``.
         energy: Whether it is wanted.
-        layout: The data that the model is built for.
+        layout: The data that the model is built for, if it may be unfit for them.
 
     Returns:
         What they ask for, or ``None`` if that is nothing.
@@ -73,7 +82,7 @@ def requested(drop: object, energy: object, layout: Layout) -> Request | None:
         raise InputError(f"energy={energy} cannot be used. Give true or false.")
     if drop is None and not energy:
         return None
-    if layout.target not in TARGETS or not layout.history or 0 in layout.horizons:
+    if layout and (layout.target not in TARGETS or not layout.history or 0 in layout.horizons):
         raise InputError("drop and energy need a model that forecasts measured irradiance or power. Leave them out.")
     return Request(None if drop is None else _parsed_drop(drop), bool(energy))
 

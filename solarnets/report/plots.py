@@ -108,7 +108,7 @@ def _days_by_change(rows: pd.DataFrame, longitude: float) -> list[tuple[date, pd
     return [(day, by_day.get_group(day)) for day in change.sort_values(ascending=False).index]
 
 
-def _broken_at_gaps(rows: pd.DataFrame) -> pd.DataFrame:
+def broken_at_gaps(rows: pd.DataFrame) -> pd.DataFrame:
     """The numbers by valid time, with a row of NaN in each gap, across which matplotlib then draws no line."""
     rows = rows.set_index("valid_time").select_dtypes("number")
     step = rows.index.to_series().diff()
@@ -119,7 +119,7 @@ def _broken_at_gaps(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _draw_day(axes: Axes, rows: pd.DataFrame) -> None:
     """A day's observations and forecasts, with the 50 % and 95 % bands."""
-    rows = _broken_at_gaps(rows)
+    rows = broken_at_gaps(rows)
     time = rows.index
     axes.fill_between(time, rows["q2.5"], rows["q97.5"], color=BLUE, alpha=0.15, linewidth=0, label="95 %")
     axes.fill_between(time, rows["q25"], rows["q75"], color=BLUE, alpha=0.3, linewidth=0, label="50 %")

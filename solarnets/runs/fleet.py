@@ -25,8 +25,7 @@ from solarnets.datamodules.windows import Windows
 from solarnets.deploy.weights import WEIGHTS_FILE, Weights, save_weights
 from solarnets.errors import InputError
 from solarnets.files import write_csv, write_text
-from solarnets.models.any_site import FleetModel, PretrainedModel
-from solarnets.models.checkpoint import build_model
+from solarnets.models.any_site import FleetModel, pretrained_model
 from solarnets.predictors.any_site import check_in_range
 from solarnets.report.fleet import plot_site_skills, site_table
 from solarnets.report.page import write_page
@@ -120,9 +119,8 @@ def _fit(config: DictConfig, sites: list[_Site], name: str, folder: Path, logger
 
 def _test(config: DictConfig, site: _Site, weights: Path) -> pd.DataFrame:
     """The rows of ``predictions.csv`` for one site."""
-    settings = {"_target_": f"{PretrainedModel.__module__}.{PretrainedModel.__name__}", "weights": str(weights)}
     conformal = plain_settings(config.conformal) if config.conformal.enabled else None
-    model = cast(PretrainedModel, build_model({**settings, "conformal": conformal}, site.windows.layout)).take_weights()
+    model = pretrained_model(site.windows.layout, str(weights), conformal)
     fold = Fold(train=site.test[:0], validation=site.test[:0], test=site.test)
     trainer = make_trainer(config.trainer, [])
     trainer.test(model, datamodule=FoldData(site.windows, fold, model.reading), verbose=False)

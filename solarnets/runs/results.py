@@ -36,7 +36,8 @@ def heading(name: str, layout: Layout, source: str, notes: list[str]) -> Scores:
 
 def plant_notes(layout: Layout) -> list[str]:
     """What was learned of the plant, if anything."""
-    return [Plant.from_plain(layout.plant).describe()] if layout.plant else []
+    is_learned = layout.plant.get("days")  # one that was guessed comes with a note of its own
+    return [Plant.from_plain(layout.plant).describe()] if is_learned else []
 
 
 def overlap_notes(model: Model, data: Data, tested: np.ndarray) -> list[str]:

@@ -1,0 +1,181 @@
+"""``model=pretrained``: weights for any site, put to work on one site's files without any training."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from solarnets.batch import Layout
+from solarnets.datamodules.horizons import checked_leads, following_step
+from solarnets.datamodules.plant import PLANT_QUALITY, first_plant
+from solarnets.datamodules.prepare import Derived, derive, name_of, read_recording
+from solarnets.datamodules.readers.description import Settings, describe_reader, model_settings, reader_for
+from solarnets.datamodules.readers.interface import MINUTE, SECOND, Reader, Recording, stamp
+from solarnets.datamodules.readers.table import TableReader
+from solarnets.datamodules.sun_check import sun_doubt
+from solarnets.deploy.exported import Deployed
+from solarnets.deploy.feed import InMemory
+from solarnets.deploy.weights import Weights, load_weights, weights_path
+from solarnets.errors import InputError
+from solarnets.predictors.any_site import HISTORY, LONGEST_HORIZON, AnySite, check_in_range
+from solarnets.predictors.ceiling import ceiling_for
+from solarnets.predictors.conformal import CONFORMAL_DEFAULTS, Conformal
+from solarnets.solar.site import Site
+
+DEFAULT_HORIZONS = (1, 3, 5, 10, 15, 30, 60, 120, 180)  # minutes; they move to suit the table's step
+WINDOW = {"history": HISTORY, "min_history": 6, "max_gap": 3}
+
+_CLEAR_SKY = "ineichen"  # under which the weights were trained
+
+
+def given_reader(settings: Settings) -> Reader:
+    """The reader that the ``data`` and ``site`` of a command describe. Without a ``data=``, it is of a table."""
+    if not settings["data"]["path"]:
+        raise InputError("The pretrained model needs your measurements. Add data.path=FILE")
+    of_tables = {"_target_": f"{TableReader.__module__}.{TableReader.__name__}", "combine": None}
+    return reader_for(of_tables, settings["data"], **model_settings(settings["site"], {}))
+
+
+class Described(NamedTuple):
+    """A site's layout, and what the user should know of it."""
+
+    layout: Layout
+    notes: list[str]
+
+
+class SiteReading:
+    """One site's files, read and checked.
+
+    Args:
+        reader: Of the files.
+        site: The user's values, which go before those that the files carry.
+        sun_check: Whether data that disagrees with the Sun is refused.
+
+    Attributes:
+        recording: What the reader found.
+        info: Its description.
+        time: Of each row, in UTC nanoseconds. A mean's is its end.
+    """
+
+    def __init__(self, reader: Reader, site: Site, sun_check: bool = True) -> None:
+        self.reader = reader
+        self.recording = read_recording(reader, reader.sources()[0])
+        self.quality = PLANT_QUALITY if self.recording.target == "power" else "possible"
+        self.info, series = derive(self.recording, name_of(reader), site, _CLEAR_SKY, self.quality)
+        if "time" not in series or self.recording.cameras:
+            raise InputError(f"The pretrained model reads a table alone, and {self.info.source} has frames or fields.")
+        self.time = series["time"]
+        if sun_check and (doubt := sun_doubt(InMemory(self.info, series, {}))):
+            raise InputError(doubt)
+
+    def _until(self, last: int) -> Derived:
+        """The record as it was at that time, so that not even its faults are judged by what came later."""
+        known = np.count_nonzero(self.time <= last)
+        recording = replace(self.recording, table=self.recording.table.iloc[: max(known, 1)])
+        return derive(recording, self.info.source, Site(**self.info.site), _CLEAR_SKY, self.quality, self.info.step)
+
+    def _horizons(self, horizons: Sequence[float] | None) -> list[float]:
+        if horizons is None:
+            on_rows = following_step(DEFAULT_HORIZONS, self.info.step)
+            horizons = [minutes for minutes in on_rows if minutes <= LONGEST_HORIZON] or [LONGEST_HORIZON]
+        return (checked_leads(horizons, None, self.info.source) / MINUTE).tolist()
+
+    def described(self, horizons: Sequence[float] | None, start: int | None) -> Described:
+        """What the model is built for.
+
+        Args:
+            horizons: Minutes ahead, or ``None`` for those that suit the step.
+            start: The first issue time in UTC nanoseconds, or ``None`` for the newest. A plant whose array is not
+                stated is learned from the rows up to it.
+        """
+        info = self.info
+        layout = Layout(
+            target=info.target,
+            unit=info.unit,
+            horizons=self._horizons(horizons),
+            step=info.step / SECOND,
+            history=HISTORY,
+            interval=info.interval / SECOND,
+            site=info.site,
+            clear_sky=info.clear_sky,
+            simulated=info.simulated,
+        )
+        try:
+            check_in_range(layout)
+        except InputError as error:
+            raise InputError(f"{info.source}: {error}") from error
+        if not info.learns_plant:
+            return Described(layout, [])
+        last = int(self.time[-1] if start is None else max(start, self.time[0]))
+        plant, note = first_plant(*self._until(last), f"up to {stamp(last)}")
+        return Described(replace(layout, plant=plant.to_plain()), [note])
+
+    def operation(self, weights: Weights) -> Settings:
+        """How the model reads data, and the climate that it falls back on."""
+        reader = describe_reader(self.reader)
+        devices = self.info.details.get("devices")
+        if devices and self.info.target == "power":  # so that an inverter which later falls silent is a gap, not a dip
+            reader["devices"] = devices
+        return {"data": reader, "quality": self.quality, "climate": weights.climate, "window": WINDOW}
+
+
+def predictor_for(layout: Layout, weights: Weights) -> AnySite:
+    """The weights at work on a layout's step and horizons, with the conformal correction and the physical limit."""
+    predictor = AnySite(layout, weights.network)
+    predictor.correction = Conformal(layout, len(predictor.sky_names), **CONFORMAL_DEFAULTS)
+    predictor.physical_limit = ceiling_for(layout)
+    return predictor.eval().requires_grad_(False)
+
+
+def weights_digest(path: Path, identity: object) -> str:
+    """Changes with the weights, and with whatever else decides the state that they build up."""
+    return hashlib.sha256(path.read_bytes() + repr(identity).encode()).hexdigest()
+
+
+class Pretrained(Deployed):
+    """Weights for any site, built for one. It runs as an export does, and needs no compiling.
+
+    Args:
+        module: From :func:`predictor_for`. Sites of one step and target may share it.
+        layout: The site's.
+        operation: From :meth:`SiteReading.operation`.
+        path: The file of the weights, if the model is to be told from others by its ``digest``.
+    """
+
+    def __init__(self, module: AnySite, layout: Layout, operation: Settings, path: Path | None = None) -> None:
+        self.module = module
+        self.layout = layout
+        self.metadata = {"operation": operation}
+        without_plant = asdict(replace(layout, plant={}))  # a restart learns the plant from a longer record
+        self.digest = weights_digest(path, without_plant) if path else ""
+
+
+class AtSite(NamedTuple):
+    """The pretrained model for a site, the reading that it was built from, and notes for the user."""
+
+    model: Pretrained
+    recording: Recording
+    notes: list[str]
+
+
+def pretrained_at_site(settings: Settings, start: int | None) -> AtSite:
+    """Build the model that ``model=pretrained`` stands for.
+
+    Args:
+        settings: Those of ``conf/saved.yaml``, in plain values.
+        start: The first issue time in UTC nanoseconds, or ``None`` for the newest.
+    """
+    weights = load_weights(settings["model_file"])
+    reading = SiteReading(given_reader(settings), stated_site(settings["site"]), settings["sun_check"])
+    layout, notes = reading.described(settings["horizons"], start)
+    path = weights_path(settings["model_file"])
+    model = Pretrained(predictor_for(layout, weights), layout, reading.operation(weights), path)
+    return AtSite(model, reading.recording, reading.info.notes + notes)
+
+
+def stated_site(given: Settings) -> Site:
+    """The site of a command's settings, which may hold other keys too."""
+    return Site(**{field.name: given.get(field.name) for field in fields(Site)})

@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from solarnets.batch import QUANTILE_COLUMNS
+from solarnets.cli import main
+from solarnets.predictors.any_site import AnySite
+from tests.fleets import PLACES, write_fleet
+
+NUMBERS = ["forecast", *QUANTILE_COLUMNS]
+SPAN = ["start=2024-03-03T10:00Z", "horizons=[15,60]"]
+
+
+@pytest.fixture
+def sites(tmp_path):
+    return write_fleet(tmp_path / "fleet", days=4)
+
+
+def forecast(sites, output, *overrides):
+    assert (
+        main(["forecast", "model=pretrained", "data=sites", f"data.path={sites}", f"output={output}", *overrides]) == 0
+    )
+    return pd.read_csv(output).sort_values(["site", "issue_time", "horizon_min"], ignore_index=True)
+
+
+def test_each_site_gets_the_forecast_that_it_would_get_alone(sites, tmp_path):
+    together = forecast(sites, tmp_path / "all.csv", *SPAN)
+    for name, (latitude, longitude) in PLACES.items():
+        place = [f"site.latitude={latitude}", f"site.longitude={longitude}", "site.altitude=100"]
+        output = tmp_path / f"{name}.csv"
+        data = [f"data.path={sites.parent / name}.csv", f"output={output}"]
+        assert main(["forecast", "model=pretrained", *data, *place, *SPAN]) == 0
+        alone = pd.read_csv(output)
+        assert list(together) == ["site", *alone]
+        np.testing.assert_allclose(together.loc[together["site"] == name, NUMBERS], alone[NUMBERS], atol=0.1)
+
+
+def test_a_bad_site_gets_a_status_and_stops_no_other(sites, tmp_path, capsys):
+    (sites.parent / "west.csv").write_text("nonsense")
+    sites.write_text(sites.read_text() + "=nowhere,north,5,0\n")
+    table = forecast(sites, tmp_path / "all.csv", "horizons=[15]", "energy=true")
+    assert table["site"].tolist() == ["'=nowhere", "east", "middle", "west"]
+    assert (table["status"] == "bad_site").tolist() == [True, False, False, True]
+    assert table["energy"].notna().tolist() == [False, True, True, False]
+    said = capsys.readouterr().err
+    assert "west.csv" in said and "'north' is no number" in said
+
+
+def test_following_resumes_batches_the_sites_and_takes_up_a_mended_one(sites, tmp_path, monkeypatch):
+    whole = forecast(sites, tmp_path / "all.csv", *SPAN)
+    records = {name: pd.read_csv(sites.parent / f"{name}.csv") for name in PLACES}
+
+    def deliver(until, names):
+        for name in names:
+            records[name][records[name]["time"] <= until].to_csv(sites.parent / f"{name}.csv", index=False)
+        return forecast(sites, tmp_path / "live.csv", *SPAN, "follow=true", "stop_after=0")
+
+    (sites.parent / "east.csv").unlink()
+    assert "bad_site" in set(deliver("2024-03-03T12:00:00Z", ["west", "middle"])["status"])
+
+    batches = []
+    run = AnySite.run
+    monkeypatch.setattr(AnySite, "run", lambda *given: batches.append(given[1]["time"].shape) or run(*given))
+    deliver("2024-03-03T12:05:00Z", ["west", "middle"])
+    assert batches == [(2, 1)]
+
+    live = deliver("2025", PLACES).query("status != 'bad_site'")
+    np.testing.assert_allclose(live[NUMBERS], whole[NUMBERS], atol=0.1)
+
+
+def test_a_fleet_without_a_good_site_or_with_one_sites_model_is_refused(sites, refused):
+    arguments = ["forecast", "data=sites", f"data.path={sites}"]
+    assert "model=pretrained" in refused(*arguments, "model=run/model.pt")
+    for name in PLACES:
+        (sites.parent / f"{name}.csv").unlink()
+    assert "No site" in refused(*arguments, "model=pretrained")

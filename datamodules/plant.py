@@ -11,13 +11,14 @@ from solarnets.datamodules.store import Record, StoreInfo
 from solarnets.errors import InputError
 from solarnets.solar.array import Array, Plane, stated_array
 from solarnets.solar.faults import find_faults
-from solarnets.solar.index import MIN_ELEVATION, SCORING_ELEVATION
+from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.plant import Plant
 from solarnets.solar.site import Site
 
 PLANT_QUALITY = "plant"  # the quality level that leaves faults out of any record of power
 _SAME_PLACE = 0.05  # degrees of latitude or longitude
 _USUAL_TILT = 25.0  # degrees, of roofs and fields alike; nearer to the equator it is the latitude
+_HIGH_SUN = 10.0  # degrees; lower, a guessed plane says little of the true one
 _BRIGHTEST = 0.95  # the quantile of a short record that is taken for its clear sky
 
 
@@ -96,7 +97,7 @@ def _guessed_plant(info: StoreInfo, series: dict[str, np.ndarray], span: str) ->
 
     capacity = site.capacity
     if capacity is None:
-        lit = (series["elevation"] > SCORING_ELEVATION) & (series["observed"] > 0)
+        lit = (series["elevation"] > _HIGH_SUN) & (series["observed"] > 0)
         if not lit.any():
             raise InputError(
                 f"{info.source} has no power by day {span}, so the plant's size is unknown. "

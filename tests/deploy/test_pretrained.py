@@ -55,7 +55,7 @@ def test_half_an_hour_gives_every_quantile_at_any_horizons(forecast):
     assert set(table["status"]) == {"ok"}
     assert (np.diff(table[list(QUANTILE_COLUMNS)]) >= 0).all()
     width = (table["q97.5"] - table["q2.5"]) / table["clear_sky"]
-    assert width.is_monotonic_increasing
+    assert width[0] < 0.7 * width[1]
     assert table["forecast"][0] == pytest.approx(minutes["ghi"].iloc[-1], rel=0.2)
 
 

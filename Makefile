@@ -13,6 +13,8 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/python train.py
+	@echo "Now forecast from a file of your own:"
+	@echo "$(BIN)/solarnets forecast model=pretrained data.path=roof.csv site.latitude=48 site.longitude=11 output=now.html"
 
 # After the tests come the ten files with the least coverage of lines and branches, and the total.
 test: install

@@ -24,6 +24,7 @@ nav:
       - PV plants: plants.md
       - Grids and members: grids.md
   - Models:
+      - The pretrained model: pretrained.md
       - The nowcaster: nowcaster.md
       - Kernel learners: kernels.md
       - Infrared cameras: infrared.md

@@ -23,9 +23,15 @@ def test_the_store_the_checkpoint_and_the_export_give_their_forecast():
     windows = Windows(Store(FIRST / "store.h5"), [2])
     assert windows.store.frames("images.0", np.array([0])).shape == (1, 24, 24, 3)
     inputs, expected = windows.batch(np.array([20])).inputs, json.loads((FIRST / "expected.json").read_text())
-    for model in (load_checkpoint(FIRST / "model.ckpt").predictor, Exported(FIRST / "model.pt").module):
-        forecast = model.step(inputs, model.initial_state(1))[0]
-        torch.testing.assert_close(forecast.quantiles[0, 0], torch.tensor(expected), atol=0.05, rtol=0)
+    export = Exported(FIRST / "model.pt").module
+    predictor = load_checkpoint(FIRST / "model.ckpt").predictor
+    of_export = export.step(inputs, export.initial_state(1))[0]
+    torch.testing.assert_close(of_export.quantiles[0, 0], torch.tensor(expected), atol=0.05, rtol=0)
+
+    of_checkpoint = predictor.step(inputs, predictor.initial_state(1))[0]
+    within_limit = torch.tensor(expected).minimum(predictor.physical_limit(inputs)[0, 0])
+    torch.testing.assert_close(of_checkpoint.quantiles[0, 0], within_limit, atol=0.05, rtol=0)
+    torch.testing.assert_close(of_checkpoint.mean, of_export.mean)
 
 
 def test_following_resumes_from_its_state(tmp_path):

@@ -16,6 +16,7 @@ _MAX_GAP = 3.0  # usual steps
 _SAMPLED_FRAMES = 2000
 _NIGHT = -8.0  # degrees of elevation under which no frame is bright
 _FRAMES_AT_ONCE = 12  # so few that the Sun stays on one pixel
+_SATURATED = 250  # of 255, in every colour
 _FINE_REACH = 30 * MINUTE  # within which every lag is tried; beyond it, only those of zones
 _MOST_FINE_LAGS = 240
 _ZONE_LAGS = np.arange(-24, 25) * 30 * MINUTE
@@ -24,7 +25,10 @@ _LEAST_LEAD = 1.7  # times the evidence of the best tolerated lag, that another 
 
 
 def _sunshine(frames: np.ndarray) -> np.ndarray:
-    """For a few consecutive frames, three signs of sunshine: the Sun's glare, its contrast, and blue sky around it."""
+    """For a few consecutive frames, signs of sunshine, ``(frame, sign)``.
+
+    They are the Sun's glare and its contrast, and in colour also the blue sky around it and the area that it saturates.
+    """
     in_colour = frames.ndim == 5  # (time, view, height, width, channel)
     whiteness = (frames[:, 0].min(3) if in_colour else frames).astype("float32")
     usually_bright = np.quantile(whiteness, 0.75, 0) + 0.1 * whiteness.mean(0)
@@ -32,11 +36,12 @@ def _sunshine(frames: np.ndarray) -> np.ndarray:
     glare = whiteness[:, row, column]
     contrast = whiteness.max((1, 2)) - np.median(whiteness, (1, 2))
     if not in_colour:
-        return np.stack([glare, contrast, glare], 1)
+        return np.stack([glare, contrast], 1)
     reach = max(2, whiteness.shape[1] // 32)
     blueness = frames[:, 0, ..., 2] - whiteness
     near_sun = blueness[:, max(0, row - reach) : row + reach + 1, max(0, column - reach) : column + reach + 1]
-    return np.stack([glare, contrast, near_sun.mean((1, 2))], 1)
+    saturated = (whiteness >= _SATURATED).sum((1, 2))
+    return np.stack([glare, contrast, near_sun.mean((1, 2)), np.log1p(saturated)], 1)
 
 
 def _sunshine_changes(camera: Frames, rows: np.ndarray) -> np.ndarray:

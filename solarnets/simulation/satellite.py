@@ -1,5 +1,6 @@
 """A satellite and imperfect weather models over the simulated sky, which is stretched to their scales."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,7 +46,8 @@ def _true_index(layer: CloudLayer, clock: Clock) -> np.ndarray:
     across = (torch.arange(SIDE) - _SITE_PIXEL) * PIXEL / STRETCH
     north, east = torch.meshgrid(across, across, indexing="ij")
     shape = (len(clock.time), SIDE, SIDE)
-    depth = Sky(layer).optical_depth(east.expand(shape), north.expand(shape), clock.seconds / STRETCH)
+    sky = Sky(replace(layer, patchiness=0.0))  # stretched, its clouds are patches themselves
+    depth = sky.optical_depth(east.expand(shape), north.expand(shape), clock.seconds / STRETCH)
     index = 0.2 + 0.8 / (1 + 0.2 * depth)  # from 1 without cloud down to 0.2 under the thickest
     return index.numpy()
 

@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from tests.fleets import site_record
 from tests.support import ROOT
 
 PARTS = ("pyproject.toml", "README.md", "solarnets", "conf", "datamodules")
@@ -25,6 +26,9 @@ def test_the_installed_command_trains(tmp_path, source):
     for part in PARTS:
         (shutil.copytree if (ROOT / part).is_dir() else shutil.copy)(ROOT / part, copy / part)
     shutil.copy(ROOT / ".gitignore", copy)
+    (copy / "checkpoints").mkdir()
+    for name in ("README.md", "pretrained.pt"):
+        shutil.copy(ROOT / "checkpoints" / name, copy / "checkpoints")
     if source == "wheel":
         run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, copy)
         (requirement,) = tmp_path.glob("*.whl")
@@ -39,11 +43,12 @@ def test_the_installed_command_trains(tmp_path, source):
 
     outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(target)}}
     assert str(target) in run(sys.executable, "-c", "import solarnets.conf as c; print(c.__file__)", **outside)
-    if source == "git":  # the same files as the wheel's, so here each experiment need only compose
-        for name in ("nowcaster", "cloud_types", "blend"):
-            assert f"name: {name}" in run(
-                target / "bin" / "solarnets", "train", f"experiment={name}", "--help", **outside
-            )
+    command = target / "bin" / "solarnets"
+    if source == "git":  # the same files as the wheel's, so here it need only forecast
+        site_record((48, 11), days=1)[:140].to_csv(tmp_path / "roof.csv", index=False)
+        place = ["site.latitude=48", "site.longitude=11"]
+        assert ",ok\n" in run(command, "forecast", "model=pretrained", "data.path=roof.csv", *place, **outside)
         return
-    run(target / "bin" / "solarnets", "train", "data.days=4", "data.hours=0.5", "horizons=[3]", **outside)
+    assert (target / "solarnets" / "checkpoints" / "pretrained.pt").stat().st_size < 2e6
+    run(command, "train", "data.days=4", "data.hours=0.5", "horizons=[3]", "baselines=false", **outside)
     assert len(list(tmp_path.glob("checkpoints/infrared/*/report.html"))) == 1

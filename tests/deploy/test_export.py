@@ -19,7 +19,7 @@ def test_the_described_inputs_are_those_of_a_batch(tmp_path, horizons, camera):
     windows = Windows(telling_store(tmp_path / "a.h5", range(30), {"infrared": range(30)}), horizons, camera)
     inputs = windows.batch(np.arange(3), frames=True).inputs
     described = describe_inputs(windows.layout)
-    assert described.keys() == inputs.keys()
+    assert described.keys() == inputs.keys() - {"history_time"}  # which is optional
     for name, entry in described.items():
         assert entry.shape == list(inputs[name].shape[1:])
         assert getattr(torch, entry.dtype) == inputs[name].dtype

@@ -71,9 +71,10 @@ def camera(once, tmp_path):
     ]
 
 
-def test_bad_frames_are_skipped_and_counted(camera, capsys):
+def test_bad_frames_are_skipped_and_counted(camera, capsys, monkeypatch):
     from solarnets.cli import main
 
+    monkeypatch.setenv("COLUMNS", "1000")  # so that no phrase is broken across lines
     folder, overrides = camera
     frames = sorted((folder / "camera1").iterdir())[200:]
     for frame, colour in zip(frames, [(3, 3, 4), (255, 255, 255), (120, 120, 120)], strict=False):
@@ -86,9 +87,8 @@ def test_bad_frames_are_skipped_and_counted(camera, capsys):
     (folder / "camera1" / "Thumbs.db").write_bytes(b"\0\1")
     assert main(["prepare", *overrides]) == 0
     said = capsys.readouterr().out
-    assert all(
-        part in said for part in ("Skipped 5 of 1080", "dark", "overexposed", "no colour", "Thumbs.db", "1075 images")
-    )
+    for part in ("Skipped 5 of 1080", "dark", "overexposed", "no colour", "Thumbs.db", "1075 all-sky frames"):
+        assert part in said
 
 
 @pytest.mark.parametrize(("offset", "side"), [(600, "ahead of"), (-180, "behind")])

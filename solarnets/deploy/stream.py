@@ -161,8 +161,9 @@ class Stream:
         self._move_to(work.reached)
         if not is_wanted.any():
             return pd.DataFrame()
-        inputs = {name: value[is_wanted] for name, value in work.inputs.items() if name in _TABLE_INPUTS}
-        return self._forecasts(work.feed, inputs, work.status[is_wanted], forecasts[is_wanted])
+        wanted = slice(is_wanted.argmax(), None)  # the warm-up comes first
+        inputs = {name: value[wanted] for name, value in work.inputs.items() if name in _TABLE_INPUTS}
+        return self._forecasts(work.feed, inputs, work.status[wanted], forecasts[wanted])
 
     def _move_to(self, reached: int) -> None:
         self.cursor = max(self.cursor, reached)

@@ -200,6 +200,11 @@ class FoldData(LightningDataModule):
         evenly_spaced = np.arange(kept) * len(rows) // kept
         return self.data.batch(rows[evenly_spaced], frames).moved(self._device())
 
+    def fitted_rows(self, size: int) -> Iterator[Batch]:
+        """The training and validation rows together, in time order and in batches of ``size``."""
+        for rows in _in_runs(np.union1d(self.fold.train, self.fold.validation), size):
+            yield self.data.batch(rows).moved(self._device())
+
     def stream(
         self,
         camera: str,

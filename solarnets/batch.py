@@ -151,6 +151,9 @@ class Source(Protocol):
     def sample(self, role: Role, limit: int, frames: bool = False) -> Batch:
         """At most ``limit`` rows, evenly spaced."""
 
+    def fitted_rows(self, size: int) -> Iterator[Batch]:
+        """The training and validation rows together, in time order and in batches of ``size``."""
+
     def stream(
         self,
         camera: str,

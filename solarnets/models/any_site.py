@@ -8,10 +8,11 @@ from torch import Tensor
 
 from solarnets.batch import QUANTILE_LEVELS, Batch, Forecast, Layout, Reading
 from solarnets.deploy.weights import PRETRAINED, load_weights
+from solarnets.errors import InputError
 from solarnets.models.base import Forecaster, ModelConfig, smart_persistence
 from solarnets.models.checkpoint import build_model
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings
-from solarnets.predictors.any_site import AnySite, AnySiteNetwork, Features
+from solarnets.predictors.any_site import AnySite, AnySiteNetwork, Features, check_in_range
 from solarnets.predictors.base import as_one_stream
 
 _SCALING_ROWS = 50_000
@@ -136,6 +137,20 @@ class PretrainedModel(Forecaster, ClosedForm[_Rows]):
         self.score_validation(*held)
 
 
+def why_out_of_range(layout: Layout) -> str:
+    """Why weights for any site cannot forecast such data, or nothing if they can."""
+    try:
+        check_in_range(layout)
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def pretrained_config(weights: str = PRETRAINED, conformal: ModelConfig | None = None) -> ModelConfig:
+    """The config of a :class:`PretrainedModel`, from the arguments of :func:`pretrained_model`."""
+    return {"_target_": f"{__name__}.{PretrainedModel.__name__}", "weights": weights, "conformal": conformal}
+
+
 def pretrained_model(
     layout: Layout, weights: str = PRETRAINED, conformal: ModelConfig | None = None
 ) -> PretrainedModel:
@@ -146,5 +161,5 @@ def pretrained_model(
         weights: ``pretrained``, or the ``weights.pt`` of a run on many sites.
         conformal: The ``memory`` and the ``prior`` of the conformal correction, or ``None`` to do without.
     """
-    settings = {"_target_": f"{__name__}.{PretrainedModel.__name__}", "weights": weights, "conformal": conformal}
+    settings = pretrained_config(weights, conformal)
     return cast(PretrainedModel, build_model(settings, layout)).take_weights()

@@ -1,6 +1,6 @@
 """The nowcaster: one model for whatever instruments a site has."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from solarnets.batch import QUANTILE_LEVELS, TARGETS, Batch, Forecast, Layout
+from solarnets.deploy.weights import PRETRAINED
 from solarnets.errors import InputError
+from solarnets.models.any_site import pretrained_config, why_out_of_range
 from solarnets.models.base import Forecaster, ModelConfig, observed_index, smart_persistence
 from solarnets.models.features import MakeEncoder, cached_features, fit_encoder
 from solarnets.models.training import Iterative, joined
@@ -100,10 +102,15 @@ class NowcasterModel(Forecaster, Iterative):
         dropout: The chance that training drops a unit between them.
         source_dropout: The chance that training hides a source.
         half_trust: Hours of training data at which half of the network's change to the mean is taken.
+        make_predictor: Called with the layout, the encoders, the width, the depth and the dropout.
         training: For :meth:`solarnets.models.training.Iterative.optimise`.
+
+    Attributes:
+        weights: Of the pretrained model that is its baseline.
     """
 
     predictor: Nowcaster
+    weights = PRETRAINED
 
     def __init__(
         self,
@@ -116,6 +123,7 @@ class NowcasterModel(Forecaster, Iterative):
         dropout: float = 0.1,
         source_dropout: float = 0.15,
         half_trust: float = 50.0,
+        make_predictor: Callable[..., Nowcaster] = Nowcaster,
         **training: Any,
     ) -> None:
         super().__init__(layout)
@@ -130,12 +138,18 @@ class NowcasterModel(Forecaster, Iterative):
         }
         names = list(layout.cameras) if images else []
         encoders = [makers[name](_sampling(layout, name)).requires_grad_(False) for name in names]
-        self.predictor = Nowcaster(layout, encoders, width, depth, dropout)
+        self.predictor = make_predictor(layout, encoders, width, depth, dropout)
         self.source_dropout = source_dropout
         self.half_trust = half_trust
 
     def baselines(self) -> dict[str, ModelConfig]:
-        return {"without_images": {"images": False}} if self.predictor.sources else {}
+        baselines: dict[str, ModelConfig] = {}
+        if self.predictor.sources:
+            baselines["without_images"] = {"images": False}
+        if not why_out_of_range(self.layout):
+            conformal = self.description.get("model", {}).get("conformal")
+            baselines[PRETRAINED] = pretrained_config(self.weights, conformal)
+        return baselines
 
     def _encode(self) -> None:
         """Run each encoder over the whole record, or load what it gave before."""
@@ -198,7 +212,9 @@ class NowcasterModel(Forecaster, Iterative):
         inputs, seen, present = self._arguments(batch)
         parts = predictor.parts(inputs, seen, present if with_sources else torch.zeros_like(present))
         change = observed_index(batch) - parts.history[:, :1]
-        left_over = (change - predictor.trust * parts.further) / predictor.usual_change
+        left_over = (
+            change - predictor.starting_mean(inputs) - predictor.trust * parts.further
+        ) / predictor.usual_change
 
         # Errors are scored in the target's unit, so a row weighs as its clear sky does.
         weight = inputs["clear_sky"] / self._sample.inputs["clear_sky"].nanmean()
@@ -209,21 +225,24 @@ class NowcasterModel(Forecaster, Iterative):
         rows = torch.where(rows.isfinite().all(2, keepdim=True), rows, 0.0)
         return rows.mT @ rows
 
-    def _ridge_penalty(self) -> Tensor:
-        """``(horizon,)``. Rows within half a horizon of each other share their error, and count as one."""
+    def _prior_rows(self, with_sources: bool) -> Tensor:
+        """The independent rows that the prior of each linear term is worth, ``(term,)``."""
+        return torch.full_like(self.predictor.linear[int(with_sources), 0], RIDGE)
+
+    def _ridge_penalty(self, with_sources: bool) -> Tensor:
+        """``(horizon, term)``. Rows within half a horizon of each other share their error, and count as one."""
         minutes = self.predictor.usual_change.new_tensor(self.layout.horizons)
         rows_as_one = 0.5 * minutes / self._sample_step_min
-        return RIDGE * rows_as_one.clamp(min=1.0)
+        return self._prior_rows(with_sources) * rows_as_one.clamp(min=1.0)[:, None]
 
     def _solve_linear(self, batches: list[Batch]) -> None:
         """Set the linear weights by ridge regression on what the network leaves, without the sources and with them."""
-        penalty = self._ridge_penalty()[:, None, None]
         for with_sources in (False, True):
             products = torch.stack([self._normal_products(batch, with_sources) for batch in batches]).sum(0)
             gram = products[:, :-1, :-1]
             moments = products[:, :-1, -1]
-            identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-            self.predictor.linear[int(with_sources)] = torch.linalg.solve(gram + penalty * identity, moments)
+            penalty = self._ridge_penalty(with_sources).diag_embed()
+            self.predictor.linear[int(with_sources)] = torch.linalg.solve(gram + penalty, moments)
 
     def _losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The sum of the losses of all observed targets, and their count."""

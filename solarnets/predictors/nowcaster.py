@@ -16,6 +16,7 @@ from solarnets.predictors.sources import HeldSource
 LAGS = 10  # rows that the network sees one by one
 WINDOWS = (2, 4, 7, 12, 22, 40, 90, 180)  # rows over which it sees statistics; each is about twice the one before
 LINEAR_WINDOWS = (4, 12, 40)  # rows of the means towards which the linear part lets the index return
+OWN_TERMS = 2 + len(LINEAR_WINDOWS)  # the linear part's first terms: the intercept, the index and those means
 
 _STATISTICS = 5  # of each window: mean, least, most, spread and roughness
 _SUN_FEATURES = 2  # the elevation, and the share of the history that has daylight
@@ -86,7 +87,7 @@ def stacked_quantiles(
     """Quantiles around a median of 0, ``(batch, horizon, level)``. They are stacked gaps, so they cannot cross.
 
     Args:
-        gaps: Between neighbouring quantiles before training, ``(level - 1,)``.
+        gaps: Between neighbouring quantiles before training, ``(..., level - 1)``.
         log_gaps: Widens each gap, ``(batch, horizon, level - 1)``.
         log_spread: Widens all of them, ``(batch, horizon, 1)``. It counts double, since it has the widest range.
         least: The lowest logarithm of a gap's widening.
@@ -94,7 +95,7 @@ def stacked_quantiles(
     """
     widened = gaps * (log_gaps + 2 * log_spread).clamp(least, most).exp()
     ladder = nn.functional.pad(widened.cumsum(2), [1, 0])
-    return ladder - ladder[..., gaps.shape[0] // 2, None]
+    return ladder - ladder[..., gaps.shape[-1] // 2, None]
 
 
 def _network(inputs: int, outputs: int, width: int, depth: int, dropout: float) -> nn.Sequential:
@@ -148,12 +149,11 @@ class Nowcaster(Predictor):
 
         own_features = self.lags + _STATISTICS * len(self.windows) + _SUN_FEATURES
         own_features += _WEATHER_FEATURES if self.weather else 0
-        own_terms = 1 + len(LINEAR_WINDOWS)
         upwind_terms = sum(len(source.upwind) for source in held)
         source_features = horizons * upwind_terms + sum(len(source.others) + _AGE_FEATURES for source in held)
         self.standardise = Standardise(own_features)
-        self.standardise_linear = Standardise(own_terms)
-        self.linear = nn.Parameter(torch.zeros(2, horizons, 1 + own_terms + upwind_terms))
+        self.standardise_linear = Standardise(OWN_TERMS - 1)  # all but the intercept
+        self.linear = nn.Parameter(torch.zeros(2, horizons, OWN_TERMS + upwind_terms))
 
         gaussian_gaps = torch.special.ndtri(torch.tensor(QUANTILE_LEVELS)).diff()
         outputs = horizons * (_OUTPUTS_BESIDE_GAPS + len(gaussian_gaps))
@@ -242,16 +242,25 @@ class Nowcaster(Predictor):
         unit = self.usual_change
         return Parts(index, terms, linear * unit, outputs.mean_shift * unit, quantiles * unit[:, None])
 
+    def starting_mean(self, inputs: dict[str, Tensor]) -> Tensor:
+        """The change of the index that the linear part gives when all its weights are 0, ``(batch, horizon)``."""
+        return torch.zeros_like(inputs["clear_sky"])
+
+    def trusted_quantiles(self, inputs: dict[str, Tensor], parts: Parts) -> Tensor:
+        """The quantiles of the change that are issued. With nothing to fall back on, they are the network's."""
+        return parts.quantiles
+
     def forecast(self, inputs: dict[str, Tensor], seen: list[Tensor], present: Tensor) -> Forecast:
         """The forecast in the target's unit, from the arguments of :meth:`parts`."""
         parts = self.parts(inputs, seen, present)
         now = parts.history[:, :1]
         mean = now + parts.linear + self.trust * parts.further
 
-        median = parts.quantiles[..., self.median, None]
+        changes = self.trusted_quantiles(inputs, parts)
+        median = changes[..., self.median, None]
         widening_by_source = torch.where(present[..., None], 1.0, self.widening)  # (batch, source, horizon)
         widening = widening_by_source.prod(1)[..., None]
-        quantiles = now[..., None] + median + widening * (parts.quantiles - median)
+        quantiles = now[..., None] + median + widening * (changes - median)
 
         sky = self.sky(now[:, 0], variability(parts.history), now)
         return in_unit(mean, quantiles, inputs["clear_sky"], sky)

@@ -22,7 +22,7 @@ from solarnets.deploy.export import export_torchscript
 from solarnets.errors import InputError
 from solarnets.metrics.table import plain
 from solarnets.models.base import Model, ModelConfig
-from solarnets.models.checkpoint import build_model, checkpoint_path, load_checkpoint, save_checkpoint
+from solarnets.models.checkpoint import build_model, save_checkpoint
 from solarnets.models.training import Iterative
 from solarnets.report.tables import Scores
 from solarnets.runs.data import folds_for, load_data, whole_reader
@@ -35,6 +35,7 @@ from solarnets.runs.processes import in_processes, own_rank, process_count
 from solarnets.runs.results import heading, overlap_notes, plant_notes, with_model_tables, write_results
 from solarnets.runs.scoring import REFERENCE, climate_of, scores_of, table_of
 from solarnets.runs.settings import Settings, changed, plain_settings
+from solarnets.runs.start import AUTO, Start, start_of
 from solarnets.runs.tracking import log_results, run_logger
 
 __getattr__ = forward(__name__)
@@ -107,9 +108,8 @@ def _may_share_days(pictures: Pictures, folds: list[Fold]) -> bool:
     return pictures.layout.target == "class" and len(folds) > 1 and by_name and pictures.day.std() > 0
 
 
-def _comparisons(config: DictConfig, data: Data, folds: list[Fold]) -> dict[str, _Comparison]:
+def _comparisons(config: DictConfig, own: ModelConfig, data: Data, folds: list[Fold]) -> dict[str, _Comparison]:
     """What is scored beside the model. The cloud fraction is a reference, so it stays when baselines are off."""
-    own = _model_config(config)
     comparisons = {}
     for name, changes in build_model(own, data.layout).baselines().items():
         is_whole_config = "_target_" in changes
@@ -120,11 +120,11 @@ def _comparisons(config: DictConfig, data: Data, folds: list[Fold]) -> dict[str,
     return {name: other for name, other in comparisons.items() if config.baselines or name == REFERENCE}
 
 
-def _fit_baselines(fitter: Fitter, folds: list[Fold]) -> _Baselines:
+def _fit_baselines(fitter: Fitter, own: ModelConfig, folds: list[Fold]) -> _Baselines:
     data = fitter.data
     scores = {}
     reference: dict[str, pd.Series] = {}
-    for name, comparison in _comparisons(fitter.config, data, folds).items():
+    for name, comparison in _comparisons(fitter.config, own, data, folds).items():
         outcome = fitter.over_folds(name, comparison.model, comparison.folds)
         unfitted = build_model(comparison.model, data.layout)  # a resumed run has the rows but not the fitted model
         table = table_of(outcome.columns, unfitted, data)
@@ -150,10 +150,11 @@ def _operation(config: DictConfig, data: Data, fold: Fold) -> Settings:
     return operation
 
 
-def _fit_model(fitter: Fitter, folds: list[Fold]) -> _Kept:
-    outcome = fitter.over_folds("the model", _model_config(fitter.config), folds, keep=True)
+def _fit_model(fitter: Fitter, start: Start, folds: list[Fold]) -> _Kept:
+    outcome = fitter.over_folds("the model", start.model, folds, keep=True)
     trainer = cast(Trainer, outcome.trainer)  # a fit that is kept is never skipped
     model = cast(Model, trainer.lightning_module)
+    model.notes += start.notes
     last_fold = folds[-1]
     data = fitter.data_for(last_fold)
     model.operation |= _operation(fitter.config, data, last_fold)
@@ -235,12 +236,12 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
     """
     data = load_data(config) if data is None else data
     folds = folds_for(config, data)
-    start = load_checkpoint(checkpoint_path(config.init)) if config.init else None
+    start = start_of(config.init, _model_config(config), data.layout, config.baselines)
     is_first_rank = not own_rank()
     with quiet_lightning(), run_logger(config, folder, is_first_rank) as logger:
-        fitter = Fitter(config, data, folder / PROGRESS, logger, start)
-        baselines = _fit_baselines(fitter, folds)
-        kept = _fit_model(fitter, folds)
+        fitter = Fitter(config, data, folder / PROGRESS, logger, start.trained)
+        baselines = _fit_baselines(fitter, start.compared, folds)
+        kept = _fit_model(fitter, start, folds)
         _save(kept, folder)
         if not is_first_rank:
             return {}
@@ -274,7 +275,7 @@ def _check_model(config: DictConfig, layout: Layout) -> None:
             "This model is fitted in closed form, on one device. Use trainer=cpu or trainer=gpu, and fill more "
             "devices with a sweep."
         )
-    if config.init:
+    if config.init and config.init != AUTO:
         raise InputError("This model is fitted in closed form, so it has nothing to start from. Leave out init.")
 
 

@@ -1,0 +1,85 @@
+"""What a run's model starts from: nothing, pretrained weights or a checkpoint."""
+
+from typing import NamedTuple
+
+from solarnets.batch import Layout
+from solarnets.deploy.weights import PRETRAINED, weights_path
+from solarnets.errors import InputError
+from solarnets.models.any_site import pretrained_model, why_out_of_range
+from solarnets.models.base import Model, ModelConfig
+from solarnets.models.checkpoint import checkpoint_path, load_checkpoint
+from solarnets.models.fine_tuned import FineTunedModel
+from solarnets.models.nowcaster import NowcasterModel
+
+AUTO = "auto"  # the pretrained weights wherever they can be used, and else nothing
+
+
+class Start(NamedTuple):
+    """What ``init`` asks for.
+
+    Attributes:
+        model: The config of the run's own model.
+        compared: The config that its baselines vary. They never start from a checkpoint.
+        trained: The checkpoint whose weights the model takes over, if any.
+        notes: What the user should know of it.
+    """
+
+    model: ModelConfig
+    compared: ModelConfig
+    trained: Model | None
+    notes: list[str]
+
+
+def _target(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__name__}"
+
+
+def _is_nowcaster(model: ModelConfig) -> bool:
+    return model.get("_target_") == _target(NowcasterModel)
+
+
+def _fine_tuned(model: ModelConfig, weights: str, base_width: int) -> ModelConfig:
+    return {**model, "_target_": _target(FineTunedModel), "weights": weights, "base_width": base_width}
+
+
+def _from_weights(weights: str, model: ModelConfig, layout: Layout) -> Start:
+    if not _is_nowcaster(model):
+        raise InputError(f"init={weights} starts only the nowcaster. Use experiment=nowcaster, or leave out init.")
+    if reason := why_out_of_range(layout):
+        raise InputError(f"init={weights} cannot be used. {reason} With init=null, the nowcaster starts from scratch.")
+    base = pretrained_model(layout, weights)
+    tuned = _fine_tuned(model, weights, base.predictor.network.width)
+    return Start(tuned, compared=tuned, trained=None, notes=base.notes)
+
+
+def _baseline_notes(model: ModelConfig, layout: Layout) -> list[str]:
+    """Why a nowcaster's report lacks the pretrained model, or flatters it."""
+    if not _is_nowcaster(model):
+        return []
+    if why_out_of_range(layout):
+        return ["The pretrained model is left out, since it was not trained for this target, step or horizons."]
+    return pretrained_model(layout).notes
+
+
+def start_of(init: object, model: ModelConfig, layout: Layout, baselines: bool = True) -> Start:
+    """Work out what a model starts from.
+
+    Args:
+        init: ``None``, ``auto``, ``pretrained``, the ``weights.pt`` of a run on many sites, or a checkpoint.
+        model: The config of the model, as it would start from scratch.
+        layout: The data.
+        baselines: Whether the run scores baselines.
+
+    Returns:
+        The start.
+    """
+    if init == AUTO:
+        init = PRETRAINED if _is_nowcaster(model) and not why_out_of_range(layout) else None
+    if init and weights_path(init):
+        return _from_weights(str(init), model, layout)
+    notes = _baseline_notes(model, layout) if baselines else []
+    trained = load_checkpoint(checkpoint_path(str(init))) if init else None
+    if isinstance(trained, FineTunedModel) and _is_nowcaster(model):
+        tuned = _fine_tuned(model, PRETRAINED, trained.predictor.base.network.width)
+        return Start(tuned, compared=model, trained=trained, notes=notes)
+    return Start(model, compared=model, trained=trained, notes=notes)

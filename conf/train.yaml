@@ -28,7 +28,7 @@ clear_sky: ineichen  # ineichen, simplified_solis or esra; data.columns.clear_sk
 quality: possible  # the BSRN limits: possible, rare or null; plant leaves a PV plant's faults out
 sun_check: true  # whether data that disagrees with the Sun is refused
 extra: {}  # further sources for the nowcaster, as +data@extra.NAME=field extra.NAME.path=...
-init: null  # the model.ckpt to start from
+init: null  # the model.ckpt to start from; for the nowcaster also pretrained, auto or a weights.pt
 calibrate_quantiles: true  # false keeps the model's own quantiles, such as a GP's Gaussian
 
 conformal:  # corrects the quantiles by how the past forecasts turned out

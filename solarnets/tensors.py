@@ -128,11 +128,13 @@ def decaying_sum(values: Tensor, carried: Tensor, elapsed: Tensor, memory: float
     longest_step = 50.0
     steps = (elapsed.double() / memory).clamp(max=longest_step)
     clock = steps.cumsum(1)  # e-foldings since the carried sum, (batch, time)
+    carried_weight = (-clock).exp().to(values.dtype)
+    if values.shape[1] == 1:  # for one step of many streams, the products of 1 x 1 matrices would be slow
+        return values.addcmul(carried_weight[..., None], carried[:, None])
 
     age = clock[:, :, None] - clock[:, None, :]  # (batch, time of the sum, time of the value)
     decay = (-age.clamp(min=0.0)).exp()
     weights = decay.tril().to(values.dtype)  # later values do not count
-    carried_weight = (-clock).exp().to(values.dtype)
     return weights @ values + carried_weight[..., None] * carried[:, None]
 
 

@@ -1,7 +1,18 @@
 from benchmarks.harness import chosen_results, markdown_row
-from benchmarks.skill import decisions, estimation, fine_tuning, hours_ahead, infrared, kernels, nowcaster, plants, sky
+from benchmarks.skill import (
+    decisions,
+    estimation,
+    fine_tuning,
+    hours_ahead,
+    infrared,
+    kernels,
+    nowcaster,
+    plants,
+    pretrained,
+    sky,
+)
 
-MODULES = [infrared, kernels, sky, estimation, hours_ahead, nowcaster, fine_tuning, decisions, plants]
+MODULES = [infrared, kernels, sky, estimation, hours_ahead, nowcaster, fine_tuning, decisions, plants, pretrained]
 
 for _, tables in chosen_results(MODULES, "skill.json"):
     for title, headers, rows in tables:

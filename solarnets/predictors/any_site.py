@@ -1,6 +1,7 @@
 """A nowcaster whose weights suit any site, step and horizons. The pretrained model is one."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -30,6 +31,7 @@ _STEP_GAIN = 20.0  # asinh is linear for differences of the index under 1 / this
 _LEAST_ROUGHNESS = 2e-3  # of the index per row: about a sensor's noise, and keeps the logarithm finite
 _CHANGE_IN_15_MINUTES = 0.12  # of the index, typically; it grows as the fourth root of the horizon
 _FIRST_SPREAD = 0.6  # of the untrained, Gaussian quantiles, in typical changes
+_SKY_ROWS = 11  # whose ten changes tell the sky condition, as for the other models
 _RAGGED_STEP = 0.05  # share by which a step may lie outside STEPS
 
 
@@ -102,6 +104,7 @@ class AnySiteFeatures(nn.Module):
         self.log_step = math.log(step_min)
         self.history = HISTORY
         self.lags = _LAGS
+        self.added_rows = [longer - shorter for shorter, longer in pairwise((0, *_WINDOWS))]  # by each window
         self.highest_index = _HIGHEST_INDEX
         self.step_gain = _STEP_GAIN
         self.least_roughness = _LEAST_ROUGHNESS
@@ -112,8 +115,10 @@ class AnySiteFeatures(nn.Module):
     def _daylight(self, inputs: dict[str, Tensor]) -> _Daylight:
         index = clear_sky_index(inputs["history"], inputs["history_clear_sky"]).flip(1)
         index = nn.functional.pad(index, [0, self.history - index.shape[1]], value=torch.nan)  # cuts a longer one
-        counts = index.isnan().cumsum(1) == 0
-        index = index.nan_to_num().clamp(0.0, self.highest_index)
+        index = index.clamp(0.0, self.highest_index)
+        sums_back = index.cumsum(1)  # NaN from the first missing row on
+        counts = (0 * sums_back + 1).nan_to_num()  # 1 or 0; arithmetic with booleans is several times slower
+        index = index.nan_to_num()
         now = index[:, :1]
         changes = nn.functional.pad(index.diff(dim=1) * counts[:, 1:], [0, 1])
         return _Daylight(now, (index - now) * counts, changes, counts.sum(1, keepdim=True).clamp(min=1))
@@ -127,8 +132,9 @@ class AnySiteFeatures(nn.Module):
         rows = self.windows.minimum(day.rows)
         mean = self._window_means(day.departures, rows)
         variance = self._window_means(day.departures.square(), rows) - mean.square()
-        least = day.departures.cummin(1).values[:, self.windows - 1]
-        most = day.departures.cummax(1).values[:, self.windows - 1]
+        parts = day.departures.split(self.added_rows, 1)  # a running extreme over all rows is far slower
+        least = torch.stack([part.amin(1) for part in parts], 1).cummin(1).values
+        most = torch.stack([part.amax(1) for part in parts], 1).cummax(1).values
         spread = (variance.clamp(min=0.0) + self.least_roughness**2).sqrt()
         roughness = self._window_means(day.changes.abs(), (rows - 1).clamp(min=1)) + self.least_roughness
         return [mean, least, most, spread, roughness.log()]
@@ -137,7 +143,7 @@ class AnySiteFeatures(nn.Module):
         """How long the history is, the step, and the Sun's height and side: it stands east in any morning."""
         elevation, azimuth = sun.deg2rad().split(1, 1)
         east = elevation.cos() * azimuth.sin()
-        return [day.rows.float().log(), torch.full_like(day.now, self.log_step), elevation.sin(), east]
+        return [day.rows.log(), torch.full_like(day.now, self.log_step), elevation.sin(), east]
 
     def _ahead(self, memory: Recollection, usual_rise: Tensor, clear_rise: Tensor) -> Tensor:
         minutes = self.minutes.expand_as(usual_rise)
@@ -196,7 +202,7 @@ class AnySiteNetwork(nn.Module):
         last = nn.Linear(width, sum(self.output_sizes))
         nn.init.zeros_(last.weight)  # training starts from persistence
         nn.init.zeros_(last.bias)
-        self.head = nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), last)
+        self.head = nn.Sequential(nn.SiLU(inplace=True), nn.Linear(width, width), nn.SiLU(inplace=True), last)
 
     def fit_scales(self, features: Features) -> None:
         """Take the features' means and standard deviations from training rows."""
@@ -206,7 +212,8 @@ class AnySiteNetwork(nn.Module):
     def forward(self, features: Features) -> Change:
         """The forecast of the index's change."""
         summary = self.summary(self.standardise_present(features.present))
-        hidden = summary[:, None] + self.horizon(self.standardise_ahead(features.ahead))
+        hidden = self.horizon(self.standardise_ahead(features.ahead))
+        hidden += summary[:, None]  # in place, as in the head: for many sites these are the largest tensors
         outputs = self.head(hidden).float().split(self.output_sizes, 2)
         mean_weights, mean_shift, median_weights, median_shift, log_spread, log_gaps = outputs
 
@@ -239,6 +246,7 @@ class AnySite(Predictor):
         self.memory = SiteMemory(layout)
         self.features = AnySiteFeatures(step_min, layout.horizons)
         self.sky = StationSky()
+        self.sky_rows = _SKY_ROWS
         steps_ahead = torch.tensor(layout.horizons) / step_min
         self.register_buffer("reach", steps_ahead.clamp(max=1.0).sqrt(), persistent=False)
 
@@ -253,9 +261,10 @@ class AnySite(Predictor):
     def forecast(self, inputs: dict[str, Tensor], memory: Recollection) -> Forecast:
         """That change as a forecast in the target's unit."""
         change = self.change(inputs, memory)
-        index = index_history(inputs)
+        newest = {name: inputs[name][:, -self.sky_rows :] for name in ["history", "history_clear_sky"]}
+        index = index_history(newest)
         now = index[:, :1]
-        sky = self.sky(now[:, 0], variability(index), now)
+        sky = self.sky(now[:, 0], variability(index, self.sky_rows - 1), now)
         return in_unit(now + change.mean, now[..., None] + change.quantiles, inputs["clear_sky"], sky)
 
     def predict(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:

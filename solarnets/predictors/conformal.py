@@ -183,7 +183,7 @@ class Conformal(Correction):
         horizon = torch.arange(horizons, device=outcome.device)[:, None]
 
         knots = self._with_tails(issued.quantiles[stream, due.position, horizon])
-        outcome_bin = (knots[..., 1:-1] < outcome[..., None]).sum(4)
+        outcome_bin = (knots[..., 1:-1] < outcome[..., None]).sum(4, dtype=torch.uint8)  # int64 would be a large copy
         cell = (issued.sky[stream, due.position] * horizons + horizon) * bins + outcome_bin
         is_counted = outcome.isfinite() & knots[..., 0].isfinite()
 
@@ -193,8 +193,8 @@ class Conformal(Correction):
     def _bin_probabilities(self, counts: Tensor, sky: Tensor) -> Tensor:
         """How often outcomes fall in each bin under each step's own sky, ``(batch, step, horizon, bin)``."""
         by_sky = counts.unflatten(2, [self.skies, self.leads.shape[0], -1])
-        is_own_sky = sky[:, :, None] == torch.arange(self.skies, device=sky.device)
-        own_counts = (by_sky * is_own_sky[..., None, None]).sum(2) + self.prior
+        own_sky = sky[:, :, None, None, None].expand(-1, -1, 1, by_sky.shape[3], by_sky.shape[4])
+        own_counts = by_sky.gather(2, own_sky)[:, :, 0] + self.prior
         return own_counts / own_counts.sum(3, keepdim=True)
 
     def _quantiles(self, knots: Tensor, probability: Tensor) -> Tensor:

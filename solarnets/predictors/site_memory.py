@@ -37,6 +37,13 @@ class Recollection(NamedTuple):
     hours: Tensor
 
 
+class _Nearest(NamedTuple):
+    """The two ``bins`` of the day around each time, ``(..., 2, sum)``, and its ``shares`` of them, ``(..., 2, 1)``."""
+
+    bins: Tensor
+    shares: Tensor
+
+
 class SiteMemory(nn.Module):
     """Fading sums of the clear-sky index by time of day, over all rows and over those that look clear.
 
@@ -68,12 +75,13 @@ class SiteMemory(nn.Module):
         sums = torch.zeros([batch, self.bins, 4], device=self.leads.device)  # of the four _additions
         return {"site_sums": sums, "site_time": self.leads.new_zeros([batch])}
 
-    def _bin_weights(self, time: Tensor) -> Tensor:
-        """Each time's shares of its two nearest bins of the day, ``(..., bin)``."""
+    def _nearest_bins(self, time: Tensor) -> _Nearest:
         position = (time % (self.bins * self.bin_ns)) / self.bin_ns
-        apart = (position[..., None] - torch.arange(self.bins, device=time.device)).abs()
-        around_midnight = torch.minimum(apart, self.bins - apart)
-        return (1 - around_midnight).clamp(min=0.0)
+        before = position.floor()
+        bins = torch.stack([before, before + 1], -1).long() % self.bins
+        past = position - before
+        shares = torch.stack([1 - past, past], -1)
+        return _Nearest(bins[..., None].expand(list(bins.shape) + [4]), shares[..., None])
 
     def _additions(self, inputs: dict[str, Tensor], elapsed_s: Tensor) -> Tensor:
         """Each step's hours, hours times index, clear hours, and clear hours times index, ``(batch, step, 4)``."""
@@ -99,7 +107,10 @@ class SiteMemory(nn.Module):
         whole_day = self._shrunk_mean(all_index, all_hours, self.usual_index * nominal)
         whole_day_clear = self._shrunk_mean(all_clear_index, all_clear_hours, nominal)
 
-        at_times = self._bin_weights(time[..., None] + self.leads) @ sums
+        nearest = self._nearest_bins(time[..., None] + self.leads)
+        in_bins = sums.gather(2, nearest.bins.flatten(2, 3)).view_as(nearest.bins)
+        before, after = (nearest.shares * in_bins).unbind(3)
+        at_times = before + after
         hours, index, clear_hours, clear_index = at_times.unbind(3)
         usual = self._shrunk_mean(index, hours, whole_day)
         clear = self._shrunk_mean(clear_index, clear_hours, whole_day_clear)
@@ -109,7 +120,9 @@ class SiteMemory(nn.Module):
         """What is remembered at each step, its own row included, and the state after the last."""
         time = inputs["time"]
         elapsed_s = time.diff(dim=1, prepend=state["site_time"][:, None]).clamp(min=0) / 1e9
-        added = self._bin_weights(time)[..., None] * self._additions(inputs, elapsed_s)[:, :, None]
+        nearest = self._nearest_bins(time)
+        shared_out = nearest.shares * self._additions(inputs, elapsed_s)[:, :, None]
+        added = shared_out.new_zeros([time.shape[0], time.shape[1], self.bins, 4]).scatter(2, nearest.bins, shared_out)
         sums = decaying_sum(added.flatten(2), state["site_sums"].flatten(1), elapsed_s, self.memory_s)
         sums = sums.unflatten(2, [self.bins, 4])
         return self._read(sums, time), {"site_sums": sums[:, -1], "site_time": time[:, -1]}

@@ -26,6 +26,7 @@ from solarnets.deploy.weights import WEIGHTS_FILE, Weights, save_weights
 from solarnets.errors import InputError
 from solarnets.files import write_csv, write_text
 from solarnets.models.any_site import FleetModel, pretrained_model
+from solarnets.models.base import Model
 from solarnets.predictors.any_site import check_in_range
 from solarnets.report.fleet import plot_site_skills, site_table
 from solarnets.report.page import write_page
@@ -42,7 +43,7 @@ from solarnets.runs.tracking import log_results, run_logger
 _PLACE_DIGITS = 1  # sites whose degrees agree to so many decimals see the same clouds, and are held out together
 
 
-class _Site(NamedTuple):
+class FleetSite(NamedTuple):
     """One site's data.
 
     Attributes:
@@ -60,7 +61,7 @@ class _Site(NamedTuple):
         return site["latitude"], site["longitude"]
 
 
-def _load_site(listed: ListedSite, config: DictConfig) -> _Site:
+def _load_site(listed: ListedSite, config: DictConfig) -> FleetSite:
     if listed.fault:
         raise InputError(listed.fault)
     cache = Path(config.cache_dir).expanduser()
@@ -68,10 +69,10 @@ def _load_site(listed: ListedSite, config: DictConfig) -> _Site:
     windows = Windows(store, following_step(config.horizons, store.info.step), **config.window)
     check_in_range(windows.layout)
     (fold,) = folds_of(windows, Days())
-    return _Site(listed.name, windows_for_fold(windows, fold), fold.test)
+    return FleetSite(listed.name, windows_for_fold(windows, fold), fold.test)
 
 
-def _load_sites(config: DictConfig, notes: list[str]) -> list[_Site]:
+def load_sites(config: DictConfig, notes: list[str]) -> list[FleetSite]:
     """The sites that can be read. Each of the others gets a note."""
     table = instantiate(config.data, _convert_="all")
     if not isinstance(table, SiteTable):
@@ -86,7 +87,7 @@ def _load_sites(config: DictConfig, notes: list[str]) -> list[_Site]:
     return sites
 
 
-def _is_held_out(sites: list[_Site], every: int, source: str) -> np.ndarray:
+def _is_held_out(sites: list[FleetSite], every: int, source: str) -> np.ndarray:
     """Which sites stand at every ``every``-th place, counted from the east, so that the test spans the fleet."""
     west_to_east = np.array([site.place()[::-1] for site in sites]).round(_PLACE_DIGITS)
     places, place_of_site = np.unique(west_to_east, axis=0, return_inverse=True)
@@ -104,7 +105,7 @@ class _Fit(NamedTuple):
     validation: dict[str, float]
 
 
-def _fit(config: DictConfig, sites: list[_Site], name: str, folder: Path, logger: Logger | None) -> _Fit:
+def _fit(config: DictConfig, sites: list[FleetSite], name: str, folder: Path, logger: Logger | None) -> _Fit:
     episodes = Episodes([site.windows for site in sites], config.fleet.episodes, config.seed)
     rows = np.arange(len(episodes))
     fold = Fold(train=rows[~episodes.validates], validation=rows[episodes.validates], test=rows[:0])
@@ -117,14 +118,17 @@ def _fit(config: DictConfig, sites: list[_Site], name: str, folder: Path, logger
     return _Fit(weights, model.validation)
 
 
-def _test(config: DictConfig, site: _Site, weights: Path) -> pd.DataFrame:
-    """The rows of ``predictions.csv`` for one site."""
-    conformal = plain_settings(config.conformal) if config.conformal.enabled else None
-    model = pretrained_model(site.windows.layout, str(weights), conformal)
+def forecasts_at(site: FleetSite, model: Model, config: DictConfig) -> pd.DataFrame:
+    """The rows of ``predictions.csv`` for a site's test rows, from a model whose state starts empty."""
     fold = Fold(train=site.test[:0], validation=site.test[:0], test=site.test)
     trainer = make_trainer(config.trainer, [])
     trainer.test(model, datamodule=FoldData(site.windows, fold, model.reading), verbose=False)
     return table_of(concatenated(model.tested), model, site.windows).assign(site=site.name)
+
+
+def _test(config: DictConfig, site: FleetSite, weights: Path) -> pd.DataFrame:
+    conformal = plain_settings(config.conformal) if config.conformal.enabled else None
+    return forecasts_at(site, pretrained_model(site.windows.layout, str(weights), conformal), config)
 
 
 def _metrics(config: DictConfig, by_site: dict[str, Scores], layout: Layout, notes: list[str]) -> Scores:
@@ -164,7 +168,7 @@ def train_fleet(config: DictConfig, overrides: Sequence[str] = ()) -> tuple[Path
     if process_count(config.trainer) > 1 or config.init not in (None, "auto"):
         raise InputError("experiment=fleet trains from scratch, on one device. Leave out init and trainer=ddp.")
     notes: list[str] = []
-    sites = _load_sites(config, notes)
+    sites = load_sites(config, notes)
     is_held_out = _is_held_out(sites, config.fleet.hold_out, config.data.path)
     held_out = [site for site, held in zip(sites, is_held_out, strict=True) if held]
     others = [site for site, held in zip(sites, is_held_out, strict=True) if not held]

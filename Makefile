@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STAGED := build/staged
 
-.PHONY: install demo test test-slurm stage lint docs speed benchmark
+.PHONY: install demo test test-slow test-slurm stage lint docs speed benchmark
 
 install: .venv/installed
 
@@ -21,6 +21,10 @@ test: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --cov --cov-report= $(ONLY)
 	$(BIN)/coverage report > build/coverage.txt
 	@sed -n '1,12p;$$p' build/coverage.txt
+
+# pytest exits with 5 when it finds no test to run.
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow $(ONLY) || [ $$? = 5 ]
 
 test-slurm: install
 	$(BIN)/pytest -m slurm tests/runs/test_slurm.py

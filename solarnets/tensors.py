@@ -98,6 +98,12 @@ def norm(x: Tensor, y: Tensor) -> Tensor:
     return (x * x + y * y + least_square).sqrt()
 
 
+def root(square: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 instead of an infinite one at 0. NaN stays NaN."""
+    least_square = 1e-30
+    return square.clamp(min=least_square).sqrt()
+
+
 def take(values: Tensor, index: Tensor) -> Tensor:
     """``values[b, index[b, t]]`` for values ``(batch, n, ...)`` and index ``(batch, time)``."""
     sample = torch.arange(values.shape[0], device=values.device)

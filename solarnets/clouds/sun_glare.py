@@ -5,7 +5,7 @@ from typing import Final, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from solarnets.tensors import gaussian_blur, last_where, take
+from solarnets.tensors import gaussian_blur, last_where, root, take
 
 _CORE = 0.5  # pixels; the radius within which the halo levels off
 _FILL_BLUR = 0.5  # of the disc's radius: wide enough for the sky around the disc to reach its middle
@@ -102,7 +102,7 @@ class SunGlare(nn.Module):
     def _fill_disc(self, sky: Tensor, squared_distance: Tensor) -> Tensor:
         """Replace the saturated disc by a weighted mean of the sky around it."""
         # From 0 on the disc to 1 off it, across an edge one pixel wide.
-        outside = (squared_distance.sqrt() - self.disc + 0.5).clamp(0.0, 1.0)
+        outside = (root(squared_distance) - self.disc + 0.5).clamp(0.0, 1.0)
         surroundings = self.blur(sky * outside) / self.blur(outside)
         return outside * sky + (1 - outside) * surroundings
 

@@ -61,7 +61,7 @@ class WindowModel(nn.Module):
         ring_slot = (clear_count - 1) % self.frames
         spare_slot = self.frames  # every frame is written somewhere, so that no shape depends on the data
         slot = torch.where(clear, ring_slot, spare_slot)
-        values = residual.detach().flatten(2).transpose(1, 2)  # (batch, pixel, time)
+        values = residual.flatten(2).transpose(1, 2)  # (batch, pixel, time)
         return recent.scatter(2, slot[:, None].expand_as(values), values)
 
     def forward(self, residual: Tensor, clear: Tensor, state: WindowState) -> WindowState:

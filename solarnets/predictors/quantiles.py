@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_LEVELS
+from solarnets.tensors import root
 
 ROWS_PER_BIN = 200  # then five residuals lie beyond each end of the 95 % interval
 MAX_BINS = 8
@@ -50,7 +51,7 @@ class Quantiles(nn.Module):
 
     def forward(self, mean: Tensor, variance: Tensor, variability: Tensor) -> Tensor:
         """``(batch, horizon, level)`` from moments ``(batch, horizon)`` and the variability ``(batch,)``."""
-        scale = torch.where(self.empirical, 1.0, variance.sqrt())
+        scale = torch.where(self.empirical, 1.0, root(variance))
         offsets = self.offsets[self._bin(variability)]
         return mean[..., None] + scale[..., None] * offsets
 

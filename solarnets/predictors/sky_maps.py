@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from solarnets.clouds.masks import masked_mean
+from solarnets.tensors import root
 
 _GLARE = 0.97  # brightness from which a pixel is the Sun's glare, which stands still while clouds move
 _GLARE_FADE = 0.1  # the range of brightness below that, over which a pixel's weight rises to 1
@@ -118,7 +119,7 @@ def describe_sky(now: CloudMap, fields: Tensor, wind: Tensor) -> Tensor:
     """
     cloud_cover, mean_ratio, mean_brightness = masked_mean(fields, now.valid).unbind(1)
     ratio_departure = now.ratio - mean_ratio[:, None, None]
-    ratio_spread = masked_mean(ratio_departure.square(), now.valid).sqrt()
+    ratio_spread = root(masked_mean(ratio_departure.square(), now.valid))
     default_wind = wind[:, -1].mean((2, 3))  # of the last method, in pixels a second
     size = now.valid.shape[0]
     speed = 100 * 60 * default_wind.norm(2, 1) / size  # hundredths of the map's width a minute

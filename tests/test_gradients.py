@@ -58,6 +58,7 @@ def in_double(monkeypatch):
     torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FRAMES)
 def test_the_gradient_matches_finite_differences(trained, in_double, name):
     predictor, steps = predictor_and_steps(trained, name)

@@ -1,6 +1,7 @@
 from benchmarks.harness import chosen_results, markdown_row
 from benchmarks.skill import (
     decisions,
+    end_to_end,
     estimation,
     fine_tuning,
     hours_ahead,
@@ -12,7 +13,19 @@ from benchmarks.skill import (
     sky,
 )
 
-MODULES = [infrared, kernels, sky, estimation, hours_ahead, nowcaster, fine_tuning, decisions, plants, pretrained]
+MODULES = [
+    infrared,
+    kernels,
+    sky,
+    estimation,
+    hours_ahead,
+    nowcaster,
+    fine_tuning,
+    end_to_end,
+    decisions,
+    plants,
+    pretrained,
+]
 
 for _, tables in chosen_results(MODULES, "skill.json"):
     for title, headers, rows in tables:

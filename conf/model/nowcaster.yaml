@@ -15,6 +15,9 @@ model:
   dropout: 0.1
   source_dropout: 0.15  # the chance that training hides a source
   half_trust: 50  # hours of training data at which half of the network's change to the mean is taken
+  end_to_end: false  # whether the loss also trains the mask's threshold, the camera's orientation, the flow and the streamline
+  end_to_end_rounds: 2  # the features are computed again after each
+  end_to_end_steps: 40  # in a round; each takes a stretch of 32 training frames
   batch_size: 256
   min_batches: 0  # in an epoch; repeating a short record makes the intervals too narrow
   learning_rate: 0.002

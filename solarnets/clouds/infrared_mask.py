@@ -5,6 +5,7 @@ from typing import Final
 import torch
 from torch import Tensor, nn
 
+from solarnets.adjustment import Adjustment
 from solarnets.clouds.logistic import Logistic
 
 
@@ -28,6 +29,7 @@ class InfraredMask(nn.Module):
         weight = torch.tensor([excess_weights, height_weights])
         bias = torch.tensor([0.0, -threshold / softness])
         self.classifier = Logistic(weight, bias)
+        self.threshold_change = Adjustment("the mask's threshold", usual=2.0, unit="K")
 
     def forward(self, excess: Tensor, height: Tensor) -> Tensor:
         """Probabilities from ``excess`` in kelvin and ``height`` in metres, all of one shape."""
@@ -35,7 +37,8 @@ class InfraredMask(nn.Module):
         sky_weights, cloud_weights = self.classifier.weight.unbind(1)
         sky_bias, cloud_bias = self.classifier.bias.unbind()
         per_kelvin, per_metre = (cloud_weights - sky_weights).unbind()
-        log_odds = per_kelvin * excess + per_metre * height + (cloud_bias - sky_bias)
+        bias = cloud_bias - sky_bias - per_kelvin * self.threshold_change()
+        log_odds = per_kelvin * excess + per_metre * height + bias
         return log_odds.clamp(-self._MOST_LOG_ODDS, self._MOST_LOG_ODDS).sigmoid()
 
     def fit(self, excess: Tensor, height: Tensor, cloudy: Tensor) -> None:

@@ -7,6 +7,8 @@ import torch
 from kornia.geometry import create_meshgrid
 from torch import Tensor, nn
 
+from solarnets.adjustment import Adjustment, turned
+
 EARTH_RADIUS = 6.371e6  # m
 
 
@@ -36,6 +38,7 @@ class TrackerCamera(nn.Module):
         self.focal_length = float(focal_length)
         self.lowest_ray = math.sin(math.radians(min_elevation))
         self.earth_radius = EARTH_RADIUS
+        self.roll = Adjustment("the camera's roll", usual=3.0, unit="degrees")
         rows, columns = shape
         grid = create_meshgrid(rows, columns, normalized_coordinates=False)
         self.register_buffer("pixels", grid[0].permute(2, 0, 1).contiguous(), persistent=False)
@@ -52,6 +55,7 @@ class TrackerCamera(nn.Module):
         # In the camera's own frame, a ray goes so far right and down for each unit towards the Sun.
         right = (columns - sun_column) / self.focal_length
         down = (rows - sun_row) / self.focal_length
+        right, down = turned(right, down, self.roll())
         to_unit_length = (1 + right * right + down * down).rsqrt()
 
         pitch = torch.deg2rad(elevation)[:, None, None]

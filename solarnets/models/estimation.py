@@ -5,12 +5,14 @@ from typing import NamedTuple, Unpack
 
 import torch
 from kornia.geometry import hflip, rotate
+from matplotlib.figure import Figure
 from sklearn.ensemble import RandomForestRegressor
 from torch import Tensor
 
 from solarnets.batch import Batch, Layout
 from solarnets.errors import InputError
 from solarnets.models.base import Forecaster, ModelConfig, observed_index
+from solarnets.models.influence import influence_figures
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings, joined
 from solarnets.nets.multiview import Architecture, MultiViewNetwork
 from solarnets.predictors.estimation import (
@@ -24,6 +26,7 @@ from solarnets.predictors.estimation import (
     NetworkEstimator,
     SkyChannels,
 )
+from solarnets.report.tested import Tested
 
 BASELINE_SIZE = 128  # pixels at most on a side of the baselines' map
 
@@ -256,3 +259,6 @@ class MultiViewForecaster(_Estimation, Iterative):
         clear_sky = batch.inputs["clear_sky"]
         index = self.forecast(batch).mean / clear_sky
         return _Rows(index, observed_index(batch), clear_sky)
+
+    def illustrations(self, tested: Tested) -> list[Figure]:
+        return influence_figures(self.predictor, tested, ["images"])

@@ -19,6 +19,7 @@ from solarnets.files import atomic_path
 from solarnets.models.base import Forecaster, observed_index, smart_persistence
 from solarnets.models.checkpoint import load_checkpoint
 from solarnets.models.illustrations import infrared_figure
+from solarnets.models.influence import influence_figures
 from solarnets.predictors.base import Encoder, as_one_stream
 from solarnets.predictors.infrared import InfraredEncoder
 from solarnets.predictors.kernel import FeaturePredictor, Situation
@@ -26,7 +27,15 @@ from solarnets.predictors.sky import SkyEncoder
 from solarnets.report.tested import Tested
 
 # The code that an encoder's features depend on.
-CHAIN_SOURCES = ("clouds/*.py", "geometry/*.py", "motion/*.py", "nets/*.py", "predictors/*.py", "tensors.py")
+CHAIN_SOURCES = (
+    "clouds/*.py",
+    "geometry/*.py",
+    "motion/*.py",
+    "nets/*.py",
+    "predictors/*.py",
+    "tensors.py",
+    "adjustment.py",
+)
 MakeEncoder = Callable[[Layout], Encoder]
 
 
@@ -82,8 +91,8 @@ def cached_features(encoder: Encoder, source: Source, device: torch.device) -> T
     if not encoder.camera:
         return torch.zeros(source.count("all"), 0, device=device)
     digest = hashlib.sha256(_code_digest() + f"{type(encoder)}{encoder.settings}".encode())
-    for tensor in encoder.state_dict().values():
-        digest.update(tensor.cpu().numpy().tobytes())
+    for tensor in [*encoder.parameters(), *encoder.buffers()]:
+        digest.update(tensor.detach().cpu().numpy().tobytes())
     path = source.cache_path(digest.hexdigest())
     with FileLock(path.with_suffix(".lock")):
         if not path.exists():
@@ -148,7 +157,9 @@ class FeatureForecaster(Forecaster):
 
     def illustrations(self, tested: Tested) -> list[Figure]:
         camera = self.predictor.camera
-        return [infrared_figure(camera, tested)] if isinstance(camera, InfraredEncoder) else []
+        if not isinstance(camera, InfraredEncoder):
+            return []
+        return [infrared_figure(camera, tested), *influence_figures(self.predictor, tested, [camera.camera])]
 
     def gather(self, batch: Batch) -> FeatureRows:
         """A batch as features and targets."""

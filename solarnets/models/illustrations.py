@@ -34,12 +34,13 @@ class _Moment(NamedTuple):
     issue: pd.Timestamp
 
 
-def _most_changeable(data: Rows, table: pd.DataFrame) -> _Moment:
+def most_changeable(data: Rows, table: pd.DataFrame) -> _Moment:
     """The test forecast at which persistence did worst: on the cloud map if there is one, or else at the sensor."""
     if "persistence_matching_error" in table:
         change = table["persistence_matching_error"]
     else:
-        change = (table["observed"] - table["persistence"]).abs()
+        reference = table["persistence"].fillna(table["forecast"])  # an estimate of the present has no persistence
+        change = (table["observed"] - reference).abs()
     issue = change.groupby(table["issue_time"]).mean().idxmax()
     row = np.searchsorted(data.time, issue.as_unit("ns").value)
     return _Moment(int(row), issue)
@@ -59,7 +60,7 @@ def _title(minutes: float, moment: _Moment, author: str) -> str:
 
 def infrared_figure(encoder: InfraredEncoder, tested: Tested) -> Figure:
     """The steps of the infrared chain, on the frame before the largest change."""
-    moment = _most_changeable(tested.data, tested.table)
+    moment = most_changeable(tested.data, tested.table)
     state = encoder.initial_state(1)
     for run in _runs_up_to(tested.data, moment.row, encoder.run_length):
         trace, state = encoder.trace(run, state)
@@ -73,7 +74,7 @@ def _moment_with_map(tested: Tested, minutes: float) -> _Moment:
     checked = table[(table["horizon_min"] == minutes) & table["matching_error"].notna()]
     if checked.empty:
         checked = table.fillna({"persistence_matching_error": 0})
-    return _most_changeable(tested.data, checked)
+    return most_changeable(tested.data, checked)
 
 
 def _on_cloud_plane(encoder: SkyEncoder, images: Tensor) -> Tensor:
@@ -138,7 +139,7 @@ def field_figure(predictor: FieldPredictor, tested: Tested, state_before: Callab
     horizon = len(layout.horizons) // 2
     minutes = layout.horizons[horizon]
     checked = table[(table["horizon_min"] == minutes) & (table["_field_pixels"] > 0)]
-    moment = _most_changeable(tested.data, table if checked.empty else checked)
+    moment = most_changeable(tested.data, table if checked.empty else checked)
 
     batch = tested.data.batch(np.array([moment.row]), frames=True, context=True)
     state = state_before(batch)

@@ -6,18 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
+from solarnets.adjustment import adjustments_of
 from solarnets.batch import QUANTILE_LEVELS, TARGETS, Batch, Forecast, Layout
 from solarnets.deploy.weights import PRETRAINED
 from solarnets.errors import InputError
 from solarnets.models.any_site import pretrained_config, why_out_of_range
 from solarnets.models.base import Forecaster, ModelConfig, observed_index, smart_persistence
+from solarnets.models.end_to_end import outcome_note, set_values, train_adjustments, values_of
 from solarnets.models.features import MakeEncoder, cached_features, fit_encoder
+from solarnets.models.influence import influence_figures
 from solarnets.models.training import Iterative, joined
 from solarnets.predictors.history import index_history
 from solarnets.predictors.nowcaster import Nowcaster
 from solarnets.predictors.sources import FieldEncoder, MemberEncoder
+from solarnets.report.tested import Tested
 
 FITTING_ROWS = 30_000  # of the training rows, enough for the scales and the few linear weights
 SAMPLES_UPWIND = 12
@@ -32,6 +37,7 @@ _USUAL_CHANGE = 0.1  # of the index, for a horizon that no training row reaches
 _LEAST_USUAL_CHANGE = 1e-3
 _LEAST_UPWIND_SCALE = 1e-6
 _NS_PER_MINUTE = 60e9
+_TRAINABLE_SOURCES = {"infrared", "images"}  # whose encoders are trained end to end
 
 
 class _Arguments(NamedTuple):
@@ -103,6 +109,9 @@ class NowcasterModel(Forecaster, Iterative):
         source_dropout: The chance that training hides a source.
         half_trust: Hours of training data at which half of the network's change to the mean is taken.
         make_predictor: Called with the layout, the encoders, the width, the depth and the dropout.
+        end_to_end: Whether the loss also trains the cameras' adjustments, before the network.
+        end_to_end_rounds: After each, the features are computed again and the linear part is solved again.
+        end_to_end_steps: Gradient steps in a round.
         training: For :meth:`solarnets.models.training.Iterative.optimise`.
 
     Attributes:
@@ -124,6 +133,9 @@ class NowcasterModel(Forecaster, Iterative):
         source_dropout: float = 0.15,
         half_trust: float = 50.0,
         make_predictor: Callable[..., Nowcaster] = Nowcaster,
+        end_to_end: bool = False,
+        end_to_end_rounds: int = 2,
+        end_to_end_steps: int = 40,
         **training: Any,
     ) -> None:
         super().__init__(layout)
@@ -141,6 +153,20 @@ class NowcasterModel(Forecaster, Iterative):
         self.predictor = make_predictor(layout, encoders, width, depth, dropout)
         self.source_dropout = source_dropout
         self.half_trust = half_trust
+        self.end_to_end = end_to_end
+        self.end_to_end_rounds = end_to_end_rounds
+        self.end_to_end_steps = end_to_end_steps
+        if end_to_end:
+            self._prepare_end_to_end()
+
+    def _prepare_end_to_end(self) -> None:
+        counts = (self.end_to_end_rounds, self.end_to_end_steps)
+        if not all(isinstance(count, int) and count > 0 for count in counts):
+            raise InputError("model.end_to_end_rounds and model.end_to_end_steps must be whole numbers from 1.")
+        if not self.layout.cameras.keys() & _TRAINABLE_SOURCES:
+            raise InputError("model.end_to_end trains a camera's chain, and the data has no camera. Leave it false.")
+        for adjustment in adjustments_of(self.predictor):
+            adjustment.keep()
 
     def baselines(self) -> dict[str, ModelConfig]:
         baselines: dict[str, ModelConfig] = {}
@@ -150,6 +176,9 @@ class NowcasterModel(Forecaster, Iterative):
             conformal = self.description.get("model", {}).get("conformal")
             baselines[PRETRAINED] = pretrained_config(self.weights, conformal)
         return baselines
+
+    def illustrations(self, tested: Tested) -> list[Figure]:
+        return influence_figures(self.predictor, tested, [source.name for source in self.predictor.sources])
 
     def _encode(self) -> None:
         """Run each encoder over the whole record, or load what it gave before."""
@@ -168,6 +197,50 @@ class NowcasterModel(Forecaster, Iterative):
         )
         self._sample_step_min = float(self._sample.inputs["time"].diff().median()) / _NS_PER_MINUTE
         super().on_fit_start()
+        if self.end_to_end and not self.resumed:
+            self.predictor.network.eval()  # dropout would blur the comparison of two validation losses
+            for number, source in enumerate(self.predictor.sources):
+                if source.name in _TRAINABLE_SOURCES:
+                    self._train_encoder(number)
+            self.predictor.network.train()
+
+    @torch.no_grad()
+    def _follow_encoders(self) -> None:
+        """Take the features of encoders that have changed, and fit the scales and the linear part to them."""
+        self._encode()
+        if not self.started:
+            self.start()
+
+    @torch.no_grad()
+    def _held_loss(self) -> float:
+        """The mean loss of the validation rows, which is the same in every process."""
+        held = self.source.sample("validation", FITTING_ROWS)
+        total, count = self._losses_from(held, self._arguments(held))
+        return self.trainer.strategy.broadcast(float(total / count))
+
+    def _train_encoder(self, number: int) -> None:
+        """Train the adjustments of the source at this position. Of the rounds, the best on validation rows is kept."""
+        encoder = self.predictor.sources[number].encoder
+
+        def losses(batch: Batch, features: Tensor) -> tuple[Tensor, Tensor]:
+            arguments = self._arguments(batch)
+            arguments.seen[number] = features
+            return self._losses_from(batch, arguments)
+
+        first_loss = self._held_loss()
+        best_loss = first_loss
+        best_values = values_of(encoder)
+        for turn in range(self.end_to_end_rounds):
+            train_adjustments(encoder, self.source, losses, self.end_to_end_steps, self.source.epoch_seed(turn))
+            set_values(encoder, self.trainer.strategy.broadcast(values_of(encoder)))
+            self._follow_encoders()
+            loss = self._held_loss()
+            if loss < best_loss:
+                best_loss = loss
+                best_values = values_of(encoder)
+        set_values(encoder, best_values)
+        self._follow_encoders()
+        self.notes.append(outcome_note(encoder, first_loss, best_loss))
 
     def on_test_start(self) -> None:
         super().on_test_start()
@@ -250,6 +323,11 @@ class NowcasterModel(Forecaster, Iterative):
         if self.training:
             kept = torch.rand_like(present, dtype=torch.float32) >= self.source_dropout
             present = present & kept
+        return self._losses_from(batch, _Arguments(inputs, seen, present))
+
+    def _losses_from(self, batch: Batch, arguments: _Arguments) -> tuple[Tensor, Tensor]:
+        """:meth:`_losses` of the forecast from these arguments."""
+        inputs, seen, present = arguments
         parts = self.predictor.parts(inputs, seen, present)
         known = batch.observed.isfinite()
         change = (observed_index(batch) - parts.history[:, :1]).nan_to_num()

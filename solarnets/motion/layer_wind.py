@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from solarnets.adjustment import Adjustment
 from solarnets.motion.interface import Motion
 from solarnets.motion.wind import Wind, robust_wind_statistics, solve_wind
 from solarnets.tensors import central_differences, decaying_sum
@@ -35,6 +36,7 @@ class LayerWind(nn.Module):
     def __init__(self, memory: float = 60.0, stiffness: float = 0.1, stride: int = 4) -> None:
         super().__init__()
         self.memory = float(memory)
+        self.memory_change = Adjustment("the wind's memory", usual=0.5)
         self.stiffness = float(stiffness)
         self.stride = stride
 
@@ -76,7 +78,8 @@ class LayerWind(nn.Module):
         statistics = robust_wind_statistics(points, vectors, trust, self.stiffness)
 
         batch, time = elapsed.shape
-        pooled = decaying_sum(statistics.view(batch, time, -1), carried, elapsed, self.memory)
+        ageing = elapsed / self.memory_change.factor()
+        pooled = decaying_sum(statistics.view(batch, time, -1), carried, ageing, self.memory)
         fitted = solve_wind(pooled.view_as(statistics), self.stiffness)
         wind = Wind(fitted.velocity.float(), fitted.strain.float(), fitted.error.float())
         return LayerMotion(velocity, wind, statistics=pooled[:, -1])

@@ -8,6 +8,7 @@ import torch
 from kornia.geometry import create_meshgrid
 from torch import Tensor, nn
 
+from solarnets.adjustment import Adjustment
 from solarnets.errors import InputError
 from solarnets.motion.advection import sample
 from solarnets.motion.interface import Motion
@@ -94,7 +95,7 @@ class _Level(nn.Module):
         self.register_buffer("to_grid", 2 / (size - 1), persistent=False)
         self.register_buffer("growth", size / _width_and_height(coarser), persistent=False)
 
-    def _structure(self, x: Tensor, y: Tensor, weighted_x: Tensor, weighted_y: Tensor, damping: float) -> _Structure:
+    def _structure(self, x: Tensor, y: Tensor, weighted_x: Tensor, weighted_y: Tensor, damping: Tensor) -> _Structure:
         """The structure tensor of the gradients along x and y, which are given with and without the pixels' weights."""
         xx = self.window(weighted_x * x)
         xy = self.window(weighted_x * y)
@@ -113,7 +114,7 @@ class _Level(nn.Module):
         inside = torch.maximum(source_x.abs(), source_y.abs()) <= 1.0
         return (moved - current) * inside
 
-    def forward(self, pair: Tensor, weight: Tensor | None, flow: Tensor, damping: float) -> Motion:
+    def forward(self, pair: Tensor, weight: Tensor | None, flow: Tensor, damping: Tensor) -> Motion:
         """Refine the ``flow`` on the coarser level's nodes into motion on this level's nodes.
 
         ``pair`` holds the earlier and the later image, ``(batch, 2, height, width)``.
@@ -188,6 +189,7 @@ class LucasKanade(nn.Module):
         if min(shape) < 4 or window <= 0 or levels < 1 or iterations < 1:
             raise InputError("Lucas-Kanade needs 4 x 4 pixels or more, and a positive window, levels and iterations.")
         self.damping = float(damping)
+        self.damping_change = Adjustment("the flow's damping", usual=1.0)
         shapes = _pyramid_shapes(shape, levels)
         stride = max(1, round(window))
         self.top = _nodes(shapes[-1], stride)
@@ -218,6 +220,7 @@ class LucasKanade(nn.Module):
         node_rows, node_columns = self.top
         still = current.new_zeros([current.shape[0], 2, node_rows, node_columns])
         motion = Motion(flow=still, confidence=still[:, 0])
+        damping = self.damping * self.damping_change.factor()
         for level in self.levels:
-            motion = level(pairs.pop(), weights.pop(), motion.flow, self.damping)
+            motion = level(pairs.pop(), weights.pop(), motion.flow, damping)
         return Motion(self.to_pixels(motion.flow), self.to_pixels(motion.confidence))

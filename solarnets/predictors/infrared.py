@@ -9,6 +9,7 @@ from typing import NamedTuple, TypedDict, Unpack
 import torch
 from torch import Tensor, nn
 
+from solarnets.adjustment import Adjustment
 from solarnets.batch import Layout, Source
 from solarnets.clouds.atmosphere import fit_profile, render_profile
 from solarnets.clouds.infrared import Clouds, InfraredClouds, Survey, normalise
@@ -262,6 +263,8 @@ class InfraredEncoder(Encoder):
         self.clouds = InfraredClouds(TrackerCamera(shape, focal_length), shape, **clouds)
         self.flow = LucasKanade(shape, flow_window)
         self.wind = LayerWind(wind_memory)
+        self.speed_change = Adjustment("the streamline's speed", usual=0.15)
+        self.width_change = Adjustment("its least width", usual=0.7)
         self.fine = gaussian_blur(shape, _FINE_BLUR)
         self.coarse = gaussian_blur(shape, _COARSE_BLUR)
         self.pattern_memory = float(pattern_memory)
@@ -413,8 +416,9 @@ class InfraredEncoder(Encoder):
     def _cover(self, wind: Wind, plane: Tensor, sky: Tensor, footprint: float = _FOOTPRINT) -> Tensor:
         """Each pixel's probability of covering the Sun at each horizon, ``(n, horizon, pixel)``."""
         streamline = sun_streamline(wind, self.duration)
-        origin = origin_of_cover(wind, streamline, self.horizons)
-        least_covariance = torch.diag_embed(torch.full_like(origin.mean, footprint**2))
+        origin = origin_of_cover(wind, streamline, self.horizons * self.speed_change.factor())
+        least_variance = footprint**2 * self.width_change.factor().square()
+        least_covariance = torch.diag_embed(least_variance.expand_as(origin.mean))
         widened = Origin(origin.mean, origin.covariance + least_covariance)
         points = plane.flatten(2)
         prior = wave_weight(wind, points, sky.flatten(1))

@@ -10,10 +10,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from solarnets.adjustment import Adjustment
 from solarnets.batch import Layout, Source
 from solarnets.clouds.masks import CloudMask, Examples, blue_ratio
 from solarnets.errors import InputError, check_choice
-from solarnets.geometry.fisheye import direction_of, plane_directions
+from solarnets.geometry.fisheye import direction_of, plane_directions, project
+from solarnets.geometry.misalignment import Misalignment
 from solarnets.motion.advection import advect, diffuse
 from solarnets.motion.hmd import HeuristicMotion, Persistence
 from solarnets.motion.lucas_kanade import LucasKanade
@@ -138,6 +140,12 @@ class SkyEncoder(Encoder):
         self.pool = gaussian_blur(shape, node_spacing, (NODES, NODES))
         self.to_pixels = resize((NODES, NODES), shape)
 
+        self.misalignment = Misalignment()
+        self.threshold_change = Adjustment("the mask's threshold", usual=2.0, unit="in log-odds")
+        self.sharpness_change = Adjustment("its sharpness", usual=0.5)
+        self.speed_change = Adjustment("the streamline's speed", usual=0.15)
+        self.smoothing_change = Adjustment("its smoothing", usual=0.5)
+
         per_horizon = (len(layout.horizons),)
         dense = [name.startswith(_DENSE) for name in methods]
         self.register_buffer("horizons", 60.0 * torch.tensor(layout.horizons), persistent=False)  # seconds
@@ -203,15 +211,18 @@ class SkyEncoder(Encoder):
         """The first camera's raw frames ``(n, view, rows, columns, 3)`` on the cloud plane, for a Sun ``(n, 2)``."""
         camera = self.views.cameras[0]
         image = self.views(images[:, :1])[:, 0]  # (n, 3, rows, columns)
-        probability = self.mask(image, camera.sky[None], camera.sun_pixel(sun)).sigmoid()
+        sun_pixel = project(camera.optics(), self.misalignment(direction_of(sun)))
+        log_odds = self.mask(image, camera.sky[None], sun_pixel) - self.threshold_change()
+        probability = (self.sharpness_change.factor() * log_odds).sigmoid()
         in_frame = torch.stack([probability, blue_ratio(image), image.mean(1) / 255], 1)
-        cloud, ratio, brightness = camera.forward(in_frame, self.directions).unbind(1)
-        return CloudMap(cloud, ratio, brightness, self._valid_pixels())
+        directions = self.misalignment(self.directions)
+        cloud, ratio, brightness = camera.forward(in_frame, directions).unbind(1)
+        return CloudMap(cloud, ratio, brightness, self._valid_pixels(directions))
 
-    def _valid_pixels(self, all_sky: float = _ALL_SKY) -> Tensor:
-        """Where the camera sees the sky within ``max_zenith``, ``(size, size)``."""
+    def _valid_pixels(self, directions: Tensor, all_sky: float = _ALL_SKY) -> Tensor:
+        """Where the camera sees the sky within ``max_zenith``, ``(size, size)``, if it looks along ``directions``."""
         camera = self.views.cameras[0]
-        sky_share = camera.forward(camera.sky[None, None].float(), self.directions)[0, 0]
+        sky_share = camera.forward(camera.sky[None, None].float(), directions)[0, 0]
         upward = self.directions[..., 2]
         high_enough = upward >= math.sin(math.radians(self.lowest))
         return (sky_share > all_sky) & high_enough
@@ -283,7 +294,8 @@ class SkyEncoder(Encoder):
 
         Where the air comes from outside the map, the cloud that is there now stays.
         """
-        node_shift = wind[:, method] * self.horizons[:, None, None, None]
+        travel_s = self.horizons * self.speed_change.factor()
+        node_shift = wind[:, method] * travel_s[:, None, None, None]
         shift = self.to_pixels(node_shift)  # pixels, (n, horizon, 2, size, size)
         # The valid pixels travel beside the cloud, to tell how much of the arriving air was seen.
         seen = now.valid.float().expand_as(now.cloud)
@@ -308,7 +320,7 @@ class SkyEncoder(Encoder):
     def ahead(self, now: CloudMap, wind: Tensor) -> Tensor:
         """The forecast probability of cloud, ``(n, horizon, size, size)``, from what :meth:`trace` returns."""
         cloud = self.carried(now, wind, self.method)
-        return self.smoothed(cloud, now.valid, self.smoothing)
+        return self.smoothed(cloud, now.valid, self.smoothing * self.smoothing_change.factor())
 
     def around_sun(self, sun: Tensor, valid: Tensor) -> Tensor:
         """Weights that sum to 1 within ``radius`` and then each of ``RINGS``, ``(n, disc, size, size)``.

@@ -11,6 +11,7 @@ from solarnets.simulation.site import SimulatedSite
 
 TURN = 10.0  # degrees by which the simulated camera has turned since its calibration
 SMALL_MAP = "model.sky.size=32"
+SHORT = "model.end_to_end_rounds=1"
 NOWCASTER = ["experiment=nowcaster", "baselines=false"]
 HEADERS = ["Skill %, fixed", "End to end", "CRPS skill %, fixed", "End to end"]
 
@@ -38,27 +39,25 @@ def _both_ways(name: str, *overrides: str) -> list[str]:
 
 
 def turned_camera_recovered() -> list[Table]:
-    site = SimulatedSite(days=12, hours=1.5, instrument="cameras")
-    folder = RESULTS / "simulated_camera"
+    site = SimulatedSite(days=12, hours=5.0, instrument="cameras")
+    folder = RESULTS / "runs" / "simulated_camera"
     if not folder.exists():
         site.write(folder)
-    rows = []
-    for turn in (TURN, 0.0):
-        name = f"turned_{turn:g}"
-        cells = _both_ways(name, *turned_camera(site, folder, turn), "horizons=[1,2,3,5]", SMALL_MAP)
-        model = load_checkpoint(RESULTS / "runs" / f"{name}_end_to_end" / "model.ckpt")
-        found = float(model.predictor.get_buffer("sources.0.encoder.misalignment.turn.value"))
-        rows.append([number(turn), number(found), *cells])
-    return [Table("A turned camera (simulated)", ["Turn, degrees", "Found", *HEADERS], rows)]
+    chain = [SMALL_MAP, "model.sky.max_zenith=58", "mask=ratio", "mask.threshold=0.2"]
+    cells = _both_ways("turned", *turned_camera(site, folder, TURN), "horizons=[3,5,8]", *chain)
+    model = load_checkpoint(RESULTS / "runs" / "turned_end_to_end" / "model.ckpt")
+    found = float(model.predictor.get_buffer("sources.0.encoder.misalignment.turn.value"))
+    row = [number(TURN), number(found), *cells]
+    return [Table("A turned camera (simulated)", ["Turn, degrees", "Found", *HEADERS], [row])]
 
 
 def end_to_end_girasol() -> list[Table]:
-    cells = _both_ways("girasol", *girasol()[1:], "horizons=[3,4,5,6,7,8]")
+    cells = _both_ways("girasol", *girasol()[1:], "split.count=3", "horizons=[3,4,5,6,7,8]", SHORT)
     return [Table("End to end on girasol, at 3 to 8 minutes", HEADERS, [cells])]
 
 
 def end_to_end_stanford() -> list[Table]:
-    cells = _both_ways("stanford", *stanford(), "split=days", "horizons=[15]", SMALL_MAP)
+    cells = _both_ways("stanford", *stanford(), "split=days", "horizons=[15]", SMALL_MAP, SHORT)
     return [Table("End to end on stanford, at 15 minutes", HEADERS, [cells])]
 
 

@@ -50,7 +50,7 @@ def test_every_adjustment_has_the_gradient_that_a_step_shows(trained, name):
 
 
 def sky_encoder(layout, north):
-    encoder = SkyEncoder(layout, Ratio(0.2), ["dense_lucas_kanade"], size=24, max_zenith=55)
+    encoder = SkyEncoder(layout, Ratio(0.2), ["dense_lucas_kanade"], size=48, max_zenith=50)
     middle = (SIZE - 1) / 2
     encoder.views.cameras[0].calibrate(Calibration([SIZE, SIZE], [middle, middle], RADIUS / (np.pi / 2), north=north))
     return encoder
@@ -69,7 +69,7 @@ def test_a_camera_turned_by_ten_degrees_is_turned_back():
         errors = features[:, cover] - wanted[batch.row]
         return errors.square().sum(), errors.numel()
 
-    train_adjustments(turned, source, losses, steps=40, seed=0)
+    train_adjustments(turned, source, losses, steps=30, seed=0)
     assert float(turned.misalignment.turn()) == pytest.approx(10, abs=2)
 
 

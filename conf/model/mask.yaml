@@ -3,6 +3,8 @@ model:
   _target_: solarnets.models.mask.cloud_mask
   mask: ${mask}
   # The rest is for mask=network.
+  backbone: null  # a pretrained DINOv2: a folder, or a name on Hugging Face such as facebook/dinov2-small
+  backbone_size: 336  # pixels on the longer side of the pictures that it sees
   crop: 256  # pixels
   batch_size: 6
   min_batches: 50  # in an epoch

@@ -153,7 +153,7 @@ def load_weights(network: VisionTransformer, backbone: Backbone) -> None:
         wanted = _stored_name(name)
         if wanted not in stored or stored[wanted].shape != parameter.shape:
             raise InputError(f"{path} has no {wanted} that fits its {_CONFIG}. Save or download both again.")
-        parameter.copy_(stored[wanted])
+        parameter.detach().copy_(stored[wanted])
 
 
 class FeatureCache:

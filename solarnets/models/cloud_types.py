@@ -10,14 +10,27 @@ from torch import Tensor, nn
 
 from solarnets.batch import Batch, Layout
 from solarnets.errors import InputError
+from solarnets.models.backbone import Backbone, FeatureCache, empty_network, load_weights
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings, joined
-from solarnets.predictors.cloud_types import Classifier, ForestClassifier, NetworkClassifier
+from solarnets.nets.kernel_head import Group
+from solarnets.predictors.cloud_types import (
+    CEILOMETER_FEATURES,
+    BackboneClassifier,
+    Classifier,
+    ForestClassifier,
+    NetworkClassifier,
+)
 
 _BATCH_PICTURES = 64  # whose features are computed together
 _SEARCH_THINNING = 3  # the search for mtry grows this many times fewer trees, since it only ranks the choices
 _SCALING_PICTURES = 256  # at most, from which the network's features are standardised
 _LABEL_SMOOTHING = 0.05  # keeps the network from growing certain of a small training set
+
+# The weights in a backbone head's distance that validation chooses from. The backbone's late stages have 1.
+_EARLY_STAGE_WEIGHTS = (0.0, 1.0)
+_IMAGE_FEATURE_WEIGHTS = (0.0, 0.25)
+_CEILOMETER_WEIGHTS = (0.25, 1.0, 4.0)
 
 
 class _ClassifierSettings(NamedTuple):
@@ -58,10 +71,14 @@ class _TypeModel(Model):
         """The same model without the ceilometer, if it reads one."""
         return {"without_ceilometer": {"ceilometer": False}} if self.predictor.ceilometer else {}
 
+    def probabilities(self, batch: Batch) -> Tensor:
+        """Each class's probability, ``(batch, class)``."""
+        probabilities, _ = self.predictor.step(batch.inputs, {})
+        return probabilities
+
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
         """For each picture, its true class, and the likeliest class with its probability."""
-        probabilities, _ = self.predictor.step(batch.inputs, {})
-        probability, answer = probabilities.max(1)
+        probability, answer = self.probabilities(batch).max(1)
         return {"picture": batch.row, "observed": batch.labels["class"], "forecast": answer, "probability": probability}
 
     def score_answers(self, answer: Tensor, truth: Tensor) -> None:
@@ -201,3 +218,82 @@ class TypeNetwork(_TypeModel, Iterative):
         answer = torch.cat([rows["forecast"] for rows in tested])
         truth = torch.cat([rows["observed"] for rows in tested])
         self.score_answers(answer, truth)
+
+
+class TypeBackbone(_TypeModel, ClosedForm[_Labelled]):
+    """A frozen pretrained network, and a kernel head that is chosen on the validation pictures.
+
+    Args:
+        layout: The data.
+        backbone: What :func:`solarnets.models.backbone.find_backbone` gives.
+        size: Pixels on the longer side of the pictures that the backbone sees.
+        ceilometer: Whether its features are used, where the data has them.
+        relative: Whether four features that exposure does not change join the twelve.
+    """
+
+    predictor: BackboneClassifier
+
+    def __init__(
+        self, layout: Layout, backbone: Backbone, size: int, ceilometer: bool = True, relative: bool = True
+    ) -> None:
+        super().__init__(layout)
+        settings = self.inputs(ceilometer, relative)
+        self.backbone = backbone
+        self.predictor = BackboneClassifier(*settings, empty_network(backbone, settings.shape, size))
+
+    def on_fit_start(self) -> None:
+        load_weights(self.predictor.backbone, self.backbone)
+
+    def gather(self, batch: Batch) -> _Labelled:
+        """The backbone's cached summaries joined with the pictures' features, and their classes."""
+        network = self.predictor.backbone
+        image, features = self.predictor.features(batch.inputs)
+        cache = FeatureCache(self.source, self.backbone, network.pixels, network.summary)
+        summary = cache.features(image, batch.row)
+        return _Labelled(self.predictor.join(summary, features), batch.labels["class"])
+
+    def probabilities(self, batch: Batch) -> Tensor:
+        """What the predictor's ``step`` gives, but from the cached summaries."""
+        return self.predictor.answer(self.gather(batch).features)
+
+    def _groups(self) -> list[Group]:
+        """The kinds of features, in the order in which they are joined."""
+        early_stages = self.predictor.backbone.summary_size // 2
+        late_stages = self.predictor.backbone.summary_size - early_stages
+        of_ceilometer = CEILOMETER_FEATURES if self.predictor.ceilometer else 0
+        groups = [
+            Group(early_stages, _EARLY_STAGE_WEIGHTS),
+            Group(late_stages, [1.0]),
+            Group(self.predictor.count - of_ceilometer, _IMAGE_FEATURE_WEIGHTS),
+            Group(of_ceilometer, _CEILOMETER_WEIGHTS),
+        ]
+        return [group for group in groups if group.size]
+
+    def fit_rows(self, train: _Labelled, held: _Labelled) -> None:
+        """Choose the head and score it on the ``held`` pictures, and then fit it on all pictures."""
+        standardise = self.predictor.standardise
+        head = self.predictor.head
+        groups = self._groups()
+        standardise.fit(train.features)
+        scores = head.search(groups, standardise(train.features), train.truth, standardise(held.features))
+        choice = head.best(scores, held.truth)
+        self.score_answers(scores[choice].argmax(1), held.truth)
+
+        pictures = joined([train, held])
+        head.fit(groups, choice, standardise(pictures.features), pictures.truth)
+        head.calibrate(scores[choice], held.truth)
+
+
+def type_network(
+    layout: Layout,
+    ceilometer: bool = True,
+    relative: bool = True,
+    widths: Sequence[int] = (16, 32, 48, 64),
+    backbone: Backbone | None = None,
+    backbone_size: int = 168,
+    **training: Unpack[TrainingSettings],
+) -> Model:
+    """A :class:`TypeBackbone` if there is a backbone, and else a :class:`TypeNetwork`. They state the arguments."""
+    if backbone is None:
+        return TypeNetwork(layout, ceilometer, relative, widths, **training)
+    return TypeBackbone(layout, backbone, backbone_size, ceilometer, relative)

@@ -57,6 +57,8 @@ def _give_trained_mask(encoder: SkyEncoder) -> None:
         return
     model = load_checkpoint(Path(encoder.mask_from).expanduser())
     trained = getattr(model.predictor, "mask", None)
+    if hasattr(trained, "backbone"):
+        raise InputError(f"{encoder.mask_from} has a backbone, which forecasts cannot use. Train the mask without one.")
     if type(trained) is not type(encoder.mask):
         raise InputError(f"{encoder.mask_from} holds another kind of mask. Give the mask= of its cloud_mask run.")
     encoder.mask = trained.to(encoder.horizons.device)

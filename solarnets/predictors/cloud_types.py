@@ -11,13 +11,15 @@ from solarnets.clouds.ceilometer import layer_features
 from solarnets.clouds.masks import Saturation
 from solarnets.clouds.texture import IMAGE_FEATURES, image_features, relative_features
 from solarnets.nets.forest import Forest
+from solarnets.nets.kernel_head import KernelHead
 from solarnets.nets.unet import convolution
+from solarnets.nets.vit import VisionTransformer
 from solarnets.predictors.mask import Stateless, picture_and_valid
 from solarnets.predictors.scaling import Standardise
 
 DARK = 20  # a pixel with no channel above this is outside the lens, or a shadow band
 
-_CEILOMETER_FEATURES = 7  # columns of layer_features
+CEILOMETER_FEATURES = 7  # columns of layer_features
 _RELATIVE_FEATURES = 4  # columns of relative_features
 _HIDDEN_UNITS = 96  # of the network's dense layer
 _DROPOUT = 0.2  # after that layer
@@ -53,7 +55,7 @@ class Classifier(Stateless):
         if relative:
             self.count += _RELATIVE_FEATURES
         if ceilometer:
-            self.count += _CEILOMETER_FEATURES
+            self.count += CEILOMETER_FEATURES
 
     def features(self, inputs: dict[str, Tensor]) -> _Described:
         """The pictures as floats, and their features ``(batch, count)``, for the inputs of :meth:`step`."""
@@ -140,3 +142,35 @@ class NetworkClassifier(Classifier):
     def probabilities(self, image: Tensor, features: Tensor) -> Tensor:
         """The network's probability of each class, ``(batch, class)``."""
         return self.odds(image, features).softmax(1)
+
+
+class BackboneClassifier(Classifier):
+    """A frozen backbone's summary of the picture joins the features, and a kernel head reads both.
+
+    Args:
+        shape: Rows and columns at which pictures are looked at.
+        ceilometer: Whether the features include the ceilometer's.
+        relative: Whether they include ``relative_features``.
+        classes: How many there are.
+        backbone: The pretrained network.
+    """
+
+    def __init__(
+        self, shape: list[int], ceilometer: bool, relative: bool, classes: int, backbone: VisionTransformer
+    ) -> None:
+        super().__init__(shape, ceilometer, relative)
+        self.backbone = backbone
+        self.standardise = Standardise(backbone.summary_size + self.count)
+        self.head = KernelHead(backbone.summary_size + self.count, classes)
+
+    def join(self, summary: Tensor, features: Tensor) -> Tensor:
+        """The backbone's summary and then the features, which span decades and so enter by their ``asinh``."""
+        return torch.cat([summary, features.asinh()], 1)
+
+    def answer(self, joined: Tensor) -> Tensor:
+        """Each class's probability, ``(batch, class)``, from what :meth:`join` gives."""
+        return self.head(self.standardise(joined)).softmax(1)
+
+    def probabilities(self, image: Tensor, features: Tensor) -> Tensor:
+        """The head's probability of each class, ``(batch, class)``."""
+        return self.answer(self.join(self.backbone.summary(image), features))

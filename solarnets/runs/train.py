@@ -21,6 +21,7 @@ from solarnets.datamodules.windows import Windows
 from solarnets.deploy.export import export_torchscript
 from solarnets.errors import InputError
 from solarnets.metrics.table import plain
+from solarnets.models.backbone import with_backbone
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.checkpoint import build_model, save_checkpoint
 from solarnets.models.training import Iterative
@@ -88,7 +89,7 @@ class _Kept(NamedTuple):
 
 def _model_config(config: DictConfig) -> ModelConfig:
     """The config of the model, with those of the calibration and the conformal correction if they are on."""
-    model = plain_settings(config.model)
+    model = with_backbone(plain_settings(config.model))
     if config.calibrate_quantiles:
         model["calibrate_quantiles"] = True
     if config.conformal.enabled:

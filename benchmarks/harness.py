@@ -20,6 +20,7 @@ from solarnets.files import write_text
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
 DATA = Path(os.environ.get("SOLARNETS_DATA", ROOT.parent / "shared" / "data"))
+BACKBONE = "model.backbone=facebook/dinov2-small"  # downloaded from Hugging Face
 
 
 class MissingDataError(Exception):

@@ -1,6 +1,6 @@
 """Irradiance and cloud type from pictures."""
 
-from benchmarks.harness import real, run, stanford
+from benchmarks.harness import BACKBONE, real, run, stanford
 from solarnets.report.tables import Table, accuracy_table, estimation_table
 
 
@@ -16,6 +16,20 @@ def cloud_types() -> list[Table]:
         "swimcat_12", *overrides, "model.relative=false", "baselines=false"
     )
     return [accuracy_table(scores)._replace(title="Cloud types on swimcat")]
+
+
+def _backbone_types(name: str, *split: str) -> list[Table]:
+    data = "data=labelled_images", f"data.path='{real(name)}'", *split, "repeats=1", "baselines=false"
+    scores = run(f"{name}_backbone", "experiment=cloud_types", *data, "model=type_cnn", BACKBONE)
+    return [accuracy_table(scores)._replace(title=f"Cloud types on {name} with DINOv2-small")]
+
+
+def backbone_swimcat() -> list[Table]:
+    return _backbone_types("swimcat", "split=day_folds", "split.count=10")
+
+
+def backbone_ccsn() -> list[Table]:
+    return _backbone_types("ccsn", "split=days")
 
 
 def simulated_views() -> list[Table]:
@@ -41,4 +55,4 @@ def simulated_ceilometer() -> list[Table]:
     ]
 
 
-CASES = [multiview_cnn, cloud_types, simulated_views, simulated_ceilometer]
+CASES = [multiview_cnn, cloud_types, backbone_swimcat, backbone_ccsn, simulated_views, simulated_ceilometer]

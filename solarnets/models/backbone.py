@@ -156,6 +156,13 @@ def load_weights(network: VisionTransformer, backbone: Backbone) -> None:
         parameter.detach().copy_(stored[wanted])
 
 
+def _read_features(path: Path) -> np.ndarray | None:
+    try:
+        return np.load(path)
+    except (FileNotFoundError, EOFError, ValueError):  # a damaged file is written again
+        return None
+
+
 class FeatureCache:
     """What a frozen network says of each picture, in a file for each beside the store. Folds and runs share them.
 
@@ -173,26 +180,18 @@ class FeatureCache:
         self.folder = source.cache_path(key).with_suffix(".features")
         self.describe = describe
 
-    def _read(self, row: int) -> np.ndarray | None:
-        try:
-            return np.load(self.folder / f"{row}.npy")
-        except (FileNotFoundError, EOFError, ValueError):  # a damaged file is written again
-            return None
-
-    def _write(self, row: int, features: np.ndarray) -> None:
-        with atomic_path(self.folder / f"{row}.npy") as scratch:
-            np.save(scratch, features)
-
     def features(self, image: Tensor, rows: Tensor) -> Tensor:
         """The features ``(batch, ...)`` of pictures ``(batch, 3, rows, columns)`` at these positions in the data."""
-        numbers = rows.tolist()
-        found = {row: features for row in numbers if (features := self._read(row)) is not None}
-        missing = [place for place, row in enumerate(numbers) if row not in found]
+        height, width = image.shape[2:]
+        paths = [self.folder / f"{row}-{height}x{width}.npy" for row in rows.tolist()]
+        found = {path: features for path in paths if (features := _read_features(path)) is not None}
+        missing = [place for place, path in enumerate(paths) if path not in found]
         if missing:
             with torch.no_grad(), torch.autocast(image.device.type, enabled=False):
                 described = self.describe(image[missing]).cpu().numpy()
             for place, features in zip(missing, described, strict=True):
-                found[numbers[place]] = features
-                self._write(numbers[place], features)
-        in_order = np.stack([found[row] for row in numbers])
+                found[paths[place]] = features
+                with atomic_path(paths[place]) as scratch:
+                    np.save(scratch, features)
+        in_order = np.stack([found[path] for path in paths])
         return torch.from_numpy(in_order).to(image.device)

@@ -1,7 +1,7 @@
 """Cloud masks, fitted and scored on labelled pictures. A label is 1 for cloud, 0 for sky and -1 for unknown."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from kornia.geometry import warp_affine
@@ -11,15 +11,18 @@ from torch import Tensor, nn
 from solarnets.batch import Batch, Layout
 from solarnets.clouds.masks import CloudMask, Examples, brightest_pixel, masked_mean
 from solarnets.errors import InputError
+from solarnets.models.backbone import Backbone, FeatureCache, empty_network, load_weights
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.illustrations import mask_figure
 from solarnets.models.training import ClosedForm, Iterative, joined
+from solarnets.nets.unet import BackboneMaskNetwork, MaskNetwork
 from solarnets.predictors.mask import MaskPredictor, picture_and_valid
 from solarnets.report.tested import Tested
 
 FITTING_PICTURES = 80  # at most, on which a rule is fitted; they are held in memory together
 
 _BATCH_PICTURES = 8  # few, since masks are judged at the pictures' full size
+_COMPONENT_PICTURES = 32  # at most, whose patches give a backbone's principal components
 _BASELINE_MASKS = {"hyta": "solarnets.clouds.masks.Hyta", "saturation": "solarnets.clouds.masks.Saturation"}
 
 # The ranges from which augmentation draws.
@@ -77,10 +80,18 @@ def _crop_matrix(change: _Augmentation, image: Tensor, size: int) -> Tensor:
     return torch.cat([turn, shift], 2)
 
 
-def _augmented(examples: Examples, crop: int) -> Examples:
+class _Crops(NamedTuple):
+    """Augmented examples, and the maps ``(n, channel, size, size)`` that were turned and cropped with them."""
+
+    examples: Examples
+    carried: Tensor
+
+
+def _augmented(examples: Examples, crop: int, *carried: Tensor) -> _Crops:
     """Turned, flipped and cropped pictures under another exposure, with their valid pixels and labels.
 
-    The Sun's pixel is left as it is, since the network does not read it.
+    The Sun's pixel is left as it is, since the network does not read it. Further maps ``(n, channel, rows, columns)``
+    are ``carried`` through the same warp.
     """
     image = examples.image
     size = min(crop, *examples.labels.shape[1:])
@@ -88,12 +99,35 @@ def _augmented(examples: Examples, crop: int) -> Examples:
     matrix = _crop_matrix(change, image, size)
     # The warp fills with 0, which has to mean unknown, so the labels travel raised by 1.
     raised_labels = examples.labels[:, None] + 1
-    stacked = torch.cat([image, examples.valid[:, None], raised_labels], 1)
+    stacked = torch.cat([image, examples.valid[:, None], raised_labels, *carried], 1)
     with torch.autocast(image.device.type, enabled=False):
         warped = warp_affine(stacked, matrix, (size, size), "nearest")
-    colour, valid, raised_labels = warped.split([3, 1, 1], dim=1)
+    colour, valid, raised_labels, further = warped.tensor_split([3, 4, 5], dim=1)
     exposed = (colour * change.gain[..., None, None]).clamp(max=255)
-    return Examples(exposed, valid[:, 0] > 0, examples.sun, raised_labels[:, 0] - 1)
+    return _Crops(Examples(exposed, valid[:, 0] > 0, examples.sun, raised_labels[:, 0] - 1), further)
+
+
+def _pixel_places(image: Tensor) -> Tensor:
+    """Each pixel's middle as shares of the width and the height, ``(n, 2, rows, columns)``."""
+    count, _, rows, columns = image.shape
+    across = (torch.arange(columns, device=image.device) + 0.5) / columns
+    down = (torch.arange(rows, device=image.device) + 0.5) / rows
+    return torch.stack(torch.meshgrid(across, down, indexing="xy")).expand(count, -1, -1, -1)
+
+
+def _hints_at(hints: Tensor, places: Tensor, stride: int) -> Tensor:
+    """Whole pictures' hints where the warped :func:`_pixel_places` point, at the middles of cells of ``stride``."""
+    middle = min(stride, places.shape[2]) // 2
+    coarse = places[:, :, middle::stride, middle::stride]
+    grid = 2 * coarse.permute(0, 2, 3, 1) - 1
+    return nn.functional.grid_sample(hints, grid, padding_mode="border", align_corners=False)
+
+
+def _cross_entropy(log_odds: Tensor, labels: Tensor) -> Tensor:
+    """Its mean over the labelled pixels."""
+    losses = nn.functional.binary_cross_entropy_with_logits(log_odds.float(), labels.clamp(min=0), reduction="none")
+    known = labels >= 0
+    return (losses * known).sum() / (known.sum() + 1)  # the crops may hold no label at all
 
 
 class _MaskModel(Model):
@@ -123,10 +157,14 @@ class _MaskModel(Model):
         image, valid = picture_and_valid(batch.inputs, self.predictor.shape)
         return Examples(image, valid, brightest_pixel(image), batch.labels["mask"].float())
 
+    def probability(self, batch: Batch) -> Tensor:
+        """Each pixel's probability of cloud, ``(batch, rows, columns)``."""
+        probability, _ = self.predictor.step(batch.inputs, {})
+        return probability
+
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
         """For each picture, the accuracy and the two cloud covers over its labelled pixels."""
-        probability, _ = self.predictor.step(batch.inputs, {})
-        cloud = probability > 0.5
+        cloud = self.probability(batch) > 0.5
         labels = batch.labels["mask"]
         known = labels >= 0
         correct = cloud == labels
@@ -174,16 +212,76 @@ class NetworkMask(_MaskModel, Iterative):
 
     def loss(self, batch: Batch) -> Tensor:
         """The mean cross-entropy of the labelled pixels."""
-        image, valid, sun, labels = _augmented(self.examples(batch), self.crop)
-        log_odds = self.predictor.mask(image, valid, sun).float()
-        losses = nn.functional.binary_cross_entropy_with_logits(log_odds, labels.clamp(min=0), reduction="none")
-        known = labels >= 0
-        return (losses * known).sum() / (known.sum() + 1)  # the crops may hold no label at all
+        image, valid, sun, labels = _augmented(self.examples(batch), self.crop).examples
+        return _cross_entropy(self.predictor.mask(image, valid, sun), labels)
 
     def validation_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The summed error rate of the pictures, and their number."""
         error_rate = 1 - self.gather(batch).accuracy
         return error_rate.sum(), error_rate.new_tensor(len(error_rate))
+
+
+class BackboneMask(NetworkMask):
+    """A network that also reads a frozen backbone. That sees each picture once, and its hints turn with the crops.
+
+    Args:
+        layout: The data.
+        mask: Gives the widths of the U-Net.
+        backbone: What :func:`solarnets.models.backbone.find_backbone` gives.
+        size: Pixels on the longer side of the pictures that the backbone sees.
+    """
+
+    _fitted_rows: Tensor  # the positions of the training and validation pictures, ascending
+    _fitted_hints: Tensor  # their hints. They stay on the device, so that a training step reads no file.
+
+    def __init__(self, layout: Layout, mask: CloudMask, backbone: Backbone, size: int) -> None:
+        if not isinstance(mask, MaskNetwork):
+            raise InputError("Only a network can read model.backbone. Use mask=network, or leave the backbone out.")
+        super().__init__(layout, mask)
+        self.backbone = backbone
+        self.predictor.mask = BackboneMaskNetwork(mask.widths, empty_network(backbone, self.predictor.shape, size))
+
+    @property
+    def network(self) -> BackboneMaskNetwork:
+        """The predictor's mask."""
+        return cast(BackboneMaskNetwork, self.predictor.mask)
+
+    def _patches(self, batch: Batch) -> Tensor:
+        """The backbone's cached patches, ``(batch, rows, columns, width)``."""
+        frozen = self.network.backbone
+        image, _ = picture_and_valid(batch.inputs, self.predictor.shape)
+        return FeatureCache(self.source, self.backbone, frozen.pixels, frozen.patches).features(image, batch.row)
+
+    def start(self) -> None:
+        """Take the principal components of some training pictures' patches."""
+        sample = self.source.sample("train", _COMPONENT_PICTURES, frames=True)
+        self.network.fit_components(self._patches(sample))
+
+    def on_fit_start(self) -> None:
+        load_weights(self.network.backbone, self.backbone)
+        super().on_fit_start()
+        rows = []
+        hints = []
+        for batch in self.source.fitted_rows(_BATCH_PICTURES):
+            rows.append(batch.row)
+            hints.append(self.network.hints(self._patches(batch)))
+        self._fitted_rows = torch.cat(rows)
+        self._fitted_hints = torch.cat(hints)
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The mean cross-entropy of the labelled pixels."""
+        whole = self.examples(batch)
+        crops, places = _augmented(whole, self.crop, _pixel_places(whole.image))
+        whole_hints = self._fitted_hints[torch.searchsorted(self._fitted_rows, batch.row)]
+        stride = 2 ** (self.network.level + 1)
+        hints = _hints_at(whole_hints, places, stride)
+        return _cross_entropy(self.network.with_hints(crops.image, crops.valid, hints), crops.labels)
+
+    def probability(self, batch: Batch) -> Tensor:
+        """What the predictor's ``step`` gives, but from the cached patches."""
+        image, valid = picture_and_valid(batch.inputs, self.predictor.shape)
+        hints = self.network.hints(self._patches(batch))
+        return self.predictor.probability(self.network.with_hints(image, valid, hints), batch.inputs["picture"])
 
 
 def cloud_mask(
@@ -195,6 +293,8 @@ def cloud_mask(
     learning_rate: float = 0.005,
     weight_decay: float = 0.01,
     patience: int | None = None,
+    backbone: Backbone | None = None,
+    backbone_size: int = 336,
 ) -> Model:
     """The model that fits this mask. All but the first two arguments are for a network.
 
@@ -207,13 +307,16 @@ def cloud_mask(
         learning_rate: At the top of the schedule.
         weight_decay: Of the filters.
         patience: Epochs without gain after which to stop, or ``None`` to run them all.
+        backbone: A pretrained one that the network also reads, or ``None``.
+        backbone_size: Pixels on the longer side of the pictures that it sees.
 
     Returns:
-        A :class:`NetworkMask` if the mask has parameters, and else a :class:`RuleMask`.
+        A :class:`BackboneMask` with a backbone. Without one, a :class:`NetworkMask` if the mask has parameters, and
+        else a :class:`RuleMask`.
     """
-    if not list(mask.parameters()):
+    if backbone is None and not list(mask.parameters()):
         return RuleMask(layout, mask)
-    model = NetworkMask(layout, mask)
+    model = NetworkMask(layout, mask) if backbone is None else BackboneMask(layout, mask, backbone, backbone_size)
     model.crop = crop
     model.optimise(batch_size, min_batches, learning_rate, weight_decay, patience)
     return model

@@ -68,9 +68,12 @@ class MaskPredictor(Stateless):
         """
         image, valid = picture_and_valid(inputs, self.shape)
         log_odds = self.mask(image, valid, brightest_pixel(image))
-        own_shape = inputs["picture"].shape[1:3]
-        resized = nn.functional.interpolate(log_odds[:, None], own_shape, mode="bilinear")
-        return resized[:, 0].sigmoid(), state
+        return self.probability(log_odds, inputs["picture"]), state
+
+    def probability(self, log_odds: Tensor, picture: Tensor) -> Tensor:
+        """The mask's log-odds as probabilities at the size of ``picture`` ``(batch, rows, columns, 3)``."""
+        resized = nn.functional.interpolate(log_odds[:, None], picture.shape[1:3], mode="bilinear")
+        return resized[:, 0].sigmoid()
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         """Calling the module takes one :meth:`step`."""

@@ -18,8 +18,8 @@ def cloud_types() -> list[Table]:
     return [accuracy_table(scores)._replace(title="Cloud types on swimcat")]
 
 
-def _backbone_types(name: str, *split: str) -> list[Table]:
-    data = "data=labelled_images", f"data.path='{real(name)}'", *split, "repeats=1", "baselines=false"
+def _backbone_types(name: str, *overrides: str) -> list[Table]:
+    data = "data=labelled_images", f"data.path='{real(name)}'", *overrides, "repeats=1", "baselines=false"
     scores = run(f"{name}_backbone", "experiment=cloud_types", *data, "model=type_cnn", BACKBONE)
     return [accuracy_table(scores)._replace(title=f"Cloud types on {name} with DINOv2-small")]
 
@@ -29,7 +29,7 @@ def backbone_swimcat() -> list[Table]:
 
 
 def backbone_ccsn() -> list[Table]:
-    return _backbone_types("ccsn", "split=days")
+    return _backbone_types("ccsn", "split=days", "model.backbone_size=112")
 
 
 def simulated_views() -> list[Table]:

@@ -1,4 +1,4 @@
-"""Pretrained backbones, with a tiny random DINOv2 that transformers writes to a folder."""
+"""Pretrained backbones, with a tiny random DINOv2 that transformers wrote to a folder."""
 
 import json
 import shutil
@@ -12,13 +12,14 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
+from solarnets.batch import Layout
 from solarnets.cli import main
-from solarnets.clouds.masks import Examples
+from solarnets.clouds.masks import Examples, Hyta
 from solarnets.errors import InputError
 from solarnets.models.backbone import FeatureCache, empty_network, find_backbone, load_weights
 from solarnets.models.checkpoint import load_checkpoint
-from solarnets.models.mask import _augmented, _hints_at, _pixel_places
-from tests.support import windows_of
+from solarnets.models.mask import _augmented, _hints_at, _pixel_places, cloud_mask
+from tests.support import ROOT, windows_of
 
 RUNS = {
     "types": ["experiment=cloud_types", "data.days=5", "split=days", "model=type_cnn"],
@@ -27,25 +28,9 @@ RUNS = {
 SMALL = ["model.backbone_size=28", "baselines=false"]
 
 
-def write_dinov2(folder):
-    """The model, some pictures, and the tokens that transformers gives for them after each block."""
-    from transformers import Dinov2Config, Dinov2Model
-
-    config = Dinov2Config(hidden_size=16, num_hidden_layers=2, num_attention_heads=2, image_size=28, patch_size=7)
-    model = Dinov2Model(config).eval().requires_grad_(False)
-    for parameter in model.parameters():  # fresh scales are all 1 and biases 0, which would hide a mix-up
-        parameter += 0.2 * torch.randn_like(parameter)
-    model.save_pretrained(folder)
-    image = 255 * torch.rand(3, 3, 21, 42)
-    mean = torch.tensor([0.485, 0.456, 0.406])[:, None, None]
-    spread = torch.tensor([0.229, 0.224, 0.225])[:, None, None]
-    states = model((image / 255 - mean) / spread, output_hidden_states=True).hidden_states[1:]
-    torch.save({"image": image, "tokens": [model.layernorm(state) for state in states]}, folder / "expected.pt")
-
-
 @pytest.fixture
-def dinov2(once):
-    return once("dinov2", write_dinov2)
+def dinov2():
+    return ROOT / "tests/fixtures/dinov2"
 
 
 @pytest.fixture(autouse=True)
@@ -181,6 +166,9 @@ def test_unusable_folders(spoil, message, dinov2, tmp_path):
         network_of(folder)
 
 
-@pytest.mark.parametrize(("override", "message"), [("mask=hyta", "mask=network"), ("model.backbone_size=3", "from 7")])
-def test_unusable_settings(override, message, dinov2, refused):
-    assert message in refused("train", *RUNS["mask"], f"model.backbone={dinov2}", override)
+def test_unusable_settings(dinov2):
+    backbone = find_backbone(str(dinov2))
+    with pytest.raises(InputError, match="mask=network"):
+        cloud_mask(Layout("mask"), Hyta(), backbone=backbone)
+    with pytest.raises(InputError, match="pixels from 7"):
+        empty_network(backbone, [21, 42], 3)

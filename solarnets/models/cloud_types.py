@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Unpack
 
 import torch
-from kornia.geometry import hflip, vflip
 from sklearn.ensemble import RandomForestClassifier
 from torch import Tensor, nn
 
 from solarnets.batch import Batch, Layout
 from solarnets.errors import InputError
+from solarnets.models.augmentation import flips
 from solarnets.models.backbone import Backbone, FeatureCache, empty_network, load_weights
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings, joined
@@ -154,14 +154,6 @@ class TypeForest(_TypeModel, ClosedForm[_Labelled]):
         self.predictor.forest.take(forest)
 
 
-def _randomly_flipped(image: Tensor) -> Tensor:
-    """Pictures ``(batch, 3, rows, columns)``, each flipped along either axis with an even chance."""
-    for flip in (hflip, vflip):
-        chosen = torch.rand_like(image[:, :1, :1, :1]) < 0.5
-        image = torch.where(chosen, flip(image), image)
-    return image
-
-
 class TypeNetwork(_TypeModel, Iterative):
     """A CNN that joins the picture with the features.
 
@@ -198,7 +190,7 @@ class TypeNetwork(_TypeModel, Iterative):
         with torch.autocast(self.device.type, enabled=False):
             image, features = self.predictor.features(batch.inputs)
         if self.training:
-            image = _randomly_flipped(image)
+            image = flips(image.device)(image)
         logits = self.predictor.odds(image, features).float()
         truth = batch.labels["class"]
         return nn.functional.cross_entropy(logits, truth, reduction="none", label_smoothing=_LABEL_SMOOTHING)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from typing import NamedTuple, Unpack
 
 import torch
-from kornia.geometry import hflip, rotate
 from matplotlib.figure import Figure
 from sklearn.ensemble import RandomForestRegressor
 from torch import Tensor
 
 from solarnets.batch import Batch, Layout
 from solarnets.errors import InputError
+from solarnets.models.augmentation import turns
 from solarnets.models.base import Forecaster, ModelConfig, observed_index
 from solarnets.models.influence import influence_figures
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings, joined
@@ -143,11 +143,8 @@ class EstimationBaseline(_Estimation, ClosedForm[_Rows]):
 
 def _augmented(maps: Tensor) -> Tensor:
     """Maps ``(batch, view, channel, size, size)`` flipped and turned at random, all those of one row alike."""
-    flip, turn = torch.rand(2, len(maps), device=maps.device)
     stacked = maps.flatten(1, 2)
-    flipped = flip[:, None, None, None] < 0.5
-    stacked = torch.where(flipped, hflip(stacked), stacked)
-    return rotate(stacked, 360 * turn, padding_mode="border").view_as(maps)
+    return turns(maps.device)(stacked).view_as(maps)
 
 
 class MultiViewForecaster(_Estimation, Iterative):

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import torch
-from kornia.geometry import warp_affine
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from solarnets.batch import Batch, Layout
 from solarnets.clouds.masks import CloudMask, Examples, brightest_pixel, masked_mean
 from solarnets.errors import InputError
+from solarnets.models.augmentation import exposures, turned_crops
 from solarnets.models.backbone import Backbone, FeatureCache, empty_network, load_weights
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.illustrations import mask_figure
@@ -25,59 +25,11 @@ _BATCH_PICTURES = 8  # few, since masks are judged at the pictures' full size
 _COMPONENT_PICTURES = 32  # at most, whose patches give a backbone's principal components
 _BASELINE_MASKS = {"hyta": "solarnets.clouds.masks.Hyta", "saturation": "solarnets.clouds.masks.Saturation"}
 
-# The ranges from which augmentation draws.
-_CROP_CENTRE = (0.25, 0.75)  # of the picture's sides, so that most of a crop lies inside it
-_EXPOSURE = (0.9, 1.1)  # the gain of all channels
-_TINT = (0.99, 1.01)  # the gain of each; slight, since the ratio of red and blue is what tells cloud from sky
-
 
 class _Accuracy(NamedTuple):
     """The share of each picture's labelled pixels that the mask gets right, ``(n,)``."""
 
     accuracy: Tensor
-
-
-class _Augmentation(NamedTuple):
-    """The random changes to ``n`` pictures.
-
-    Attributes:
-        angle: Radians by which each is turned, ``(n,)``.
-        mirror: -1 for those that are flipped and 1 for the others, ``(n,)``.
-        centre: The middle of the crop, as shares of the width and the height, ``(n, 2)``.
-        gain: Of red, green and blue, ``(n, 3)``.
-    """
-
-    angle: Tensor
-    mirror: Tensor
-    centre: Tensor
-    gain: Tensor
-
-
-def _within(limits: tuple[float, float], uniform: Tensor) -> Tensor:
-    """Draws from 0 to 1, moved into the limits."""
-    low, high = limits
-    return low + (high - low) * uniform
-
-
-def _draw_augmentation(count: int, device: torch.device) -> _Augmentation:
-    """Draw the changes to ``count`` pictures."""
-    uniform = torch.rand(8, count, device=device).T
-    turn, flip, centre, exposure, tint = uniform.split([1, 1, 2, 1, 3], dim=1)
-    angle = 2 * torch.pi * turn[:, 0]
-    mirror = torch.where(flip[:, 0] < 0.5, -1.0, 1.0)
-    gain = _within(_EXPOSURE, exposure) * _within(_TINT, tint)
-    return _Augmentation(angle, mirror, _within(_CROP_CENTRE, centre), gain)
-
-
-def _crop_matrix(change: _Augmentation, image: Tensor, size: int) -> Tensor:
-    """The affine maps from the pictures' pixels to those of their crops of ``size`` pixels a side, ``(n, 2, 3)``."""
-    cos = change.angle.cos()
-    sin = change.angle.sin()
-    turn = torch.stack([cos * change.mirror, -sin, sin * change.mirror, cos], 1).view(-1, 2, 2)
-    height, width = image.shape[2:]
-    centre = image.new_tensor([width, height]) * change.centre
-    shift = size / 2 - turn @ centre[..., None]
-    return torch.cat([turn, shift], 2)
 
 
 class _Crops(NamedTuple):
@@ -95,15 +47,13 @@ def _augmented(examples: Examples, crop: int, *carried: Tensor) -> _Crops:
     """
     image = examples.image
     size = min(crop, *examples.labels.shape[1:])
-    change = _draw_augmentation(len(image), image.device)
-    matrix = _crop_matrix(change, image, size)
     # The warp fills with 0, which has to mean unknown, so the labels travel raised by 1.
     raised_labels = examples.labels[:, None] + 1
     stacked = torch.cat([image, examples.valid[:, None], raised_labels, *carried], 1)
     with torch.autocast(image.device.type, enabled=False):
-        warped = warp_affine(stacked, matrix, (size, size), "nearest")
-    colour, valid, raised_labels, further = warped.tensor_split([3, 4, 5], dim=1)
-    exposed = (colour * change.gain[..., None, None]).clamp(max=255)
+        warped = turned_crops(size, image.device)(stacked)
+        colour, valid, raised_labels, further = warped.tensor_split([3, 4, 5], dim=1)
+        exposed = exposures(image.device)(colour)
     return _Crops(Examples(exposed, valid[:, 0] > 0, examples.sun, raised_labels[:, 0] - 1), further)
 
 

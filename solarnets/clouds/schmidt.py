@@ -139,6 +139,7 @@ class Schmidt(CloudMask):
         relative_sun = sun / image.shape[2]
         squared_distance = (relative_sun[:, None] - self.library_sun).square().sum(2)
         nearest = self.library[squared_distance.argmin(1)]
+        # Kornia's resize does not script.
         return nn.functional.interpolate(nearest, image.shape[2:], mode="bilinear")[:, 0]
 
     def _saturated(self, image: Tensor, sun: Tensor, radius: Tensor) -> Tensor:

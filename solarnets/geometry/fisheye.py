@@ -10,6 +10,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import torch
+from kornia.geometry import remap
 from torch import Tensor, nn
 
 from solarnets.errors import InputError
@@ -311,10 +312,8 @@ class Fisheye(nn.Module):
         Returns:
             ``(batch, channel, size, size)``; 0 where a direction is outside the frame.
         """
-        rows, columns = self.shape
-        column, row = project(self.optics(), directions).unbind(-1)
-        # grid_sample's x and y run from -1 to 1 between the frame's outer edges.
-        x = (2 * column + 1) / columns - 1
-        y = (2 * row + 1) / rows - 1
-        grid = torch.stack([x, y], -1).expand(images.shape[0], -1, -1, -1)
-        return nn.functional.grid_sample(images, grid, align_corners=False)
+        pixels = project(self.optics(), directions)
+        if pixels.dim() == 3:
+            pixels = pixels[None]
+        column, row = pixels.unbind(-1)
+        return remap(images, column, row, align_corners=True)

@@ -60,7 +60,7 @@ class MaskNetwork(CloudMask):
         levels.pop()  # the coarsest level is where the way up starts
         for layer in self.up:
             finer = levels.pop()
-            enlarged = nn.functional.interpolate(features, finer.shape[2:])
+            enlarged = nn.functional.interpolate(features, finer.shape[2:])  # Kornia's resize does not script
             features = layer(torch.cat([enlarged, finer], 1))
         return features
 
@@ -78,6 +78,7 @@ class MaskNetwork(CloudMask):
         features = torch.cat([colour, blueness, seen], 1) * seen
 
         coarse_rule = self.rule(self._context(features, added))
+        # Kornia's resize does not script.
         rule = nn.functional.interpolate(coarse_rule, image.shape[2:], mode="bilinear")
         offset = 2 * rule[:, 0]
         blueness_weight = rule[:, 1] - 2  # so that an untrained network already takes blue for clear sky

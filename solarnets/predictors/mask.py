@@ -36,7 +36,7 @@ def picture_and_valid(inputs: dict[str, Tensor], shape: list[int]) -> _Picture:
     image = channels_first(inputs["picture"], shape)
     if "valid" in inputs:
         given = inputs["valid"][:, None].float()
-        valid = nn.functional.interpolate(given, shape)[:, 0] > 0.5
+        valid = nn.functional.interpolate(given, shape)[:, 0] > 0.5  # Kornia's resize does not script
     else:
         valid = torch.ones_like(image[:, 0], dtype=torch.bool)
     return _Picture(image, valid)
@@ -72,6 +72,7 @@ class MaskPredictor(Stateless):
 
     def probability(self, log_odds: Tensor, picture: Tensor) -> Tensor:
         """The mask's log-odds as probabilities at the size of ``picture`` ``(batch, rows, columns, 3)``."""
+        # Kornia's resize does not script.
         resized = nn.functional.interpolate(log_odds[:, None], picture.shape[1:3], mode="bilinear")
         return resized[:, 0].sigmoid()
 

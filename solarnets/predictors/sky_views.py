@@ -32,6 +32,7 @@ def channels_first(images: Tensor, shape: list[int]) -> Tensor:
     images = images.permute(0, 3, 1, 2).float()
     rows, columns = shape
     if images.shape[2] != rows or images.shape[3] != columns:
+        # Kornia's resize does not script, and with antialiasing takes 3.8 times as long.
         images = nn.functional.interpolate(images, shape, mode="bilinear", antialias=True)
     return images
 

@@ -102,6 +102,7 @@ class Sky:
         drift = seconds[..., None] * east.new_tensor(self.layer.wind)
         share_of_tile = (place - drift) / (TILE * CELL) % 1.0
         grid = (2 * share_of_tile - 1).float()
+        # Kornia's remap would only copy the grid before this same call.
         return nn.functional.grid_sample(self._pattern, grid[None], align_corners=True)[0]
 
     def _blend(self, patterns: Tensor, seconds: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ model:
     hidden: 96
     dropout: 0.1
     small: true  # pads, normalises batches and averages the last map
+    middle: true  # the dense layer also reads the middle of every layer's map, where the Sun is
   fusion: max  # single, average, max or mean
   projection: sun  # centred on the sun; or with north up, the whole dome or the cloud plane
   mask_channel: true

@@ -15,6 +15,7 @@ model:
     hidden: 512
     dropout: 0.75
     small: false
+    middle: false
   projection: plane
   batch_size: 4
   learning_rate: 0.0001

@@ -20,13 +20,28 @@ def test_forests_match_scikit_learn():
 
 @pytest.mark.parametrize("fusion", FUSIONS)
 def test_a_missing_camera_has_no_say(fusion):
-    small = Architecture(16, 4, 3, 2, (4, 8), 1, (8,), 8, 0.0, small=True)
+    small = Architecture(16, 4, 3, 2, (4, 8), 1, (8,), 8, 0.0, small=True, middle=True)
     network, maps = MultiViewNetwork(small, 5, 3, fusion).eval(), torch.rand(2, 3, 5, 16, 16)
     present, altered = torch.tensor([[False, True, True]] * 2), maps.clone()
     altered[:, 0] = 9.0
     answer = network(maps, present, torch.zeros(2, 0))
     torch.testing.assert_close(network(altered, present, torch.zeros(2, 0)), answer)
     assert (network(altered, present | True, torch.zeros(2, 0)) != answer).all()
+
+
+@pytest.mark.parametrize("fusion", FUSIONS)
+def test_the_dense_layer_reads_the_pixels_at_the_sun(fusion):
+    small = Architecture(16, 4, 1, 1, (4, 8), 1, (8,), 8, 0.0, small=True, middle=True)
+    network = MultiViewNetwork(small, 5, 1, fusion).eval()
+    arguments = torch.randn(2, 1, 5, 16, 16), torch.ones(2, 1, dtype=torch.bool), torch.zeros(2, 0)
+    torch.testing.assert_close(torch.jit.script(network)(*arguments), network(*arguments))
+
+    read = []
+    network.head.register_forward_pre_hook(lambda _, inputs: read.extend(inputs))
+    network(*arguments)
+    first_layer = network.trunks[0][:3]  # with one tap, it needs no pixel but the four in the middle
+    at_the_sun = first_layer(arguments[0][:, 0, :, 7:9, 7:9]).mean((2, 3))
+    torch.testing.assert_close(read[0][:, 8:12], at_the_sun)
 
 
 def test_the_thesis_network_runs_forward_and_backward():

@@ -18,7 +18,7 @@ model:
   projection: sun  # centred on the sun; or with north up, the whole dome or the cloud plane
   mask_channel: true
   sun_channel: true
-  augment: true  # turns and flips
+  augment: true  # mirrors the maps, and turns those of the dome or the plane
   view_dropout: 0.1  # the chance that training hides a camera
   channels_last: true
   compile: false

@@ -68,6 +68,12 @@ def flips(device: torch.device) -> nn.Sequential:
 
 
 @cache
+def mirrors(device: torch.device) -> nn.Sequential:
+    """Swaps left and right in half of ``(batch, channel, rows, columns)``."""
+    return _pipeline(device, RandomHorizontalFlip())
+
+
+@cache
 def turns(device: torch.device) -> nn.Sequential:
     """Mirrors half of ``(batch, channel, size, size)``, and turns each about its middle."""
     degrees = torch.tensor(_ANY_TURN, device=device)

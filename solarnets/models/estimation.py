@@ -10,7 +10,7 @@ from torch import Tensor
 
 from solarnets.batch import Batch, Layout
 from solarnets.errors import InputError
-from solarnets.models.augmentation import turns
+from solarnets.models.augmentation import mirrors, turns
 from solarnets.models.base import Forecaster, ModelConfig, observed_index
 from solarnets.models.influence import influence_figures
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings, joined
@@ -141,10 +141,13 @@ class EstimationBaseline(_Estimation, ClosedForm[_Rows]):
         return self.predictor.forest(features)[:, 0]
 
 
-def _augmented(maps: Tensor) -> Tensor:
-    """Maps ``(batch, view, channel, size, size)`` flipped and turned at random, all those of one row alike."""
-    stacked = maps.flatten(1, 2)
-    return turns(maps.device)(stacked).view_as(maps)
+def _augmented(maps: Tensor, centred: bool) -> Tensor:
+    """Maps ``(batch, view, channel, size, size)`` mirrored and turned at random, all those of one row alike.
+
+    Maps that are ``centred`` on the Sun are not turned, since the horizon is always at their bottom.
+    """
+    change = mirrors(maps.device) if centred else turns(maps.device)
+    return change(maps.flatten(1, 2)).view_as(maps)
 
 
 class MultiViewForecaster(_Estimation, Iterative):
@@ -157,7 +160,7 @@ class MultiViewForecaster(_Estimation, Iterative):
         projection: See :class:`solarnets.predictors.estimation.SkyChannels`.
         mask_channel: Whether the network gets the HYTA mask.
         sun_channel: Whether it gets the distance from the Sun.
-        augment: Whether training maps are turned and flipped, with all their channels.
+        augment: Whether training maps are mirrored and, unless they are centred on the Sun, turned.
         view_dropout: The chance that training hides a camera, so that the network copes without it.
         channels_last: The memory format.
         compile: Whether training steps go through ``torch.compile``.
@@ -226,7 +229,7 @@ class MultiViewForecaster(_Estimation, Iterative):
             maps, valid = self.predictor.channels(inputs["images"], inputs["sun"])
             maps, present, extras = self.predictor.arguments(maps, valid, inputs["sun"])
             if self.augment:
-                maps = _augmented(maps)
+                maps = _augmented(maps, self.predictor.channels.centred)
             # A memory format holds for four axes, so the views join the batch for it.
             maps = maps.flatten(0, 1).contiguous(memory_format=self.format).unflatten(0, present.shape)
             shown = self._hide_some_views(present, maps.dtype)

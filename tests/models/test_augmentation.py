@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from solarnets.models.augmentation import exposures, flips, turned_crops, turns
+from solarnets.models.augmentation import exposures, flips, mirrors, turned_crops, turns
 
 CPU = torch.device("cpu")
 COPIES = 200
@@ -34,6 +34,11 @@ def signed_area(changed, reach):
 def test_flips_bring_every_corner_to_the_top_left():
     corners = flips(CPU)(places(3, 5))[:, :, 0, 0]
     assert corners.unique(dim=0).tolist() == [[-2, -1], [-2, 1], [2, -1], [2, 1]]
+
+
+def test_mirrors_keep_the_top_at_the_top():
+    corners = mirrors(CPU)(places(3, 5))[:, :, 0, 0]
+    assert corners.unique(dim=0).tolist() == [[-2, -1], [2, -1]]
 
 
 def test_turns_keep_each_pixels_distance_from_the_middle():

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STAGED := build/staged
 
-.PHONY: install demo test test-slow test-slurm stage lint docs speed benchmark
+.PHONY: install demo test test-slow test-slurm stage lint docs speed benchmark gpu-check
 
 install: .venv/installed
 
@@ -22,9 +22,8 @@ test: install
 	$(BIN)/coverage report > build/coverage.txt
 	@sed -n '1,12p;$$p' build/coverage.txt
 
-# pytest exits with 5 when it finds no test to run.
 test-slow: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow $(ONLY) || [ $$? = 5 ]
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow $(ONLY)
 
 test-slurm: install
 	$(BIN)/pytest -m slurm tests/runs/test_slurm.py
@@ -50,3 +49,7 @@ speed: install
 
 benchmark: install
 	$(BIN)/python -m benchmarks.skill $(ONLY)
+
+# Every experiment on the CPU and on this machine's GPU. ONLY may also hold overrides, such as data.days=4.
+gpu-check: install
+	$(BIN)/python -m benchmarks.gpu_check $(ONLY)

@@ -4,6 +4,7 @@ import json
 import math
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from hydra.conf import HydraConf
@@ -40,6 +41,14 @@ def _trial_config(config: DictConfig, folder: Path, overrides: list[str]) -> Dic
     return changed(config, own)
 
 
+def _own_gpu(hydra: HydraConf) -> AbstractContextManager[None]:
+    """Joblib's trials all see the same GPUs. A scheduler shares them out by itself."""
+    from solarnets.devices import claim_gpu
+
+    side_by_side = hydra.launcher._target_.endswith("JoblibLauncher")
+    return claim_gpu(Path(hydra.sweep.dir).expanduser()) if side_by_side else nullcontext()
+
+
 def trial(train: Callable[[DictConfig, Sequence[str]], float | None], config: DictConfig, hydra: HydraConf) -> float:
     """Train into the trial's own folder, unless it is there already: a sweep that is run again goes on.
 
@@ -63,7 +72,8 @@ def trial(train: Callable[[DictConfig, Sequence[str]], float | None], config: Di
     failure_file = folder / FAILURE_FILE
     failure_file.unlink(missing_ok=True)
     try:
-        objective = train(_trial_config(config, folder, overrides), overrides)
+        with _own_gpu(hydra):
+            objective = train(_trial_config(config, folder, overrides), overrides)
     except Exception as error:
         refusal = user_error(error)
         say(f"Trial {hydra.job.num} failed: {refusal or repr(error)}")

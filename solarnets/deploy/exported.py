@@ -13,6 +13,7 @@ import torch
 from solarnets.batch import Layout
 from solarnets.datamodules.readers.description import Settings
 from solarnets.deploy.export import FORMAT, METADATA_FILE, VERSION
+from solarnets.devices import CPU
 from solarnets.errors import InputError
 
 # What reading a file that is damaged, or no export, can raise.
@@ -41,22 +42,26 @@ class Deployed:
         metadata: What an export's ``metadata.json`` holds, of which running it needs only ``operation``.
         layout: The data that it was built for.
         digest: A SHA-256 that tells it from other models.
+        device: Where the module is, and where its inputs and its state must be.
     """
 
     module: Any  # TorchScript has no type that knows a module's methods
     metadata: Settings
     layout: Layout
     digest: str
+    device: torch.device = CPU
 
 
 class Exported(Deployed):
-    """A TorchScript export, on the CPU. It is a program, so open only those that you trust.
+    """A TorchScript export. It is a program, so open only those that you trust.
 
     Args:
         path: A ``model.pt``, or the run folder that holds it.
+        device: Where to run it.
     """
 
-    def __init__(self, path: Path | str) -> None:
+    def __init__(self, path: Path | str, device: torch.device = CPU) -> None:
+        self.device = device
         path = Path(path).expanduser()
         if path.is_dir():
             path = path / "model.pt"
@@ -67,7 +72,7 @@ class Exported(Deployed):
             described = {field.name: self.metadata[field.name] for field in fields(Layout)}
             self.layout = Layout(**described)
             with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-                self.module = torch.jit.load(file, map_location="cpu")
+                self.module = torch.jit.load(file, map_location=device)
         except InputError:
             raise
         except _DAMAGE as error:

@@ -23,6 +23,7 @@ from solarnets.deploy.ledger import Ledger, Progress
 from solarnets.deploy.pretrained import Pretrained, SiteReading, predictor_for, weights_digest
 from solarnets.deploy.stream import RUN_LENGTH, STATISTICS, Stream, Work
 from solarnets.deploy.weights import load_weights, weights_path
+from solarnets.devices import moved, named_device
 from solarnets.errors import InputError
 from solarnets.predictors.any_site import AnySite
 from solarnets.predictors.decisions import NO_REQUEST, requested
@@ -102,7 +103,7 @@ def _run_together(tasks: list[_Task]) -> list[np.ndarray]:
 
     Each call of the model takes all sites that have steps left, as far as the first of them to finish.
     """
-    module = tasks[0].stream.model.module
+    model = tasks[0].stream.model
     inputs = [_own_inputs(task) for task in tasks]
     lengths = np.array([len(task.work.status) for task in tasks])
     parts: list[list[Tensor]] = [[] for _ in tasks]
@@ -112,8 +113,8 @@ def _run_together(tasks: list[_Task]) -> list[np.ndarray]:
         streams = [tasks[site].stream for site in running]
         batch = {name: torch.stack([inputs[site][name][steps] for site in running]) for name in inputs[0]}
         state = {name: torch.cat([stream.state[name] for stream in streams]) for name in streams[0].state}
-        forecast, state = module.run(batch, state)
-        statistics = torch.cat([forecast.mean[..., None], forecast.quantiles], 3)
+        forecast, state = model.module.run(moved(batch, model.device), state)
+        statistics = torch.cat([forecast.mean[..., None], forecast.quantiles], 3).cpu()
         for row, (site, stream) in enumerate(zip(running, streams, strict=True)):
             stream.state = {name: value[row : row + 1].clone() for name, value in state.items()}
             parts[site].append(statistics[row])
@@ -135,6 +136,7 @@ class Fleet:
             raise InputError("data=sites needs weights for any site. Use model=pretrained, or a fleet's weights.pt.")
         self._settings = settings
         self._start = start
+        self._device = named_device(settings.get("device"))
         self._weights = load_weights(path)
         self._digest = weights_digest(path, ("sites", settings["horizons"]))
         self._request = requested(settings["drop"], settings["energy"])
@@ -154,7 +156,8 @@ class Fleet:
         layout, notes = reading.described(self._settings["horizons"], start)
         for note in notes:
             say(f"{member.listed.name}: {note}")
-        stream = Stream(Pretrained(self._module(layout), layout, reading.operation(self._weights)), self._request)
+        model = Pretrained(self._module(layout), layout, reading.operation(self._weights), device=self._device)
+        stream = Stream(model, self._request)
         if member.saved:
             if _shapes(member.saved["state"]) != _shapes(stream.state):
                 raise InputError(f"{reading.info.source} has another step than before. Give the site a new id.")

@@ -27,6 +27,7 @@ from solarnets.deploy.pictures import picture_rows
 from solarnets.deploy.pretrained import pretrained_at_site, stated_site
 from solarnets.deploy.stream import Stream
 from solarnets.deploy.weights import weights_path
+from solarnets.devices import named_device
 from solarnets.errors import InputError, check_number
 from solarnets.files import JSON_SUFFIXES, atomic_path, table_text
 from solarnets.predictors.copula import DEFAULT_NOTE
@@ -207,15 +208,16 @@ def _forecast_sites(settings: Settings, span: _Span) -> None:
 
 def _opened(settings: Settings, span: _Span) -> tuple[Deployed, Recording | None]:
     """The named model at the user's site, and the site's files if building it took reading them."""
+    device = named_device(settings.get("device"))
     if weights_path(settings["model_file"]):
         first_issue = 0 if span.start is None and span.end else span.start
-        model, recording, notes = pretrained_at_site(settings, first_issue)
+        model, recording, notes = pretrained_at_site(settings, first_issue, device)
         for note in notes:
             say(note)
         return model, recording
     if settings.get("horizons") is not None:
         raise InputError(f"{settings['model_file']} was trained for its own horizons. Leave out horizons.")
-    export = Exported(settings["model_file"])
+    export = Exported(settings["model_file"], device)
     export.layout = _at_site(export.layout, settings["site"])
     return export, None
 

@@ -84,7 +84,7 @@ def forecast_maps(
 
     Args:
         predictor: That of a satellite model, or its export.
-        inputs: A batch of one, on the CPU.
+        inputs: A batch of one, on the predictor's device.
         state: The predictor's state before these inputs.
         layout: The data that it was built for.
         grids: ``latitude`` and ``longitude`` in degrees, each ``(rows, columns)``.
@@ -100,11 +100,11 @@ def forecast_maps(
     mean, spread = predictor.maps(inputs, state)
     is_cloud_index = layout.cameras["field"]["details"]["quantity"] == "cloud_index"
     index = ground_index(mean[0], is_cloud_index, False)
-    variables = _map_variables(index.numpy(), spread[0].numpy(), _clear_sky_ghi(valid, layout, grids))
+    variables = _map_variables(index.cpu().numpy(), spread[0].cpu().numpy(), _clear_sky_ghi(valid, layout, grids))
     if hasattr(predictor, "quantiles_of"):
         whole_area = torch.ones_like(mean[0, 0])  # every pixel weighs the same
         quantiles = predictor.quantiles_of(inputs, state, whole_area)
-        variables |= _area_variables(quantiles[0].numpy())
+        variables |= _area_variables(quantiles[0].cpu().numpy())
 
     source = "solarnets, trained on simulated data" if layout.simulated else "solarnets"
     attributes = {"Conventions": "CF-1.10", "source": source}

@@ -16,6 +16,7 @@ from solarnets.datamodules.readers.labelled_images import LabelledImageReader
 from solarnets.datamodules.readers.pictures.frame_times import frame_times
 from solarnets.datamodules.readers.pictures.images import decode_picture, find_images
 from solarnets.deploy.exported import Deployed
+from solarnets.devices import moved
 from solarnets.errors import InputError
 
 _BLACK = 20  # of 255; a pixel with no brighter channel lies outside the lens
@@ -65,7 +66,7 @@ def _inputs(model: Deployed, picture: _Picture) -> dict[str, Tensor]:
         if np.isnan(picture.samples).all():
             raise ValueError("the ceilometer has no sample in the 5 minutes before it")
         inputs["ceilometer"] = torch.tensor(picture.samples)[None]
-    return inputs
+    return moved(inputs, model.device)
 
 
 def _cloud_cover(model: Deployed, inputs: dict[str, Tensor]) -> dict[str, object]:

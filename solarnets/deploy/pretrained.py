@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from solarnets.batch import Layout
 from solarnets.datamodules.horizons import checked_leads, following_step
@@ -19,6 +20,7 @@ from solarnets.datamodules.sun_check import sun_doubt
 from solarnets.deploy.exported import Deployed
 from solarnets.deploy.feed import InMemory
 from solarnets.deploy.weights import Weights, load_weights, weights_path
+from solarnets.devices import CPU
 from solarnets.errors import InputError
 from solarnets.predictors.any_site import HISTORY, LONGEST_HORIZON, AnySite, check_in_range
 from solarnets.predictors.ceiling import ceiling_for
@@ -143,10 +145,14 @@ class Pretrained(Deployed):
         layout: The site's.
         operation: From :meth:`SiteReading.operation`.
         path: The file of the weights, if the model is to be told from others by its ``digest``.
+        device: Where to run it. The module is moved there.
     """
 
-    def __init__(self, module: AnySite, layout: Layout, operation: Settings, path: Path | None = None) -> None:
-        self.module = module
+    def __init__(
+        self, module: AnySite, layout: Layout, operation: Settings, path: Path | None = None, device: torch.device = CPU
+    ) -> None:
+        self.module = module.to(device)
+        self.device = device
         self.layout = layout
         self.metadata = {"operation": operation}
         without_plant = asdict(replace(layout, plant={}))  # a restart learns the plant from a longer record
@@ -161,18 +167,19 @@ class AtSite(NamedTuple):
     notes: list[str]
 
 
-def pretrained_at_site(settings: Settings, start: int | None) -> AtSite:
+def pretrained_at_site(settings: Settings, start: int | None, device: torch.device = CPU) -> AtSite:
     """Build the model that ``model=pretrained`` stands for.
 
     Args:
         settings: Those of ``conf/saved.yaml``, in plain values.
         start: The first issue time in UTC nanoseconds, or ``None`` for the newest.
+        device: Where to run it.
     """
     weights = load_weights(settings["model_file"])
     reading = SiteReading(given_reader(settings), stated_site(settings["site"]), settings["sun_check"])
     layout, notes = reading.described(settings["horizons"], start)
     path = weights_path(settings["model_file"])
-    model = Pretrained(predictor_for(layout, weights), layout, reading.operation(weights), path)
+    model = Pretrained(predictor_for(layout, weights), layout, reading.operation(weights), path, device)
     return AtSite(model, reading.recording, reading.info.notes + notes)
 
 

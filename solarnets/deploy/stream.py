@@ -17,6 +17,7 @@ from solarnets.datamodules.splits import solar_day, solar_time_offset
 from solarnets.datamodules.windows import Windows
 from solarnets.deploy.exported import Deployed
 from solarnets.deploy.feed import Feed, Span, model_clear_sky
+from solarnets.devices import CPU, moved
 from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.copula import Copula
 from solarnets.predictors.decisions import Request, decide
@@ -117,14 +118,14 @@ class Stream:
         self.written = start - 1
 
     def progress(self) -> dict[str, Any]:
-        """All that the stream needs to go on, as tensors and plain values."""
-        return {"state": self.state, "cursor": self.cursor, "written": self.written}
+        """All that the stream needs to go on, as plain values and tensors on the CPU, so that any device can."""
+        return {"state": moved(self.state, CPU), "cursor": self.cursor, "written": self.written}
 
     def resume(self, progress: dict[str, Any]) -> None:
         """Go on from what :meth:`progress` gave."""
         self.cursor = progress["cursor"]
         self.written = progress["written"]
-        self.state = progress["state"]
+        self.state = moved(progress["state"], self.model.device)
 
     def _midnight(self, time: int) -> int:
         """The start of the solar day of ``time``."""
@@ -268,16 +269,17 @@ class Stream:
         """The model's forecasts, ``(issue, horizon, statistic)``; NaN where it cannot run."""
         shape = (len(can_run), len(self.layout.horizons), len(STATISTICS))
         forecasts = np.full(shape, np.nan, "float32")
+        inputs = moved(inputs, self.model.device)
         in_runs = len(can_run) - 1 if self._takes_runs else 0  # the last is a step of its own, which sets ``last``
         for first in range(0, in_runs, RUN_LENGTH):
             run = slice(first, min(first + RUN_LENGTH, in_runs))
-            forecasts[run] = self._run({name: value[None, run] for name, value in inputs.items()})
+            forecasts[run] = self._run({name: value[None, run] for name, value in inputs.items()}).cpu()
         for row in in_runs + np.flatnonzero(can_run[in_runs:]):  # each step needs the state of the one before
             own_inputs = {name: value[row : row + 1] for name, value in inputs.items()}
             self.last = Step(own_inputs, self.state)
             with torch.jit.optimized_execution(False):  # the optimiser costs seconds, and gains little at batch 1
                 answer, self.state = self.model.module.step(own_inputs, self.state)
-            forecasts[row] = self._statistics(answer)
+            forecasts[row] = self._statistics(answer).cpu()
         return forecasts
 
     def _run(self, inputs: dict[str, Tensor]) -> Tensor:

@@ -155,8 +155,8 @@ class FactorAnalysis(nn.Module):
     def _start(self, centred: _Centred, least_noise: Tensor) -> None:
         """Start from random mixtures of the fields as loadings, and with all variance taken for noise."""
         fields = centred.values
-        generator = torch.Generator(fields.device).manual_seed(_SEED)
-        mixtures = torch.randn(len(fields), self.loadings.shape[1], device=fields.device, generator=generator)
+        generator = torch.Generator().manual_seed(_SEED)  # on the CPU, so that every device starts alike
+        mixtures = torch.randn(len(fields), self.loadings.shape[1], generator=generator)
         self.loadings = fields.T @ mixtures.to(fields) / len(fields)
         variance = _noise_variance(centred, centred.squares, isotropic=False)
         self.noise = (variance + least_noise).to(fields)

@@ -37,11 +37,13 @@ class FleetModel(Iterative):
     """
 
     predictor: AnySiteNetwork
+    levels: Tensor
 
     def __init__(self, layout: Layout, width: int = 128, **training: Unpack[TrainingSettings]) -> None:
         super().__init__(layout)
         self.optimise(**training)
         self.predictor = AnySiteNetwork(width)
+        self.register_buffer("levels", torch.tensor(QUANTILE_LEVELS), persistent=False)
 
     def start(self) -> None:
         self.predictor.fit_scales(_features(self.source.sample("train", _SCALING_ROWS)))
@@ -52,9 +54,8 @@ class FleetModel(Iterative):
         forecast = self.predictor(features)
         change = batch.observed.nan_to_num()
         weight = batch.labels["weight"] / features.usual_change
-        levels = change.new_tensor(QUANTILE_LEVELS)
         miss = change[..., None] - forecast.quantiles
-        crps = 2 * torch.maximum(levels * miss, (levels - 1) * miss).mean(2)
+        crps = 2 * torch.maximum(self.levels * miss, (self.levels - 1) * miss).mean(2)
         return (weight * (change - forecast.mean)).square() + _CRPS_WEIGHT * weight * crps
 
     def loss(self, batch: Batch) -> Tensor:

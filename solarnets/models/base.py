@@ -49,10 +49,12 @@ class Model(LightningModule):
         description: What a checkpoint needs, beside the tensors, to build the model again.
         operation: What a saved model needs to read new data as it read the old.
         resumed: Whether this fit goes on from one that was interrupted.
+        needs_float64: False if its fit and its test can run on a device without float64, such as Apple's MPS.
     """
 
     predictor: nn.Module
     resumed = False
+    needs_float64 = True
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()

@@ -166,6 +166,7 @@ class TypeNetwork(_TypeModel, Iterative):
     """
 
     predictor: NetworkClassifier
+    needs_float64 = False
 
     def __init__(
         self,

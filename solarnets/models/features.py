@@ -100,7 +100,7 @@ def cached_features(encoder: Encoder, source: Source, device: torch.device) -> T
         if not path.exists():
             with atomic_path(path) as scratch:
                 torch.save(encode(encoder, source).cpu(), scratch)
-    return torch.load(path, map_location=device, weights_only=True)
+    return torch.load(path, map_location="cpu", weights_only=True).to(device)
 
 
 class FeatureRows(NamedTuple):

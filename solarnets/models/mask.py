@@ -159,6 +159,7 @@ class NetworkMask(_MaskModel, Iterative):
     """
 
     crop: int
+    needs_float64 = False
 
     def loss(self, batch: Batch) -> Tensor:
         """The mean cross-entropy of the labelled pixels."""

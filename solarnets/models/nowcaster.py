@@ -119,6 +119,7 @@ class NowcasterModel(Forecaster, Iterative):
     """
 
     predictor: Nowcaster
+    levels: Tensor
     weights = PRETRAINED
 
     def __init__(
@@ -153,6 +154,7 @@ class NowcasterModel(Forecaster, Iterative):
         self.predictor = make_predictor(layout, encoders, width, depth, dropout)
         self.source_dropout = source_dropout
         self.half_trust = half_trust
+        self.register_buffer("levels", torch.tensor(QUANTILE_LEVELS), persistent=False)
         self.end_to_end = end_to_end
         self.end_to_end_rounds = end_to_end_rounds
         self.end_to_end_steps = end_to_end_steps
@@ -333,9 +335,8 @@ class NowcasterModel(Forecaster, Iterative):
         change = (observed_index(batch) - parts.history[:, :1]).nan_to_num()
         to_unit = torch.where(known, inputs["clear_sky"], 0.0)  # 0 takes an unobserved target out of both losses
 
-        levels = change.new_tensor(QUANTILE_LEVELS)
         miss = change[..., None] - parts.quantiles
-        pinball = torch.maximum(levels * miss, (levels - 1) * miss)
+        pinball = torch.maximum(self.levels * miss, (self.levels - 1) * miss)
         crps = 2 * pinball.mean(2) * to_unit
         error = (change - parts.linear - parts.further) * to_unit
         losses = error.square() / self._persistence.squared + _PINBALL_WEIGHT * crps / self._persistence.absolute

@@ -164,7 +164,7 @@ class Iterative(Model):
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         with torch.autocast(self.device.type, enabled=False):
             numerator, denominator = self.validation_loss(batch)
-        self._sums.append(torch.stack([numerator.double(), denominator.double()]))
+        self._sums.append(torch.stack([numerator.cpu().double(), denominator.cpu().double()]))
 
     def _epoch_loss(self) -> float:
         """The validation loss, the same in every process. A diverged epoch is never the best."""

@@ -132,6 +132,8 @@ class Nowcaster(Predictor):
     widening: Tensor
     usual_change: Tensor
     gaps: Tensor
+    window_ends: Tensor
+    linear_ends: Tensor
 
     def __init__(self, layout: Layout, encoders: list[Encoder], width: int, depth: int, dropout: float) -> None:
         super().__init__()
@@ -143,6 +145,8 @@ class Nowcaster(Predictor):
         self.lags = min(LAGS, layout.history)
         self.windows = sorted({min(size, layout.history) for size in WINDOWS})
         self.linear_windows = [min(size, layout.history) for size in LINEAR_WINDOWS]
+        self.register_buffer("window_ends", torch.tensor(self.windows) - 1, persistent=False)
+        self.register_buffer("linear_ends", torch.tensor(self.linear_windows) - 1, persistent=False)
         self.step_gain = _STEP_GAIN
         self.least_roughness = _LEAST_ROUGHNESS
         self.median = QUANTILE_LEVELS.index(0.5)
@@ -179,17 +183,15 @@ class Nowcaster(Predictor):
         roughness = changes.abs().cumsum(1) / counts + self.least_roughness
         statistics = [means - now, index.cummin(1).values, index.cummax(1).values, spreads, roughness.log()]
 
-        window_ends = [size - 1 for size in self.windows]
         latest_changes = (self.step_gain * changes[:, : self.lags - 1]).asinh()
         elevation = inputs["sun"][:, :1]
         daylight_share = inputs["history_clear_sky"].isfinite().float().mean(1, keepdim=True)
-        features = [now, latest_changes] + [values[:, window_ends] for values in statistics]
+        features = [now, latest_changes] + [values[:, self.window_ends] for values in statistics]
         features += [elevation, daylight_share]
         if self.weather:
             features.append(inputs["weather"])
 
-        linear_ends = [size - 1 for size in self.linear_windows]
-        departures = now - means[:, linear_ends]
+        departures = now - means[:, self.linear_ends]
         return _OwnFeatures(network=torch.cat(features, 1), linear=torch.cat([now, departures], 1))
 
     def present(self, inputs: dict[str, Tensor]) -> Tensor:

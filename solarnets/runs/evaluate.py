@@ -177,7 +177,7 @@ def test_model(config: DictConfig, output: Path) -> Scores | None:
     rows = _scorable_rows(data, start, end)
     fold = Fold(train=rows[:0], validation=rows[:0], test=_scorable_rows(data, warm_from, end))
     with quiet_lightning():
-        trainer = make_trainer(config.trainer, [])
+        trainer = make_trainer(config.trainer, [], needs_float64=model.needs_float64)
         trainer.test(model, datamodule=FoldData(data, fold, model.reading), verbose=False)
     if not trainer.is_global_zero:
         return None

@@ -235,7 +235,9 @@ class Fitter:
     def _trainer_for(self, model: Model, checkpoint: Path, is_logged: bool) -> Trainer:
         if isinstance(model, Iterative):
             logger = self.logger if is_logged else None
-            return make_trainer(self.config.trainer, [_Epochs(checkpoint)], logger or False)
+            return make_trainer(
+                self.config.trainer, [_Epochs(checkpoint)], logger or False, needs_float64=model.needs_float64
+            )
         # A fit in closed form needs all its rows, once. As a baseline among several ranks, each fits it alike.
         whole_pass = changed(self.config.trainer, {"limit_train_batches": None, "gradient_clip_val": None})
         return make_trainer(whole_pass, [], alone=True)

@@ -28,9 +28,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.strategies import DDPStrategy
 from omegaconf import DictConfig, OmegaConf
 
+from solarnets.devices import claimed_gpu, with_float64
 from solarnets.errors import InputError, user_error
 from solarnets.files import write_text
-from solarnets.runs.settings import Settings, plain_settings
+from solarnets.runs.settings import Settings, changed, plain_settings
 
 _Result = TypeVar("_Result")
 Job = Callable[..., _Result]
@@ -76,6 +77,8 @@ def _settings_alone(config: DictConfig) -> dict[str, object]:
         local_rank = int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0)))
         on_gpu = config.accelerator != "cpu" and torch.cuda.is_available()
         settings["devices"] = [local_rank] if on_gpu else 1
+    elif claimed_gpu() is not None and config.accelerator != "cpu" and config.devices == 1:
+        settings["devices"] = [claimed_gpu()]
     return settings
 
 
@@ -89,7 +92,11 @@ def _settings_together() -> dict[str, object]:
 
 
 def make_trainer(
-    config: DictConfig, callbacks: list[Callback], logger: Logger | bool = False, alone: bool = False
+    config: DictConfig,
+    callbacks: list[Callback],
+    logger: Logger | bool = False,
+    alone: bool = False,
+    needs_float64: bool = True,
 ) -> Trainer:
     """Make a trainer that starts no process of its own.
 
@@ -98,6 +105,7 @@ def make_trainer(
         callbacks: For the trainer.
         logger: For the trainer, or False for none.
         alone: Whether this process works by itself, on its own device, even if it is one of several ranks.
+        needs_float64: Whether the CPU takes the place of a device that has no float64.
 
     Returns:
         The trainer.
@@ -105,10 +113,14 @@ def make_trainer(
     settings = _settings_alone(config) if alone or own_rank() is None else _settings_together()
     try:
         configured = instantiate(config, _partial_=True)
-        return configured(callbacks=callbacks, logger=logger, **settings)
+        trainer = configured(callbacks=list(callbacks), logger=logger, **settings)
     except Exception as error:
         cause = " ".join(str(error).split())
         raise InputError(f"The trainer cannot be set up ({cause}). Check trainer=.") from error
+    device = trainer.strategy.root_device
+    if needs_float64 and with_float64(device) != device:
+        return make_trainer(changed(config, {"accelerator": "cpu", "devices": 1}), callbacks, logger, alone)
+    return trainer
 
 
 def process_count(config: DictConfig) -> int:

@@ -1,8 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 STAGED := build/staged
+VERSIONS ?= build/versions
+# Few tests, which pass through many libraries: whole runs, an export, the file formats, a sweep and a resumed fit.
+VERSION_TESTS := tests/test_stored_formats.py tests/test_warnings.py tests/clouds/test_masks.py \
+	'tests/test_contract.py::test_the_run_folder[infrared]' \
+	'tests/test_contract.py::test_both_exports_match_the_checkpoint_where_only_torch_can_be_imported[infrared]' \
+	tests/datamodules/readers/test_formats.py tests/datamodules/readers/test_gridded.py \
+	tests/runs/test_clusters.py::test_optuna_minimises_the_validation_objective \
+	tests/runs/test_termination.py
 
-.PHONY: install demo test test-slow test-slurm stage lint docs speed benchmark gpu-check
+.PHONY: install demo test test-slow test-slurm test-versions test-lowest test-newest stage lint docs speed benchmark gpu-check
 
 install: .venv/installed
 
@@ -27,6 +35,24 @@ test-slow: install
 
 test-slurm: install
 	$(BIN)/pytest -m slurm tests/runs/test_slurm.py
+
+# Each environment is built afresh. The lowest has every ">=" of pyproject.toml as "==", and the newest has no pins.
+test-versions: test-lowest test-newest
+
+$(VERSIONS)/lowest.txt: pyproject.toml
+	mkdir -p $(@D)
+	grep -oE '"[A-Za-z0-9_-]+>=[0-9.]+' $< | sed 's/"//; s/>=/==/' > $@
+
+$(VERSIONS)/newest.txt:
+	mkdir -p $(@D)
+	touch $@
+
+test-lowest test-newest: test-%: $(VERSIONS)/%.txt
+	$(PYTHON) -m venv --clear $(VERSIONS)/$*
+	$(VERSIONS)/$*/bin/pip install --quiet --no-compile --constraint $< \
+		--editable '.[chessboard,grib,optuna,sweeps]' hypothesis pytest
+	$(VERSIONS)/$*/bin/pip freeze --exclude-editable > $(VERSIONS)/$*/installed.txt
+	$(VERSIONS)/$*/bin/pytest $(or $(ONLY),$(VERSION_TESTS))
 
 # mypy, import-linter and MkDocs see conf/ and datamodules/ where the wheel has them: inside the package.
 stage:

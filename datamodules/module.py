@@ -114,7 +114,8 @@ class _Shuffled(Sampler[np.ndarray]):
         order = np.concatenate([generator.permutation(rows) for _ in range(passes)])
         batches = order[:needed].reshape(self.count, self.size)
         own_share = batches[:, self.rank :: self.processes]
-        return iter(np.sort(own_share))
+        batches_done = self.module.first_batch if self.epoch == self.module.first_epoch else 0
+        return iter(np.sort(own_share[batches_done:]))
 
 
 class FoldData(LightningDataModule):
@@ -129,6 +130,10 @@ class FoldData(LightningDataModule):
         reading: How the model wants them.
         seed: Of the shuffling.
         workers: Processes that read frames for the loaders.
+
+    Attributes:
+        first_epoch: With ``first_batch``, where a resumed fit goes on.
+        stopped_after: The batches done of the current epoch, if the fit is stopping before its end.
     """
 
     def __init__(self, data: Data, fold: Fold, reading: Reading, seed: int = 0, workers: int = 0) -> None:
@@ -142,13 +147,20 @@ class FoldData(LightningDataModule):
         self.seed = seed
         self.workers = workers
         self.first_epoch = 0
+        self.first_batch = 0
+        self.stopped_after = 0
 
     def state_dict(self) -> dict[str, int]:
-        """For a checkpoint at the end of an epoch. Lightning draws a resumed epoch's order before ``set_epoch``."""
-        return {"first_epoch": self.trainer.current_epoch + 1} if self.trainer else {}
+        """Where to go on from a checkpoint. Lightning draws a resumed epoch's order before ``set_epoch``."""
+        if not self.trainer:
+            return {}
+        if self.stopped_after:
+            return {"first_epoch": self.trainer.current_epoch, "first_batch": self.stopped_after}
+        return {"first_epoch": self.trainer.current_epoch + 1}
 
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
         self.first_epoch = state_dict["first_epoch"]
+        self.first_batch = state_dict.get("first_batch", 0)
 
     def _loader(self, batches: Iterable[np.ndarray]) -> DataLoader[Batch]:
         return DataLoader(

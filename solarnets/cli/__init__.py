@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib import import_module
 
 from solarnets import __version__
@@ -39,9 +40,12 @@ def _run_command(command: str, arguments: list[str]) -> None:
     if command not in COMMANDS:
         raise InputError(f"There is no command '{command}'. Choose from {', '.join(COMMANDS)}.")
     from solarnets.cli.launch import launch
+    from solarnets.runs.termination import stopping_on_signals
 
     module = import_module(f"solarnets.cli.{command}")
-    launch(command, module.run, arguments)
+    # A training saves first, and a sweep ends its workers. The other commands have nothing to do after SIGTERM.
+    with stopping_on_signals() if command == "train" else nullcontext():
+        launch(command, module.run, arguments)
 
 
 def _one_line(error: InputError | OSError) -> str:
@@ -61,6 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     Returns:
         The exit status: 0 for success, 2 for bad input, and 130 after Ctrl-C.
+
+    Raises:
+        SystemExit: With status 143, if SIGTERM has stopped a training.
     """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if not arguments or arguments[0] in ("-h", "--help", "--version"):

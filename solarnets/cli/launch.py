@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from solarnets.cli.overrides import dotted_keys, group_options, quote_text, unknown_key
-from solarnets.cli.sweep import close_sweep
+from solarnets.cli.sweep import SweepFolder, close_sweep
 from solarnets.errors import InputError, user_error
 from solarnets.runs.settings import Settings
 
@@ -108,6 +108,11 @@ def _starts_sweep(argument: str) -> bool:
     return argument in ("-m", "--multirun") or argument.startswith(("sweep=", "launcher="))
 
 
+def _is_lost_job(error: RuntimeError) -> bool:
+    """Whether submitit, which need not be installed, says that a job has ended and left no result."""
+    return type(error).__name__ == "UncompletedJobError"
+
+
 def launch(command: str, run: _Task, arguments: list[str]) -> None:
     """Compose ``conf/<command>.yaml`` with the overrides, and call ``run`` once or for each trial of a sweep.
 
@@ -134,4 +139,11 @@ def launch(command: str, run: _Task, arguments: list[str]) -> None:
             raise refusals[0]
     except (HydraException, OmegaConfBaseException) as error:
         raise user_error(error) or InputError(_explain(error, command, arguments)) from None
+    except RuntimeError as error:
+        if _is_lost_job(error):
+            raise InputError(
+                f"A Slurm job ended without a result, as after scancel; its log is in {SweepFolder.current}/.submitit. "
+                f"Once the other jobs have ended, repeat the command with run_dir={SweepFolder.current} to resume."
+            ) from error
+        raise
     close_sweep()

@@ -15,6 +15,7 @@ from solarnets.console import say
 from solarnets.errors import InputError, user_error
 from solarnets.files import write_text
 from solarnets.runs.settings import Settings, changed
+from solarnets.runs.termination import Terminated, is_stop_requested
 
 _WORST = math.inf  # the objective of a trial that has none
 
@@ -75,6 +76,8 @@ def trial(train: Callable[[DictConfig, Sequence[str]], float | None], config: Di
         with _own_gpu(hydra):
             objective = train(_trial_config(config, folder, overrides), overrides)
     except Exception as error:
+        if is_stop_requested():  # the error follows from the signal, and no further trial may start
+            raise Terminated from error
         refusal = user_error(error)
         say(f"Trial {hydra.job.num} failed: {refusal or repr(error)}")
         if not (folder / "metrics.json").exists():  # another's finished run stays as it is

@@ -3,7 +3,7 @@
 import logging
 import time
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from typing import NamedTuple, TypedDict
 
 import pandas as pd
 import torch
-from lightning import Callback, LightningModule, Trainer, seed_everything
+from lightning import Trainer, seed_everything
 from lightning.pytorch.loggers import Logger
 from omegaconf import DictConfig
 from torch import Tensor
@@ -23,7 +23,7 @@ from solarnets.datamodules.splits import Fold
 from solarnets.datamodules.windows import Windows
 from solarnets.files import atomic_path
 from solarnets.models.base import Model, ModelConfig
-from solarnets.models.checkpoint import build_model, save_checkpoint, start_from
+from solarnets.models.checkpoint import build_model, start_from
 from solarnets.models.training import Iterative
 from solarnets.runs.data import data_for_fold
 from solarnets.runs.decisions import (
@@ -34,6 +34,7 @@ from solarnets.runs.decisions import (
     request_of,
     with_decisions,
 )
+from solarnets.runs.epochs import Epochs
 from solarnets.runs.processes import make_trainer, own_rank
 from solarnets.runs.settings import Settings, changed
 
@@ -49,6 +50,7 @@ _LIGHTNING_TIPS = (
     "sync_dist=True",
     "srun` command is available",
     "GPU available but not used",
+    "checkpoint that ended before the epoch ended",
 )
 
 
@@ -97,29 +99,6 @@ def quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in levels_before.items():
                 logger.setLevel(level)
-
-
-class _Epochs(Callback):
-    """Shows the progress of an iterative fit, and saves it to ``path`` after each epoch but the last."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        steps_left = int(trainer.estimated_stepping_batches) - trainer.global_step
-        self._bar: Generator[int, None, None] = track(range(steps_left), "Steps", steps_left)
-
-    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
-        next(self._bar, None)
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        out_of_epochs = trainer.current_epoch + 1 == trainer.max_epochs
-        out_of_steps = trainer.global_step == trainer.max_steps
-        if not (out_of_epochs or out_of_steps or trainer.should_stop):
-            save_checkpoint(trainer, self.path, resumable=True)
-
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._bar.close()
 
 
 def concatenated(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
@@ -232,12 +211,10 @@ class Fitter:
                     torch.save(result, scratch)
         return _pooled(results, trainer)
 
-    def _trainer_for(self, model: Model, checkpoint: Path, is_logged: bool) -> Trainer:
+    def _trainer_for(self, model: Model, epochs: Epochs, is_logged: bool) -> Trainer:
         if isinstance(model, Iterative):
             logger = self.logger if is_logged else None
-            return make_trainer(
-                self.config.trainer, [_Epochs(checkpoint)], logger or False, needs_float64=model.needs_float64
-            )
+            return make_trainer(self.config.trainer, [epochs], logger or False, needs_float64=model.needs_float64)
         # A fit in closed form needs all its rows, once. As a baseline among several ranks, each fits it alike.
         whole_pass = changed(self.config.trainer, {"limit_train_batches": None, "gradient_clip_val": None})
         return make_trainer(whole_pass, [], alone=True)
@@ -252,8 +229,8 @@ class Fitter:
         model = build_model(config, data.layout)
         if is_own and self.start and isinstance(model, Iterative):
             start_from(model, self.start)
-        trainer = self._trainer_for(model, checkpoint, is_logged)
         datamodule = FoldData(data, fold, model.reading, seed, self.config.workers)
+        trainer = self._trainer_for(model, Epochs(checkpoint, datamodule), is_logged)
 
         resume_from = checkpoint if checkpoint.exists() else None
         began = time.perf_counter()

@@ -1,5 +1,6 @@
 """Claiming a run folder. One that holds anything but this run, unfinished, is replaced only if the user asks."""
 
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from solarnets.console import say
 from solarnets.errors import InputError
 from solarnets.files import write_text
+from solarnets.runs.termination import Terminated, is_stop_requested
 
 PROGRESS = "unfinished"  # the folder inside a run from which it resumes
 
@@ -87,12 +89,14 @@ def _resume_or_start(folder: Path, identity: str, overwrite: bool) -> None:
     """Keep the progress of this very run, and refuse another's unless it may be overwritten."""
     progress = folder / PROGRESS
     marker = progress / _IDENTITY
-    if overwrite or not marker.exists():
+    is_same_run = marker.exists() and marker.read_text(encoding="utf-8") == identity
+    is_requeued = int(os.environ.get("SLURM_RESTART_COUNT", 0)) > 0  # it repeats overwrite=true, meant for its start
+    if is_same_run and (is_requeued or not overwrite):
+        say(f"Resuming the unfinished run in {folder}")
+    elif overwrite or not marker.exists():
         for saved in progress.glob(_SAVED_FITS):
             saved.unlink()
         write_text(marker, identity)
-    elif marker.read_text(encoding="utf-8") == identity:
-        say(f"Resuming the unfinished run in {folder}")
     else:
         raise InputError(
             f"{folder} holds an unfinished run with other settings or data. Repeat its command to resume it, "
@@ -100,10 +104,13 @@ def _resume_or_start(folder: Path, identity: str, overwrite: bool) -> None:
         )
 
 
-def _leave_after_failure(folder: Path, created: list[Path]) -> None:
-    """Keep the folder if there is anything to resume from, and otherwise take away what the run has made."""
+def _leave_after_failure(folder: Path, created: list[Path], is_terminated: bool) -> None:
+    """Keep the folder if there is anything to resume from, and otherwise take away what the run has made.
+
+    A terminated run always keeps it: a scheduler repeats the command, which would be refused for a logger's files.
+    """
     progress = folder / PROGRESS
-    if any(progress.glob(_SAVED_FITS)):
+    if is_terminated or any(progress.glob(_SAVED_FITS)):
         say(f"To resume, repeat the command with run_dir={folder}")
         return
     shutil.rmtree(progress)
@@ -129,7 +136,8 @@ def run_folder(config: DictConfig, store: Path) -> Iterator[Path]:
         _resume_or_start(folder, identity, config.overwrite)
         try:
             yield folder
-        except BaseException:
-            _leave_after_failure(folder, created)
+        except BaseException as error:
+            is_terminated = isinstance(error, Terminated) or is_stop_requested()
+            _leave_after_failure(folder, created, is_terminated)
             raise
     shutil.rmtree(folder / PROGRESS)

@@ -10,6 +10,7 @@ of any rank that refused the user's input.
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -17,12 +18,13 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import torch
 from hydra.utils import get_object, instantiate
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
@@ -32,6 +34,7 @@ from solarnets.devices import claimed_gpu, with_float64
 from solarnets.errors import InputError, user_error
 from solarnets.files import write_text
 from solarnets.runs.settings import Settings, changed, plain_settings
+from solarnets.runs.termination import TERMINATED, Terminated, stopping_on_signals
 
 _Result = TypeVar("_Result")
 Job = Callable[..., _Result]
@@ -43,6 +46,7 @@ _REFUSAL_PREFIX = "error"  # and then the rank
 _REFUSED = 2  # the exit status for bad input
 _RANK_POLL_SECONDS = 0.1
 _PARENT_POLL_SECONDS = 0.5
+_SAVING_SECONDS = 25  # for ranks that are asked to stop; Slurm and Kubernetes kill after 30
 
 
 def _under_slurm() -> bool:
@@ -68,6 +72,23 @@ class _Alone(LightningEnvironment):
 
     def node_rank(self) -> int:
         return 0
+
+
+class _OwnSigterm(Callback):
+    """Takes SIGTERM back from Lightning, whose handler exits with status 0 and can hang several ranks."""
+
+    def __init__(self) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def _take_back(self) -> None:
+        if self.handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._take_back()
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._take_back()
 
 
 def _settings_alone(config: DictConfig) -> dict[str, object]:
@@ -113,7 +134,7 @@ def make_trainer(
     settings = _settings_alone(config) if alone or own_rank() is None else _settings_together()
     try:
         configured = instantiate(config, _partial_=True)
-        trainer = configured(callbacks=list(callbacks), logger=logger, **settings)
+        trainer = configured(callbacks=[_OwnSigterm(), *callbacks], logger=logger, **settings)
     except Exception as error:
         cause = " ".join(str(error).split())
         raise InputError(f"The trainer cannot be set up ({cause}). Check trainer=.") from error
@@ -171,6 +192,16 @@ def _wait_for(ranks: Sequence[subprocess.Popen[bytes]]) -> int:
         time.sleep(_RANK_POLL_SECONDS)
 
 
+def _ask_to_stop(ranks: Sequence[subprocess.Popen[bytes]]) -> None:
+    """Pass SIGTERM on to the ranks, and give them time to save."""
+    for rank in ranks:
+        rank.terminate()
+    deadline = time.monotonic() + _SAVING_SECONDS
+    with suppress(subprocess.TimeoutExpired):
+        for rank in ranks:
+            rank.wait(deadline - time.monotonic())
+
+
 def _run_ranks(scratch: Path, count: int) -> None:
     """Carry out the order in ``scratch`` in ``count`` new processes. If one fails, the others are ended."""
     environment = _shared_environment(count)
@@ -178,6 +209,11 @@ def _run_ranks(scratch: Path, count: int) -> None:
     ranks = [subprocess.Popen(command, env={**environment, "LOCAL_RANK": str(rank)}) for rank in range(count)]
     try:
         status = _wait_for(ranks)
+        if status in (TERMINATED, -signal.SIGTERM):  # the second is a rank that had no handler yet
+            raise Terminated
+    except Terminated:
+        _ask_to_stop(ranks)
+        raise
     finally:
         for rank in ranks:
             rank.kill()
@@ -226,7 +262,8 @@ def _be_a_rank(scratch: Path, parent: int) -> int:
     order = _Order(*json.loads((scratch / _ORDER_FILE).read_text(encoding="utf-8")))
     try:
         job = get_object(order.job)
-        result = job(OmegaConf.create(order.config), Path(order.folder), *order.arguments)
+        with stopping_on_signals():
+            result = job(OmegaConf.create(order.config), Path(order.folder), *order.arguments)
     except Exception as error:
         refusal = user_error(error)
         if refusal is None:

@@ -37,6 +37,7 @@ from solarnets.runs.results import heading, overlap_notes, plant_notes, with_mod
 from solarnets.runs.scoring import REFERENCE, climate_of, scores_of, table_of
 from solarnets.runs.settings import Settings, changed, plain_settings
 from solarnets.runs.start import AUTO, Start, start_of
+from solarnets.runs.termination import stopping_on_signals
 from solarnets.runs.tracking import log_results, run_logger
 
 __getattr__ = forward(__name__)
@@ -284,6 +285,7 @@ def _named_folder(config: DictConfig) -> Path:
     return Path(str(config.run_dir)).expanduser()
 
 
+@stopping_on_signals()
 def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
     """Run the job that a composed config describes, and write its run folder.
 
@@ -296,6 +298,7 @@ def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
 
     Raises:
         InputError: If the data or a setting cannot be used, or the folder is taken.
+        SystemExit: With status 143 after SIGTERM, once there is a folder to resume from.
     """
     rank = own_rank()  # None unless something has started several processes already
     is_first_rank = not rank

@@ -57,7 +57,7 @@ def end_to_end_girasol() -> list[Table]:
 
 
 def end_to_end_stanford() -> list[Table]:
-    cells = _both_ways("stanford", *stanford(), "split=days", "horizons=[15]", SMALL_MAP, SHORT)
+    cells = _both_ways("stanford", *stanford(), "horizons=[15]", SMALL_MAP, SHORT)
     return [Table("End to end on stanford, at 15 minutes", HEADERS, [cells])]
 
 

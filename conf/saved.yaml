@@ -9,6 +9,7 @@ model_file: null
 data:
   path: null
   images: null
+  positions: null
   station: null
   winds: null
   weather_model: null

@@ -6,7 +6,7 @@ from solarnets.batch import Camera
 from solarnets.datamodules.readers.interface import SECOND, usual_step
 from solarnets.datamodules.store import Record
 
-CAMERAS = ("infrared", "images", "field", "members")  # in the order in which they set the issue times
+CAMERAS = ("network", "infrared", "images", "field", "members")  # in the order in which they set the issue times
 
 
 def camera_of_view(view: str) -> str:

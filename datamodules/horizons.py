@@ -1,5 +1,7 @@
 """Horizons that suit a table's step."""
 
+import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +12,26 @@ from solarnets.errors import InputError
 _STEP_TOLERANCE = 0.02  # of a step, by which a horizon may miss a row
 _FEWEST_HORIZONS = 3  # that default horizons are filled up to, where several fall on one row
 _LONGEST_HORIZON = 1e5  # minutes, or about ten weeks; more is taken for a mistake
+_SECONDS = {"s": 1, "min": 60, "h": 3600}
+_WITH_UNIT = re.compile(r"(?P<number>\d+(\.\d*)?|\.\d+) ?(?P<unit>s|min|h)")
+_MEND = "Give distinct minutes above 0, or seconds with an s, such as horizons=[30s,3,8]"
+
+
+def in_minutes(horizons: Sequence[float | str]) -> list[float]:
+    """The user's horizons as minutes. A number is minutes already, and text such as ``10s`` is seconds."""
+    is_list = isinstance(horizons, Sequence) and not isinstance(horizons, str)
+    minutes = [_minutes_of(horizon) for horizon in horizons] if is_list else []
+    if not _are_usable(minutes):
+        raise InputError(f"horizons={horizons} cannot be used. {_MEND}")
+    return minutes
+
+
+def _minutes_of(horizon: float | str) -> float:
+    """NaN if it is neither a number nor a number with a unit."""
+    if isinstance(horizon, int | float):
+        return horizon
+    written = _WITH_UNIT.fullmatch(str(horizon))
+    return float(written["number"]) * _SECONDS[written["unit"]] / 60 if written else math.nan
 
 
 def in_nanoseconds(horizons: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -29,11 +51,12 @@ def on_rows(horizons: Sequence[float], step: int) -> np.ndarray:
     return is_whole & (steps > 0.5)
 
 
-def following_step(horizons: Sequence[float], step: int) -> list[float]:
+def following_step(horizons: Sequence[float | str], step: int) -> list[float]:
     """Default horizons for a table. If some fall between its rows, each of those moves on to the next row."""
-    if 0 in horizons or on_rows(horizons, step).all():
-        return list(horizons)
-    rounded_up = np.ceil(_in_steps(horizons, step) - _STEP_TOLERANCE)
+    minutes = in_minutes(horizons)
+    if 0 in minutes or on_rows(minutes, step).all():
+        return minutes
+    rounded_up = np.ceil(_in_steps(minutes, step) - _STEP_TOLERANCE)
     steps = set(rounded_up.clip(min=1).astype(int).tolist())
     unused = [count for count in range(1, _FEWEST_HORIZONS + 1) if count not in steps]
     lacking = max(0, _FEWEST_HORIZONS - len(steps))
@@ -53,7 +76,12 @@ def _are_usable(horizons: Sequence[float]) -> bool:
     return len(set(horizons)) == len(horizons)
 
 
-def checked_leads(horizons: Sequence[float] | None, step: int | None, source: str) -> np.ndarray:
+def as_written(minutes: float) -> str:
+    """A horizon as the key ``horizons`` takes it. Under a minute it is in seconds, which need no rounding."""
+    return f"{60 * minutes:g}s" if 0 < minutes < 1 else f"{minutes:g}"
+
+
+def checked_leads(horizons: Sequence[float | str] | None, step: int | None, source: str) -> np.ndarray:
     """The user's horizons as ascending nanoseconds.
 
     Args:
@@ -61,11 +89,12 @@ def checked_leads(horizons: Sequence[float] | None, step: int | None, source: st
         step: Nanoseconds of which each must be a multiple, or ``None`` if any will do.
         source: What the user calls the data.
     """
-    if horizons is None or not _are_usable(horizons):
-        raise InputError(f"horizons={horizons} cannot be used. Give distinct minutes above 0, such as horizons=[3,8]")
-    if step and 0 not in horizons and not on_rows(horizons, step).all():
+    if horizons is None:
+        raise InputError(f"horizons={horizons} cannot be used. {_MEND}")
+    minutes = in_minutes(horizons)
+    if step and 0 not in minutes and not on_rows(minutes, step).all():
         raise InputError(
-            f"{source} has a row every {step / SECOND:g} s, and horizons={list(horizons)} minutes are not all "
-            f"multiples of that. Use for example horizons=[{step / MINUTE:g},{2 * step / MINUTE:g}]"
+            f"{source} has a row every {step / SECOND:g} s, and horizons={list(horizons)} are not all "
+            f"multiples of that. Use for example horizons=[{as_written(step / MINUTE)},{as_written(2 * step / MINUTE)}]"
         )
-    return in_nanoseconds(np.sort(horizons))
+    return in_nanoseconds(np.sort(minutes))

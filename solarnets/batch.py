@@ -21,7 +21,7 @@ Role = Literal["train", "validation", "test", "all"]
 
 
 class Camera(TypedDict):
-    """A source of frames: ``infrared``, all-sky ``images``, a satellite ``field``, or other forecasts, ``members``.
+    """A source of frames: ``infrared``, all-sky ``images``, a satellite ``field``, ``members`` or a ``network``.
 
     Attributes:
         shape: Of a frame.

@@ -17,7 +17,14 @@ if TYPE_CHECKING:
 
 PACKAGE = "solarnets.datamodules.readers."  # a saved model may name no reader outside it
 LOCATIONS = ("path", "images", "station", "winds", "weather_model", "labels", "ceilometer")
-FOR_TRAINING = ("sky_labels", "mask_labels", "calibration", "horizon_mask", "live")  # settings that are not saved
+FOR_TRAINING = (
+    "sky_labels",
+    "mask_labels",
+    "calibration",
+    "horizon_mask",
+    "live",
+    "sensors",
+)  # settings that are not saved
 Settings = Plain
 
 _MODEL_INPUTS = ("station", "winds", "weather_model")  # locations that a model trained with them cannot do without
@@ -36,7 +43,7 @@ def describe_reader(reader: Reader) -> Settings:
         return {**describe_reader(reader.data), "extra": extra}
     names = [field.name for field in fields(cast("DataclassInstance", reader))]
     settings = {name: getattr(reader, name) for name in names if name not in FOR_TRAINING}
-    for key in LOCATIONS:
+    for key in (*LOCATIONS, "positions"):  # the sensors stay where they are, whichever files are named later
         if settings.get(key):
             settings[key] = _absolute(settings[key])
     kind = type(reader)
@@ -117,4 +124,5 @@ def model_settings(site: dict[str, float | None], cameras: Mapping[str, Camera])
     """What readers must be told of a saved model's site and members, for :func:`reader_for`."""
     members = cameras["members"]["details"].get("names") if "members" in cameras else None
     place = {name: site.get(name) for name in ("latitude", "longitude", "altitude")}
-    return {"site": site, "trained": members, **place}
+    sensors = cameras["network"]["details"]["sensors"] if "network" in cameras else None
+    return {"site": site, "trained": members, "sensors": sensors, **place}

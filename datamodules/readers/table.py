@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,26 @@ __getattr__ = forward(__name__)
 TAIL_BYTES = 2**16  # of a growing file, that are read first
 _TAIL_GROWTH = 8
 _MOST_NOTES = 12  # a folder of daily files could have one for each
+
+
+class _Devices(NamedTuple):
+    """What all files hold.
+
+    Attributes:
+        target: What the devices measure.
+        devices: Each one's rows, as means of power or irradiance.
+        first: The first file, which stands for all.
+        label: What the stamps mark.
+        conversion: Words for how energies became means, or empty.
+        notes: What was left out or assumed.
+    """
+
+    target: str
+    devices: dict[str, pd.DataFrame]
+    first: Measurements
+    label: Finding
+    conversion: str
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -67,28 +88,39 @@ class TableReader:
     ignore_offsets: bool = field(default=False, kw_only=True)
 
     def sources(self) -> list[Path]:
-        return find_tables(self.path)
+        return self._tables()
 
     def read(self) -> Recording:
         return self.read_table()
 
     def read_table(self) -> Recording:
         """The table alone, for readers that add to it."""
-        self._check_settings()
-        target, files = self._measurements()
-        first = files[0]
-        notes = list(dict.fromkeys(note for file in files for note in file.notes))[:_MOST_NOTES]
-        devices = measurements.rows_by_device(files, [str(name) for name in listed(self.devices)], self.path, notes)
-        devices, label, conversion = self._as_means(devices, files)
-        how = self.combine or ("sum" if target == "power" else "mean")
-        table = combined(devices, how, notes)
+        found = self._read_devices()
+        devices = found.devices
+        how = self.combine or ("sum" if found.target == "power" else "mean")
+        table = combined(devices, how, found.notes)
         if len(devices) > 1 and not self.devices and table["observed"].isna().all():
             rarest = min(devices, key=lambda name: devices[name]["observed"].count())
             raise InputError(
                 f"{self.path} has no time at which all its devices have a value; '{rarest}' has the fewest. "
                 "List those that count, as data.devices=[NAME,NAME]"
             )
+        return self._recording(found, table, how)
 
+    def _tables(self) -> list[Path]:
+        return find_tables(self.path)
+
+    def _read_devices(self) -> _Devices:
+        self._check_settings()
+        target, files = self._measurements()
+        notes = list(dict.fromkeys(note for file in files for note in file.notes))[:_MOST_NOTES]
+        devices = measurements.rows_by_device(files, [str(name) for name in listed(self.devices)], self.path, notes)
+        devices, label, conversion = self._as_means(devices, files)
+        return _Devices(target, devices, files[0], label, conversion, notes)
+
+    def _recording(self, found: _Devices, table: pd.DataFrame, how: str) -> Recording:
+        """The table that was made of the devices in the way ``how``, with an account of how all was read."""
+        target, devices, first, label, conversion, notes = found
         columns = first.columns
         if len(devices) > 1:
             columns = columns._replace(value=f"{columns.value}, as the {how} of {len(devices)} devices")
@@ -136,12 +168,22 @@ class TableReader:
         target = self.target
         unit = stated_unit(self.unit)
         files = []
-        for sheet, stamps in self._stamped_sheets(find_tables(self.path)):
+        for sheet, stamps in self._stamped_sheets(self._tables()):
             target = target or self.default_target(sheet)
             check_choice("data.target", target, TARGETS)
-            files.append(measurements.read_measurements(sheet, stamps, target, unit, self.label, bool(self.devices)))
+            sheet = self._with_roles(sheet, target)
+            chosen = self._takes_any_devices()
+            files.append(measurements.read_measurements(sheet, stamps, target, unit, self.label, chosen))
         measurements.check_alike(files)
         return str(target), files
+
+    def _with_roles(self, sheet: Sheet, target: str) -> Sheet:
+        """The sheet, with whatever a subclass knows of its columns."""
+        return sheet
+
+    def _takes_any_devices(self) -> bool:
+        """Whether a long table's series are wanted, even if they are no inverters."""
+        return bool(self.devices)
 
     def _as_means(
         self, devices: dict[str, pd.DataFrame], files: list[Measurements]

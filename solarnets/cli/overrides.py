@@ -8,7 +8,7 @@ from pathlib import Path
 
 # Keys whose values are paths or headers, which may hold anything that Hydra's grammar reserves.
 _READER_TEXT = (
-    r"path|images|station|winds|labels|ceilometer|calibration|horizon_mask|sky_labels|mask_labels|weather_model"
+    r"path|positions|sensor|images|station|winds|labels|ceilometer|calibration|horizon_mask|sky_labels|mask_labels|weather_model"
     r"|column|columns\.\w+|devices|variable|(grid_)?unit|time_pattern|(image_)?timezone"
 )
 _OTHER_TEXT = r"camera\.mask_from|run_dir|cache_dir|output|runs|table|model_file|init|start|end"

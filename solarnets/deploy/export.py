@@ -28,6 +28,7 @@ _FRAMES = {
     "infrared": ("float32", "centikelvin", "the raw frame; integers work too"),
     "images": ("uint8", "RGB", "the raw frame of each camera, of any size; all 0 for one that is down"),
     "field": ("float32", "", "the clear-sky index of each pixel; NaN if unknown"),
+    "network": ("float32", "the sensors' own", "each sensor's value, in the order under cameras; NaN if masked"),
     "members": ("float32", "the target's", "by station, lead and column; see the details under cameras"),
 }
 

@@ -20,6 +20,7 @@ from solarnets.models.features import MakeEncoder, cached_features, fit_encoder
 from solarnets.models.influence import influence_figures
 from solarnets.models.training import Iterative, joined
 from solarnets.predictors.history import index_history
+from solarnets.predictors.network import NetworkEncoder
 from solarnets.predictors.nowcaster import Nowcaster
 from solarnets.predictors.sources import FieldEncoder, MemberEncoder
 from solarnets.report.tested import Tested
@@ -148,6 +149,7 @@ class NowcasterModel(Forecaster, Iterative):
             "images": sky,
             "field": FieldEncoder,
             "members": MemberEncoder,
+            "network": NetworkEncoder,
         }
         names = list(layout.cameras) if images else []
         encoders = [makers[name](_sampling(layout, name)).requires_grad_(False) for name in names]

@@ -10,7 +10,7 @@ from solarnets.predictors.ceiling import Ceiling
 from solarnets.predictors.columns import Column
 
 # The data= that reads each kind of camera.
-READERS = {"infrared": "girasol", "images": "sky_images", "field": "field", "members": "members"}
+READERS = {"infrared": "girasol", "images": "sky_images", "field": "field", "members": "members", "network": "network"}
 
 
 def camera_of(layout: Layout, name: str) -> Camera:

@@ -1,5 +1,7 @@
 """Rows from any number of files and devices as one series in time order."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -60,18 +62,28 @@ def _on_one_clock(tables: list[pd.DataFrame], notes: list[str]) -> list[pd.DataF
     return [table.groupby(-(-table.index // step) * step).last() for table in tables]
 
 
+def side_by_side(devices: dict[str, pd.DataFrame], notes: list[str]) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+    """The devices' ``observed`` on one clock, with a column for each, and their whole tables on that clock."""
+    tables = _on_one_clock(list(devices.values()), notes)
+    return pd.concat([table["observed"] for table in tables], axis=1, keys=list(devices)).sort_index(), tables
+
+
+def with_other_columns(observed: pd.Series, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """A table of ``observed``, and beside it the first value that any of the tables has of each other column."""
+    others = pd.concat([table.drop(columns="observed") for table in tables])
+    result = observed.to_frame("observed")
+    return result.join(others.groupby(level=0).first()) if len(others.columns) else result
+
+
 def combined(devices: dict[str, pd.DataFrame], how: str, notes: list[str]) -> pd.DataFrame:
     """The ``sum`` or ``mean`` of the devices' ``observed``. Where one of them is missing, so is the result."""
     if len(devices) == 1:
         return next(iter(devices.values()))
-    tables = _on_one_clock(list(devices.values()), notes)
-    observed = pd.concat([table["observed"] for table in tables], axis=1, keys=list(devices)).sort_index()
+    observed, tables = side_by_side(devices, notes)
     present = observed.notna()
     is_partial = present.any(axis=1) & ~present.all(axis=1)
     if is_partial.any():
         most_missed = present[is_partial].sum().idxmin()
         notes.append(f"{is_partial.sum()} rows lack a device, most often {most_missed}, and count as gaps.")
     total = observed.sum(axis=1, skipna=False)
-    others = pd.concat([table.drop(columns="observed") for table in tables]).groupby(level=0).first()
-    result = (total if how == "sum" else total / len(devices)).to_frame("observed")
-    return result.join(others)
+    return with_other_columns(total if how == "sum" else total / len(devices), tables)

@@ -1,7 +1,7 @@
 """Splits in time. None of them shuffles: neighbouring rows are nearly copies of each other."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ MIN_TRAINING_ROWS = 20
 MIN_VALIDATION_ROWS = 5
 VALIDATION_SHARE = 5  # one in so many training days
 PURGE_MINUTES = 10.0  # kept between rows of different roles, where whole days do not part them
+NETWORK_PURGE_MINUTES = 5  # a shadow crosses a plant in less, and its record may be one hour long
 
 _FEWEST_FOLDS = 3  # one each to test, to validate and to train on
 _WEEKS_IN_MONTH = 4
@@ -89,6 +90,10 @@ class Split(ABC):
     @abstractmethod
     def test_folds(self, rows: Rows) -> np.ndarray:
         """Each row's test fold from 0, or -1 for a row that is never tested."""
+
+    def suited_to(self, windows: "Windows") -> "Split":
+        """This split, with what it leaves open settled for the data."""
+        return self
 
     def margin(self) -> int:
         """Nanoseconds to keep between rows of different roles."""
@@ -213,17 +218,22 @@ class Blocks(Split):
     """Contiguous blocks with equal numbers of rows, kept ``purge`` minutes apart. It works on one day."""
 
     count: int = 6
-    purge: float = PURGE_MINUTES
+    purge: float | None = PURGE_MINUTES
+
+    def suited_to(self, windows: "Windows") -> Split:
+        is_network = "network" in windows.store.frame_times
+        return replace(self, purge=NETWORK_PURGE_MINUTES) if self.purge is None and is_network else self
 
     def test_folds(self, rows: Rows) -> np.ndarray:
         _check_folds(self.count)
-        if self.purge < 0:
+        if self.margin() < 0:
             raise InputError(f"split.purge={self.purge} cannot be used. Give minutes from 0.")
         total = len(rows.issue)
         return np.arange(total) * self.count // total
 
     def margin(self) -> int:
-        return int(self.purge * MINUTE)
+        minutes = PURGE_MINUTES if self.purge is None else self.purge
+        return int(minutes * MINUTE)
 
     def validation(self, rows: Rows, available: np.ndarray, fold: int | None) -> tuple[np.ndarray, int]:
         """Set aside the block after the test block, or for the fit on all data the last one."""
@@ -248,7 +258,7 @@ def folds_of(windows: "Windows", split: Split) -> list[Fold]:
     longest_lead = np.where(windows.scored[usable], windows.leads, 0).max(1)
     end = np.maximum.accumulate(issue + longest_lead)  # made to ascend, so that it can be searched
     try:
-        folds = split.folds(Rows(issue, end, day), supervised=windows.layout.target != "map")
+        folds = split.suited_to(windows).folds(Rows(issue, end, day), supervised=windows.layout.target != "map")
     except InputError as error:
         raise InputError(f"{windows.store.info.source}: {error}") from error
     return [Fold(usable[fold.train], usable[fold.validation], usable[fold.test]) for fold in folds]

@@ -10,6 +10,7 @@ model:
     methods: [dense_lucas_kanade]
     choose: false
   images: true  # false leaves every source but the measurements out
+  network: true  # false leaves a network of sensors out
   width: 128
   depth: 3
   dropout: 0.1

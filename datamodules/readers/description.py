@@ -17,14 +17,7 @@ if TYPE_CHECKING:
 
 PACKAGE = "solarnets.datamodules.readers."  # a saved model may name no reader outside it
 LOCATIONS = ("path", "images", "station", "winds", "weather_model", "labels", "ceilometer")
-FOR_TRAINING = (
-    "sky_labels",
-    "mask_labels",
-    "calibration",
-    "horizon_mask",
-    "live",
-    "sensors",
-)  # settings that are not saved
+FOR_TRAINING = ("sky_labels", "mask_labels", "calibration", "horizon_mask", "live", "sensors")  # these are not saved
 Settings = Plain
 
 _MODEL_INPUTS = ("station", "winds", "weather_model")  # locations that a model trained with them cannot do without

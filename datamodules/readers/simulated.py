@@ -14,6 +14,7 @@ from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.readers.labelled_images import LabelledImageReader
 from solarnets.datamodules.readers.masks import MaskReader
 from solarnets.datamodules.readers.members import MemberReader
+from solarnets.datamodules.readers.network import NetworkReader
 from solarnets.datamodules.readers.sky_images import SkyImageReader
 from solarnets.simulation.site import SimulatedSite
 
@@ -46,6 +47,8 @@ def simulated_reader(site: SimulatedSite, folder: Path) -> Reader:
             return FieldReader(inside("fields"), winds=inside("winds.nc"))
         case "members":
             return MemberReader(inside("members.csv"), reach=180)
+        case "network":
+            return NetworkReader(inside("network.csv"), positions=inside("positions.csv"))
         case "masks":
             return MaskReader(str(folder))
     raise KeyError(site.instrument)

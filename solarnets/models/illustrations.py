@@ -13,15 +13,19 @@ from solarnets.batch import Batch
 from solarnets.deploy.maps import forecast_maps, write_maps
 from solarnets.predictors.field import FieldPredictor
 from solarnets.predictors.infrared import InfraredEncoder
+from solarnets.predictors.network import NetworkEncoder
 from solarnets.predictors.sky import SkyEncoder
 from solarnets.report.fields import plot_fields
 from solarnets.report.frame import plot_frame
+from solarnets.report.network import DriftRecord, plot_network
 from solarnets.report.sky import plot_maps, plot_masks
 from solarnets.report.tested import Rows, Tested
 
 WARM_UP = 3  # runs of frames that an encoder sees up to the one that is shown, so that its state has settled
 _CLOUDY = 0.5  # the probability above which a pixel is drawn as cloud
 _SHOWN_MASKS = 4  # pictures that fit side by side
+_DRIFT_RUNS = 60  # updates of the shadows' drift that are shown, at most
+_DRIFT_SHOWN = pd.Timedelta(hours=6)  # and how far back, which leaves the day before out
 _WHITE = 255  # of an 8-bit frame
 
 Tensors = dict[str, Tensor]
@@ -46,9 +50,9 @@ def most_changeable(data: Rows, table: pd.DataFrame) -> _Moment:
     return _Moment(int(row), issue)
 
 
-def _runs_up_to(data: Rows, last: int, run_length: int) -> Iterator[Tensors]:
+def _runs_up_to(data: Rows, last: int, run_length: int, runs: int = WARM_UP) -> Iterator[Tensors]:
     """The inputs of one stream, each ``(1, time, ...)``, in consecutive runs that end with the row ``last``."""
-    first = max(0, last + 1 - WARM_UP * run_length)
+    first = max(0, last + 1 - runs * run_length)
     for rows in torch.arange(first, last + 1).split(run_length):
         inputs = data.batch(rows.numpy(), frames=True).inputs
         yield {name: value[None] for name, value in inputs.items()}
@@ -66,6 +70,24 @@ def infrared_figure(encoder: InfraredEncoder, tested: Tested) -> Figure:
         trace, state = encoder.trace(run, state)
     last_frame = run["infrared"][0, -1]
     return plot_frame(trace, last_frame, tested.data.layout, moment.issue)
+
+
+def network_figure(encoder: NetworkEncoder, tested: Tested) -> Figure:
+    """The sensors before the largest change, and the drift that had been found until then."""
+    moment = _most_changeable(tested.data, tested.table)
+    state = encoder.initial_state(1)
+    times = []
+    velocities = []
+    confidences = []
+    for run in _runs_up_to(tested.data, moment.row, encoder.run_length, _DRIFT_RUNS):
+        _, state = encoder(run, state)
+        times.append(int(run["time"][0, -1]))
+        velocities.append(state["network_velocity"][0].numpy())
+        confidences.append(float(state["network_confidence"][0]))
+    time = pd.to_datetime(times, utc=True)
+    is_recent = time > moment.issue - _DRIFT_SHOWN
+    drift = DriftRecord(time[is_recent], np.array(velocities)[is_recent], np.array(confidences)[is_recent])
+    return plot_network(state["network_index"][0, -1].numpy(), drift, tested.data.layout)
 
 
 def _moment_with_map(tested: Tested, minutes: float) -> _Moment:

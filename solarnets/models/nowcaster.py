@@ -17,6 +17,7 @@ from solarnets.models.any_site import pretrained_config, why_out_of_range
 from solarnets.models.base import Forecaster, ModelConfig, observed_index, smart_persistence
 from solarnets.models.end_to_end import outcome_note, set_values, train_adjustments, values_of
 from solarnets.models.features import MakeEncoder, cached_features, fit_encoder
+from solarnets.models.illustrations import network_figure
 from solarnets.models.influence import influence_figures
 from solarnets.models.training import Iterative, joined
 from solarnets.predictors.history import index_history
@@ -113,6 +114,7 @@ class NowcasterModel(Forecaster, Iterative):
         end_to_end: Whether the loss also trains the cameras' adjustments, before the network.
         end_to_end_rounds: After each, the features are computed again and the linear part is solved again.
         end_to_end_steps: Gradient steps in a round.
+        network: False leaves a network of sensors out.
         training: For :meth:`solarnets.models.training.Iterative.optimise`.
 
     Attributes:
@@ -138,6 +140,7 @@ class NowcasterModel(Forecaster, Iterative):
         end_to_end: bool = False,
         end_to_end_rounds: int = 2,
         end_to_end_steps: int = 40,
+        network: bool = True,
         **training: Any,
     ) -> None:
         super().__init__(layout)
@@ -151,7 +154,7 @@ class NowcasterModel(Forecaster, Iterative):
             "members": MemberEncoder,
             "network": NetworkEncoder,
         }
-        names = list(layout.cameras) if images else []
+        names = [name for name in layout.cameras if images and (network or name != "network")]
         encoders = [makers[name](_sampling(layout, name)).requires_grad_(False) for name in names]
         self.predictor = make_predictor(layout, encoders, width, depth, dropout)
         self.source_dropout = source_dropout
@@ -174,15 +177,21 @@ class NowcasterModel(Forecaster, Iterative):
 
     def baselines(self) -> dict[str, ModelConfig]:
         baselines: dict[str, ModelConfig] = {}
-        if self.predictor.sources:
+        names = {source.name for source in self.predictor.sources}
+        if names - {"network"}:
             baselines["without_images"] = {"images": False}
+        if "network" in names:
+            baselines["without_network"] = {"network": False}
         if not why_out_of_range(self.layout):
             conformal = self.description.get("model", {}).get("conformal")
             baselines[PRETRAINED] = pretrained_config(self.weights, conformal)
         return baselines
 
     def illustrations(self, tested: Tested) -> list[Figure]:
-        return influence_figures(self.predictor, tested, [source.name for source in self.predictor.sources])
+        sources = self.predictor.sources
+        networks = [source.encoder for source in sources if isinstance(source.encoder, NetworkEncoder)]
+        figures = [network_figure(encoder, tested) for encoder in networks]
+        return figures + influence_figures(self.predictor, tested, [source.name for source in sources])
 
     def _encode(self) -> None:
         """Run each encoder over the whole record, or load what it gave before."""

@@ -28,8 +28,8 @@ class Drift(NamedTuple):
 
     Attributes:
         velocity: Metres a second towards the east and the north, ``(batch, 2)``.
-        confidence: By how much the pairs' mean correlation at that velocity exceeds that at a typical one, ``(batch,)``.
-            It is near 0 under an even sky.
+        confidence: By how much the pairs' mean correlation at that velocity exceeds that at a typical one,
+            ``(batch,)``. It is near 0 under an even sky.
     """
 
     velocity: Tensor

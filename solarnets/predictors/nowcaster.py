@@ -16,6 +16,7 @@ from solarnets.predictors.sources import HeldSource
 LAGS = 10  # rows that the network sees one by one
 WINDOWS = (2, 4, 7, 12, 22, 40, 90, 180)  # rows over which it sees statistics; each is about twice the one before
 LINEAR_WINDOWS = (4, 12, 40)  # rows of the means towards which the linear part lets the index return
+_TREND_WINDOWS = (2, 3, 6)  # rows. The mean of a whole plant is smooth, so that its newest slope carries on.
 OWN_TERMS = 2 + len(LINEAR_WINDOWS)  # the linear part's first terms: the intercept, the index and those means
 
 _STATISTICS = 5  # of each window: mean, least, most, spread and roughness
@@ -144,7 +145,9 @@ class Nowcaster(Predictor):
         self.sources = cast(Sequence[HeldSource], nn.ModuleList(held))
         self.lags = min(LAGS, layout.history)
         self.windows = sorted({min(size, layout.history) for size in WINDOWS})
-        self.linear_windows = [min(size, layout.history) for size in LINEAR_WINDOWS]
+        trend_windows = _TREND_WINDOWS if "network" in layout.cameras else ()
+        self.linear_windows = [min(size, layout.history) for size in (*LINEAR_WINDOWS, *trend_windows)]
+        self.own_terms = OWN_TERMS + len(trend_windows)
         self.register_buffer("window_ends", torch.tensor(self.windows) - 1, persistent=False)
         self.register_buffer("linear_ends", torch.tensor(self.linear_windows) - 1, persistent=False)
         self.step_gain = _STEP_GAIN
@@ -156,8 +159,8 @@ class Nowcaster(Predictor):
         upwind_terms = sum(len(source.upwind) for source in held)
         source_features = horizons * upwind_terms + sum(len(source.others) + _AGE_FEATURES for source in held)
         self.standardise = Standardise(own_features)
-        self.standardise_linear = Standardise(OWN_TERMS - 1)  # all but the intercept
-        self.linear = nn.Parameter(torch.zeros(2, horizons, OWN_TERMS + upwind_terms))
+        self.standardise_linear = Standardise(self.own_terms - 1)  # all but the intercept
+        self.linear = nn.Parameter(torch.zeros(2, horizons, self.own_terms + upwind_terms))
 
         gaussian_gaps = torch.special.ndtri(torch.tensor(QUANTILE_LEVELS)).diff()
         outputs = horizons * (_OUTPUTS_BESIDE_GAPS + len(gaussian_gaps))

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from solarnets.report.plots import BLUE, GREY, OTHERS, new_figure
-from solarnets.report.tables import Scores, spoken_drop
+from solarnets.report.tables import Scores, spoken_drop, spoken_lead
 
 _FEWEST_IN_BIN = 20  # forecasts; the frequency among fewer is mostly chance
 
@@ -21,7 +21,7 @@ def plot_reliability(metrics: Scores) -> Figure:
         bins = pd.DataFrame(scores["reliability"])
         filled = bins[bins["rows"] >= _FEWEST_IN_BIN]
         style = {"color": next(colours), "marker": "o", "markersize": 4}
-        reliability.plot(100 * filled["probability"], 100 * filled["frequency"], label=f"{horizon} minutes", **style)
+        reliability.plot(100 * filled["probability"], 100 * filled["frequency"], label=spoken_lead(horizon), **style)
         counts.plot(100 * bins["probability"], bins["rows"], **style)
     reliability.set(xlabel="Forecast probability, %", ylabel="Share in which the drop came, %")
     counts.set(xlabel="Forecast probability, %", ylabel="Forecasts", yscale="log")

@@ -13,7 +13,7 @@ from solarnets.batch import Layout
 from solarnets.files import atomic_path
 from solarnets.report.page import write_page
 from solarnets.report.plots import BLUE, GREY, ORANGE, broken_at_gaps, new_figure
-from solarnets.report.tables import Table, spoken_unit, titled
+from solarnets.report.tables import Table, spoken_horizon, spoken_lead, spoken_unit, titled
 from solarnets.solar.site import utc_index
 
 _BANDS = {"95 %": ("q2.5", "q97.5"), "80 %": ("q10", "q90"), "50 %": ("q25", "q75")}
@@ -66,7 +66,7 @@ def plot_forecast(table: pd.DataFrame, series: dict[str, np.ndarray], layout: La
     is_single = table["issue_time"].nunique() == 1
     horizon = layout.horizons[(len(layout.horizons) - 1) // 2]
     issued = f"Forecast issued at {table['issue_time'].iloc[0]:%Y-%m-%d %H:%M} UTC"
-    figure = new_figure(issued if is_single else f"{horizon:g} minutes ahead", layout.simulated, height=4.2)
+    figure = new_figure(issued if is_single else f"{spoken_lead(horizon)} ahead", layout.simulated, height=4.2)
     axes = figure.subplots()
     if is_single:
         _draw_single(axes, table, measured)
@@ -91,7 +91,7 @@ def _last_forecast(table: pd.DataFrame, layout: Layout) -> Table:
     rows = []
     for row in table[table["issue_time"] == issue].to_dict("records"):
         numbers = [f"{row[name]:.4g}" for name in columns.values()]
-        rows.append([f"{row['horizon_min']:g}", f"{row['valid_time']:%H:%M}", *numbers, row["status"]])
+        rows.append([spoken_horizon(row["horizon_min"]), f"{row['valid_time']:%H:%M:%S}", *numbers, row["status"]])
     title = f"Issued at {issue:%Y-%m-%d %H:%M} UTC, in {spoken_unit(layout.unit)}"
     return Table(title, ["Minutes", "Valid time", *columns, "Status"], rows)
 

@@ -11,7 +11,7 @@ from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure
 
 from solarnets.batch import QUANTILE_LEVELS, Layout
-from solarnets.report.tables import TOO_FEW_BLOCKS, Scores, has_too_few_blocks, spoken, spoken_unit, titled
+from solarnets.report.tables import TOO_FEW_BLOCKS, Scores, has_too_few_blocks, spoken, spoken_lead, spoken_unit, titled
 
 BLUE = "#1769aa"  # the model
 GREY = "#6b6b6b"
@@ -62,18 +62,24 @@ class _SkillPanels(NamedTuple):
     crps: Axes
 
 
+def _is_in_seconds(scores: Scores) -> bool:
+    """Whether the horizons are better told in seconds."""
+    return min(map(float, scores["horizons"])) < 1
+
+
 def _draw_skill(panels: _SkillPanels, scores: Scores, label: str, colour: str) -> None:
     """One model's line in each panel."""
     minutes, interval = per_horizon(scores, "skill_interval")
+    ahead = 60 * minutes if _is_in_seconds(scores) else minutes
     lower, upper = 100 * interval.T
     rmse_skill = 100 * per_horizon(scores, "skill").values
     crps_skill = 100 * per_horizon(scores, "crps_skill").values
     crps = per_horizon(scores, "crps").values
     if not has_too_few_blocks(scores):
-        panels.rmse_skill.fill_between(minutes, lower, upper, color=colour, alpha=0.15, linewidth=1)
-    panels.rmse_skill.plot(minutes, rmse_skill, "o-", color=colour, label=label)
-    panels.crps_skill.plot(minutes, crps_skill, "o-", color=colour, label=label)
-    panels.crps.plot(minutes, crps, "o-", color=colour)
+        panels.rmse_skill.fill_between(ahead, lower, upper, color=colour, alpha=0.15, linewidth=1)
+    panels.rmse_skill.plot(ahead, rmse_skill, "o-", color=colour, label=label)
+    panels.crps_skill.plot(ahead, crps_skill, "o-", color=colour, label=label)
+    panels.crps.plot(ahead, crps, "o-", color=colour)
 
 
 def plot_skill(metrics: Scores) -> Figure:
@@ -94,7 +100,7 @@ def plot_skill(metrics: Scores) -> Figure:
     panels.crps.set_ylabel(f"CRPS, {spoken_unit(metrics['unit'])}")
     for axes in panels:
         axes.axhline(0, color="black", linewidth=0.8)
-        axes.set_xlabel("Horizon, minutes")
+        axes.set_xlabel("Horizon, seconds" if _is_in_seconds(metrics) else "Horizon, minutes")
         axes.grid(alpha=0.3)
     panels.crps_skill.legend(frameon=False)
     return figure
@@ -139,7 +145,7 @@ def plot_day(predictions: pd.DataFrame, layout: Layout) -> Figure:
     day, rows = days[0]
     others = {"A middling day": days[len(days) // 2], "The steadiest day": days[-1]} if len(days) >= 3 else {}
 
-    lead = f"{horizon:g} minutes ahead" if horizon else "Estimates"
+    lead = f"{spoken_lead(horizon)} ahead" if horizon else "Estimates"
     height = 6.0 if others else 3.6
     figure = new_figure(f"{lead} on {day}, the most changeable test day", layout.simulated, height)
     grid = figure.add_gridspec(2, 2, height_ratios=[3, 2])

@@ -137,6 +137,16 @@ _ENERGY = ("observed", "mbe", "crps", "crps_skill", "picp_50", "picp_80", "picp_
 _ESTIMATE_ERRORS = ("rows", "mbe", "mae", "rmse", "crps", "picp_50", "picp_80", "picp_95", "pinaw_95")
 
 
+def spoken_horizon(minutes: float | str) -> str:
+    """A horizon or its key in ``metrics.json``, for a column of minutes: those under one are given in seconds."""
+    return f"{60 * float(minutes):.4g} s" if 0 < float(minutes) < 1 else f"{float(minutes):g}"
+
+
+def spoken_lead(minutes: float | str) -> str:
+    """A horizon with its unit."""
+    return spoken_horizon(minutes) if 0 < float(minutes) < 1 else f"{spoken_horizon(minutes)} minutes"
+
+
 def _titled(title: str, metrics: Scores) -> str:
     return titled(title, metrics["simulated"])
 
@@ -147,7 +157,7 @@ def _by_horizon(title: str, horizons: dict[str, Scores], names: Sequence[str]) -
     rows = []
     for horizon, scores in horizons.items():
         cells = [_COLUMNS[name].text(scores[name]) for name in names]
-        rows.append([horizon, *cells])
+        rows.append([spoken_horizon(horizon), *cells])
     return Table(title, ["Minutes", *headers], rows)
 
 
@@ -182,8 +192,7 @@ def skill_table(metrics: Scores) -> Table:
 
     for name, baseline in metrics["baselines"].items():
         table.headers.append(f"Skill %, {spoken(name)}")
-        for row in table.rows:
-            horizon = row[0]
+        for horizon, row in zip([*metrics["horizons"], "mean"], table.rows, strict=True):
             scores = baseline["horizons"].get(horizon, baseline)  # the row of means takes the baseline's own mean
             row.append(percent(scores["skill"]))
     return table
@@ -195,7 +204,7 @@ def interval_table(metrics: Scores) -> Table:
     for contender, own in _contenders(metrics).items():
         for horizon, scores in own["horizons"].items():
             shares = _percentages(scores, ("picp_95", "pinaw_95"))
-            rows.append([contender, horizon, *shares, number(scores["crps"])])
+            rows.append([contender, spoken_horizon(horizon), *shares, number(scores["crps"])])
     headers = ["", "Minutes", "PICP %", "PINAW %", "CRPS"]
     return Table(_titled("95 % intervals", metrics), headers, rows)
 

@@ -8,7 +8,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from solarnets.batch import TARGETS
-from solarnets.datamodules.horizons import following_step
+from solarnets.datamodules.horizons import as_written, following_step
 from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
 from solarnets.datamodules.plant import learn_plant
 from solarnets.datamodules.prepare import prepare, simulated_site
@@ -24,6 +24,8 @@ if TYPE_CHECKING:  # the module of Data imports Lightning, which `solarnets prep
     from _typeshed import DataclassInstance
 
     from solarnets.datamodules.module import Data
+
+_NETWORK_HORIZONS = ("10s", "30s", 1, 2, 5)  # in place of the experiment's, since a plant sees no further
 
 
 def reader_of(config: DictConfig) -> Reader:
@@ -73,10 +75,11 @@ def load_data(config: DictConfig) -> "Data":
         return Pictures(store)
     horizons = config.horizons
     if _has_default_horizons(config) and store.info.target in TARGETS:
-        horizons = following_step(horizons, store.info.step)
+        usual = _NETWORK_HORIZONS if "network" in store.frame_times else horizons
+        horizons = following_step(usual, store.info.step)
     windows = Windows(store, horizons, **config.window)
     if horizons != config.horizons:
-        minutes = ", ".join(f"{horizon:g}" for horizon in horizons)
+        minutes = ", ".join(map(as_written, horizons))
         windows.notes.append(f"The horizons follow the table's step: {minutes} minutes. Add horizons=[...] for others.")
     return windows
 

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from solarnets._moved import forward
 from solarnets.batch import TARGETS, Layout
 from solarnets.console import say
+from solarnets.datamodules.horizons import in_minutes
 from solarnets.datamodules.module import Data
 from solarnets.datamodules.pictures import Pictures
 from solarnets.datamodules.readers.description import describe_reader
@@ -185,7 +186,7 @@ def _say_notes(kept: _Kept, start: Model | None, folds: list[Fold]) -> list[str]
 def _settings(config: DictConfig, folder: Path, layout: Layout) -> str:
     """The text of ``config.yaml``, with the folder and the horizons that were taken."""
     taken: Settings = {"run_dir": str(folder)}
-    if config.horizons and sorted(config.horizons) != layout.horizons:
+    if config.horizons and sorted(in_minutes(config.horizons)) != layout.horizons:
         taken["horizons"] = layout.horizons
     return OmegaConf.to_yaml(changed(config, taken), resolve=True)
 

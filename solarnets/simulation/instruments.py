@@ -124,6 +124,13 @@ def pyranometer_index(sky: Sky, sun: Tensor, seconds: Tensor, position: tuple[fl
     return beam + torch.lerp(from_dome, from_aureole, _FORWARD_SHARE)
 
 
+def spread_indices(sky: Sky, sun: Tensor, seconds: Tensor, positions: list[list[float]]) -> Tensor:
+    """:func:`pyranometer_index` at places so near to the site that they share its diffuse light, ``(time, place)``."""
+    diffuse = pyranometer_index(sky, sun, seconds) - _BEAM_SHARE * beam_transmittance(sky, sun, seconds)
+    beams = [beam_transmittance(sky, sun, seconds, (east, north)) for east, north in positions]
+    return _BEAM_SHARE * torch.stack(beams, 1) + diffuse[:, None]
+
+
 def as_measured(index: Tensor, sky: Sky, generator: torch.Generator) -> Tensor:
     """A true index as it is read: off by the day's haze, which all sensors share, and by each reading's noise."""
     haze_generator = torch.Generator().manual_seed(sky.layer.seed)

@@ -9,6 +9,7 @@ from solarnets.errors import InputError, check_choice
 from solarnets.simulation.cameras import write_cameras, write_masks
 from solarnets.simulation.cloud_types import write_types
 from solarnets.simulation.girasol import write_girasol
+from solarnets.simulation.network import write_network
 from solarnets.simulation.satellite import write_satellite
 from solarnets.simulation.scenario import Scenario
 
@@ -22,6 +23,7 @@ WRITERS = {
     "types": write_types,
     "satellite": write_satellite,
     "members": write_satellite,
+    "network": write_network,
 }
 
 

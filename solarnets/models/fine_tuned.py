@@ -11,7 +11,6 @@ from solarnets.deploy.weights import PRETRAINED, load_weights
 from solarnets.models.nowcaster import RIDGE, NowcasterModel, _Arguments
 from solarnets.predictors.base import as_one_stream
 from solarnets.predictors.fine_tuned import FineTuned
-from solarnets.predictors.nowcaster import OWN_TERMS
 
 BASE_RIDGE = 2000.0  # independent rows that the base is worth on terms which it has seen itself
 _CALIBRATING_TRUST = 0.5  # with less, the base's quantiles are better than any fitted to the few validation rows
@@ -67,7 +66,7 @@ class FineTunedModel(NowcasterModel):
 
     def _prior_rows(self, with_sources: bool) -> Tensor:
         rows = super()._prior_rows(with_sources)
-        rows[:OWN_TERMS] = BASE_RIDGE
+        rows[: self.predictor.own_terms] = BASE_RIDGE
         rows[-1] = RIDGE if with_sources else BASE_RIDGE  # a source may replace what the base only guesses
         return rows
 

@@ -43,10 +43,12 @@ class Moments(NamedTuple):
         products: Of each pair's second sensor with its first one so many rows before, from ``-max_lag`` to
             ``max_lag``, ``(batch, pair, lag)``.
         squares: Of each sensor, ``(batch, sensor)``.
+        rows: How many there were, ``(batch,)``.
     """
 
     products: Tensor
     squares: Tensor
+    rows: Tensor
 
 
 def _chosen_pairs(places: Tensor) -> Tensor:
@@ -125,7 +127,7 @@ class ShadowMotion(nn.Module):
         second_later = by_lag[:, self.second, self.first]
         first_later = by_lag[:, self.first, self.second]
         products = torch.cat([first_later[..., 1:].flip(2), second_later], 2)
-        return Moments(products, (weighted * now).sum(1))
+        return Moments(products, (weighted * now).sum(1), weight.sum(1))
 
     def _scores(self, correlation: Tensor, trials: Tensor) -> Tensor:
         """The pairs' mean correlation at the lags of each of the ``trials`` ``(batch, trial, 2)``."""
@@ -149,7 +151,8 @@ class ShadowMotion(nn.Module):
         best_score, best = self._scores(correlation, around_best).max(1)
         heading, log_speed = around_best[torch.arange(best.shape[0], device=best.device), best].unbind(1)
         velocity = log_speed.exp()[:, None] * torch.stack([heading.sin(), heading.cos()], 1)
-        return Drift(velocity, best_score - coarse_scores.mean(1))
+        evidence = (moments.rows / (self.max_lag + 1)).clamp(max=1.0).square()  # fewer rows than lags fit any speed
+        return Drift(velocity, evidence * (best_score - coarse_scores.mean(1)))
 
     def forward(self, index: Tensor) -> Drift:
         """The drift over whole spans of the clear-sky index ``(batch, row, sensor)``. NaN marks a missing value."""
@@ -158,4 +161,5 @@ class ShadowMotion(nn.Module):
         spectra = torch.fft.rfft(changes.mT, length)
         circular = torch.fft.irfft(spectra[:, self.second] * spectra[:, self.first].conj(), length)
         products = torch.cat([circular[..., -self.max_lag :], circular[..., : self.max_lag + 1]], 2)
-        return self.drift(Moments(products, changes.square().sum(1)))
+        rows = torch.full_like(changes[:, 0, 0], changes.shape[1])
+        return self.drift(Moments(products, changes.square().sum(1), rows))

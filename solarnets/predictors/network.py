@@ -14,7 +14,8 @@ from solarnets.predictors.columns import Column
 _ROWS_PER_UPDATE = 60  # of the drift, and with it of the kriging weights
 _MEMORY_S = 600.0  # of the correlations; the wind aloft lasts longer, and fewer clouds would leave it noisy
 _LEAST_MEMORY_ROWS = 30
-_SURE = 0.1  # the confidence from which the velocity is taken in full
+_DOUBTFUL = 0.03  # the confidence that chance gives
+_SURE = 0.08  # and that from which the velocity is taken in full
 _GAIN_ROWS = 20_000  # from which the gains are fitted
 
 # The samples that are kriged: each sensor at a few lags. The cost of the weights grows as the cube of their number.
@@ -23,13 +24,30 @@ _LAG_COUNTS = (3, 7)
 _LONGEST_LAG = 80  # rows
 
 # The covariance of the clear-sky index in the frame that moves with the shadows.
-_EDGE = 25.0  # metres within which it is smooth, as the Sun's disc blurs a shadow's edge
-_REACH = 300.0  # metres over which it falls to 1 / e
+_REACH = 1500.0  # metres over which it falls to 1 / e
 _SLIP = 0.15  # of the speed, by which the pattern changes or strays on its way
 _LEAST_SLIP = 1.0  # m/s
 _UNKNOWN_SLIP = 8.0  # m/s, a usual speed, where the drift is not known
 _SENSOR_ERROR = 1e-3  # the share of the variance that is each sensor's own, lasting error
-_NOISE = 5e-3  # and each sample's
+_NEIGHBOURHOOD = 25.0  # metres within which sensors stand in for each other equally well
+
+
+class _View(NamedTuple):
+    """A way to see the shadows. The nowcaster gets the change that each gives, and learns how to weigh them.
+
+    Attributes:
+        edge: Metres within which the index is smooth.
+        noise: The share of the variance that is each sample's own.
+    """
+
+    edge: float
+    noise: float
+
+
+_VIEWS = {
+    "edges": _View(edge=25.0, noise=1e-3),  # as sharp as the Sun's disc allows
+    "slopes": _View(edge=600.0, noise=5e-2),  # of whole clouds, which carry on beyond the outermost sensors
+}
 
 
 class _Recent(NamedTuple):
@@ -59,6 +77,7 @@ class ShadowKriging(nn.Module):
         shares: Of each sensor in the target.
         lags_s: Seconds back at which the sensors are sampled.
         ahead_s: Seconds ahead at which the target is wanted.
+        view: How smooth the index is taken to be.
     """
 
     places: Tensor
@@ -67,16 +86,17 @@ class ShadowKriging(nn.Module):
     leads_s: Tensor
     own_variance: Tensor
 
-    def __init__(self, places: Tensor, shares: Tensor, lags_s: Tensor, ahead_s: Tensor) -> None:
+    def __init__(self, places: Tensor, shares: Tensor, lags_s: Tensor, ahead_s: Tensor, view: _View) -> None:
         super().__init__()
-        self.edge = _EDGE
+        self.edge = view.edge
         self.reach = _REACH
         self.slip = _SLIP
         self.least_slip = _LEAST_SLIP
         self.unknown_slip = _UNKNOWN_SLIP
+        self.doubtful = _DOUBTFUL
         self.sure = _SURE
         same_sensor = torch.eye(len(places)).repeat(len(lags_s), len(lags_s))
-        own_variance = _SENSOR_ERROR * same_sensor + _NOISE * torch.eye(len(same_sensor))
+        own_variance = _SENSOR_ERROR * same_sensor + view.noise * torch.eye(len(same_sensor))
         self.register_buffer("places", nn.functional.pad(places, [0, 1]), persistent=False)
         self.register_buffer("shares", shares, persistent=False)
         self.register_buffer("lags_s", lags_s, persistent=False)
@@ -95,7 +115,8 @@ class ShadowKriging(nn.Module):
 
     def forward(self, drift: Drift) -> Tensor:
         """``(batch, lag * sensor, ahead)``."""
-        trust = (drift.confidence / self.sure).clamp(0.0, 1.0)[:, None]
+        above_chance = (drift.confidence - self.doubtful) / (self.sure - self.doubtful)
+        trust = above_chance.clamp(0.0, 1.0)[:, None]
         known_slip = self.slip * drift.velocity.square().sum(1, keepdim=True).sqrt() + self.least_slip
         slip = trust * known_slip + (1 - trust) * self.unknown_slip
         travel = torch.cat([trust * drift.velocity, slip], 1)
@@ -142,16 +163,20 @@ class NetworkEncoder(Encoder):
         self.motion = ShadowMotion(places, camera["step"])
         self.kept = self.motion.max_lag + 1
         lags = _sample_lags(len(places), self.motion.max_lag)
-        self.kriging = ShadowKriging(places, shares, lags * float(camera["step"]), ahead_s)
+        lags_s = lags * float(camera["step"])
+        self.krigings = nn.ModuleList(ShadowKriging(places, shares, lags_s, ahead_s, view) for view in _VIEWS.values())
+        self.changes = len(_VIEWS) * len(ahead_s)
+        nearness = (_NEIGHBOURHOOD + torch.cdist(places, places)) ** -2
         self.register_buffer("horizons", ahead_s, persistent=False)
         self.register_buffer("lags", lags, persistent=False)
-        self.register_buffer("nearness", (_EDGE / (_EDGE + torch.cdist(places, places))) ** 2, persistent=False)
+        self.register_buffer("nearness", nearness, persistent=False)
         self.register_buffer("gains", torch.ones(len(places)))
 
     @torch.jit.unused
     def columns(self) -> list[Column]:
         sky = [Column("sky", name) for name in ("confidence", "speed", "spread", "working")]
-        return sky + [Column("upwind", "change", sector) for sector in range(len(self.horizons))]
+        sectors = range(len(self.horizons))
+        return sky + [Column(f"upwind_{view}", "change", sector) for view in _VIEWS for sector in sectors]
 
     def fit(self, source: Source) -> list[str]:
         """Each gain is the median ratio to the target, which the rows with the same sky over all sensors decide."""
@@ -175,10 +200,11 @@ class NetworkEncoder(Encoder):
             "network_index": self.gains.new_zeros([batch, self.kept, sensors]),
             "network_products": self.gains.new_zeros([batch, self.motion.first.shape[0], lags]),
             "network_squares": self.gains.new_zeros([batch, sensors]),
+            "network_rows": self.gains.new_zeros([batch]),
             "network_count": self.lags.new_zeros([batch]),
             "network_velocity": self.gains.new_zeros([batch, 2]),
             "network_confidence": self.gains.new_zeros([batch]),
-            "network_weights": self.gains.new_zeros([batch, self.lags.shape[0] * sensors, self.horizons.shape[0]]),
+            "network_weights": self.gains.new_zeros([batch, self.lags.shape[0] * sensors, self.changes]),
         }
 
     def _past(self, recent: _Recent, time: Tensor) -> Tensor:
@@ -221,7 +247,8 @@ class NetworkEncoder(Encoder):
         left = weights[:, :1]
         added = self.motion.moments(self.motion.changes(past[:, :, :-1], past[:, :, 1:]), weights[:, 1:])
         products = left[..., None] * state["network_products"] + added.products
-        return Moments(products, left * state["network_squares"] + added.squares)
+        squares = left * state["network_squares"] + added.squares
+        return Moments(products, squares, rows=left[:, 0] * state["network_rows"] + added.rows)
 
     def _drift_state(self, moments: Moments, is_due: Tensor, state: dict[str, Tensor]) -> dict[str, Tensor]:
         """The drift and the weights: new ones in the streams that are due, and else those that they had."""
@@ -230,10 +257,11 @@ class NetworkEncoder(Encoder):
             if not bool(is_due.any()):
                 return kept
         drift = self.motion.drift(moments)
+        weights = torch.cat([kriging(drift) for kriging in self.krigings], 2)
         return {
             "network_velocity": torch.where(is_due[:, None], drift.velocity, kept["network_velocity"]),
             "network_confidence": torch.where(is_due, drift.confidence, kept["network_confidence"]),
-            "network_weights": torch.where(is_due[:, None, None], self.kriging(drift), kept["network_weights"]),
+            "network_weights": torch.where(is_due[:, None, None], weights, kept["network_weights"]),
         }
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
@@ -250,5 +278,6 @@ class NetworkEncoder(Encoder):
         next_state["network_index"] = recent.index[:, -self.kept :]
         next_state["network_products"] = moments.products
         next_state["network_squares"] = moments.squares
+        next_state["network_rows"] = moments.rows
         next_state["network_count"] = count
         return self._features(past, state), next_state

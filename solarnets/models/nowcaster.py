@@ -31,6 +31,8 @@ SAMPLES_UPWIND = 12
 CAMERA_REACH = 20.0  # minutes beyond which the air that will cover the Sun is seldom in a camera's view
 RIDGE = 8.0  # independent rows that the prior of the linear part is worth
 LEAST_WIDENING = 1.05  # a forecast without one of its sources is never as sure as with it
+_LEVEL_TERMS = 2  # the linear part's first ones: the intercept and the index
+_LEVEL_MINUTES = 30.0  # for which the index keeps its level. Seconds ahead, so many more rows tell no more about it.
 _MOST_WIDENING = 5.0  # beyond it, the validation rows were too few to tell
 _SPEED_MARGIN = 1.3  # the factor by which the measured speed may be off, so the samples upwind reach so much further
 _PINBALL_WEIGHT = 2.0  # of the quantiles' loss against the mean's
@@ -313,7 +315,10 @@ class NowcasterModel(Forecaster, Iterative):
 
     def _prior_rows(self, with_sources: bool) -> Tensor:
         """The independent rows that the prior of each linear term is worth, ``(term,)``."""
-        return torch.full_like(self.predictor.linear[int(with_sources), 0], RIDGE)
+        rows = torch.full_like(self.predictor.linear[int(with_sources), 0], RIDGE)
+        if "network" in self.layout.cameras:
+            rows[:_LEVEL_TERMS] *= max(1.0, _LEVEL_MINUTES / self.layout.horizons[-1])
+        return rows
 
     def _ridge_penalty(self, with_sources: bool) -> Tensor:
         """``(horizon, term)``. Rows within half a horizon of each other share their error, and count as one."""

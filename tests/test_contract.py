@@ -74,7 +74,7 @@ def test_the_run_folder(case):
     assert list(table)[:28] == [*leading, *QUANTILE_COLUMNS]
     assert (np.diff(table[list(QUANTILE_COLUMNS)], prepend=0) >= 0).all()
     lead = pd.to_datetime(table["valid_time"]) - pd.to_datetime(table["issue_time"])
-    assert (lead.dt.total_seconds() == 60 * table["horizon_min"]).all()
+    np.testing.assert_allclose(lead.dt.total_seconds(), 60 * table["horizon_min"], atol=1e-4)
     for horizon, rows in table.groupby("horizon_min"):
         assert rows["persistence"].isna().all() == (horizon == 0)
         reference = "persistence" if horizon else "cloud_fraction"

@@ -26,6 +26,7 @@ nav:
   - Models:
       - The pretrained model: pretrained.md
       - The nowcaster: nowcaster.md
+      - Sensor networks: network.md
       - Kernel learners: kernels.md
       - Infrared cameras: infrared.md
       - All-sky cameras: all-sky.md

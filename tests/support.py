@@ -20,7 +20,7 @@ SMALL = ["data.days=4", "data.hours=0.5", "horizons=[3,5]"]
 SHORT = ["trainer.max_epochs=2", "model.min_batches=6"]
 CAMERAS = ["data.days=4", "data.hours=0.75"]
 SATELLITE = ["data.days=6", "data.hours=6", "horizons=[15,30]"]
-NETWORK = ["data.days=4", "data.hours=0.3", "horizons=[10s,30s]"]
+NETWORK = ["data.days=4", "data.hours=0.4", "horizons=[10s,90s]"]
 CASES = {
     "infrared": ["experiment=infrared", *SMALL],
     "station": ["experiment=station", *SMALL, "model.strategy=chain", "kernel=matern32"],

@@ -7,6 +7,7 @@ from benchmarks.skill import (
     hours_ahead,
     infrared,
     kernels,
+    networks,
     nowcaster,
     plants,
     pretrained,
@@ -25,6 +26,7 @@ MODULES = [
     decisions,
     plants,
     pretrained,
+    networks,
 ]
 
 for _, tables in chosen_results(MODULES, "skill.json"):

@@ -101,6 +101,8 @@ class NetworkReader(TableReader):
     def default_target(self, sheet: Sheet) -> str:
         """Columns that bear only the sensors' names hold GHI, unless their unit is one of power."""
         headers = self._sensor_headers(sheet)
+        if not headers and not self.columns.get("inverter"):
+            self._column_of_names(sheet)  # names that do not match are the likelier fault, so they are told first
         if not headers or any(self.columns.get(role) for role in TARGETS):
             return super().default_target(sheet)
         column = sheet.header.index(headers[0])

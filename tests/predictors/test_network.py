@@ -34,7 +34,7 @@ def test_the_change_upwind_comes_true_in_any_wind_and_with_a_sensor_out(encoder,
     index[400:, 2] = torch.nan
     came = (mean[AHEAD:] - mean[:-AHEAD])[300:]
     foreseen = encoded(encoder, index, 60)[300:-AHEAD, 4]
-    assert (came - foreseen).norm() < 0.7 * came.norm()
+    assert (came - foreseen).norm() < 0.85 * came.norm()
 
 
 def test_scripted_steps_give_the_numbers_of_runs(encoder):

@@ -18,7 +18,7 @@ from tests.support import AT_STATION, CASES, station_overrides
 pytestmark = pytest.mark.slow
 
 BRIEF = ["baselines=false", "trainer.max_epochs=1", "trainer.limit_train_batches=3"]
-NETWORKS = ("cloud_mask", "multiview_cnn", "satellite_motion", "nowcaster", "fleet", "type_cnn")
+NETWORKS = ("cloud_mask", "multiview_cnn", "satellite_motion", "nowcaster", "network", "fleet", "type_cnn")
 ALL_CASES = {
     **CASES,
     "type_cnn": ["experiment=cloud_types", "data.days=5", "split=days", "model=type_cnn", "model.batch_size=8"],

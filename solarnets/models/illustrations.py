@@ -74,7 +74,7 @@ def infrared_figure(encoder: InfraredEncoder, tested: Tested) -> Figure:
 
 def network_figure(encoder: NetworkEncoder, tested: Tested) -> Figure:
     """The sensors before the largest change, and the drift that had been found until then."""
-    moment = _most_changeable(tested.data, tested.table)
+    moment = most_changeable(tested.data, tested.table)
     state = encoder.initial_state(1)
     times = []
     velocities = []

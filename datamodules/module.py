@@ -22,6 +22,7 @@ from solarnets.errors import InputError
 Data = Windows | Pictures  # a data set: forecasts at issue times, or single labelled pictures
 
 _FEWEST_COMPLETE_ROWS = 2  # to train on
+_ENOUGH_BATCHES = 100  # in an epoch; more rows than that takes may go into larger batches, which are quicker
 _DIGEST_LENGTH = 20  # hexadecimal digits in a cache file's name
 
 
@@ -82,6 +83,13 @@ def _with_lead_in(positions: np.ndarray, lead_in: int) -> np.ndarray:
     return np.unique(earlier.clip(min=0))
 
 
+def _fitting_size(module: "FoldData") -> int:
+    """Rows in a shuffled or a validation batch."""
+    reading = module.reading
+    grown = min(len(module.fold.train) // _ENOUGH_BATCHES, reading.largest_size or 0)
+    return max(reading.size, grown)
+
+
 class _Shuffled(Sampler[np.ndarray]):
     """Full batches in an order that the seed and the epoch decide. Each process takes its share of each batch.
 
@@ -96,7 +104,7 @@ class _Shuffled(Sampler[np.ndarray]):
         self.processes = processes
         self.epoch = module.first_epoch
         rows = len(module.fold.train)
-        share = max(1, min(module.reading.size, rows) // processes)
+        share = max(1, min(_fitting_size(module), rows) // processes)
         self.size = share * processes
         self.count = max(math.ceil(rows / self.size), module.reading.min_batches)
 
@@ -162,33 +170,31 @@ class FoldData(LightningDataModule):
         self.first_epoch = state_dict["first_epoch"]
         self.first_batch = state_dict.get("first_batch", 0)
 
-    def _loader(self, batches: Iterable[np.ndarray]) -> DataLoader[Batch]:
+    def _loader(self, batches: Iterable[np.ndarray], history: int | None = None) -> DataLoader[Batch]:
+        data = cast(Windows, self.data).with_history(history) if history else self.data
         return DataLoader(
-            _Batches(self.data, self.reading),
+            _Batches(data, self.reading),
             batch_size=None,  # each item is a batch already
             sampler=batches,
             num_workers=self.workers if self.reading.frames else 0,
             generator=torch.Generator(),  # with its own, a loader leaves the model's random numbers alone
         )
 
-    def _loader_in_order(self, rows: np.ndarray) -> DataLoader[Batch]:
-        return self._loader(_in_runs(rows, self.reading.size))
-
     def train_dataloader(self) -> DataLoader[Batch]:
         if not self.reading.shuffle:
-            return self._loader_in_order(self.fold.train)
+            return self._loader(_in_runs(self.fold.train, self.reading.size), self.reading.training_history)
         rank = self.trainer.global_rank if self.trainer else 0
         processes = self.trainer.world_size if self.trainer else 1
-        return self._loader(_Shuffled(self, rank, processes))
+        return self._loader(_Shuffled(self, rank, processes), self.reading.training_history)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader_in_order(self.fold.validation)
+        return self._loader(_in_runs(self.fold.validation, _fitting_size(self)))
 
     def test_dataloader(self) -> DataLoader[Batch]:
         rows = self.fold.test
         if self.reading.continuous and isinstance(self.data, Windows):
             rows = _with_unscored_neighbours(self.data, rows)
-        return self._loader_in_order(rows)
+        return self._loader(_in_runs(rows, self.reading.size))
 
     def _device(self) -> torch.device:
         return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")

@@ -17,14 +17,12 @@ from solarnets.batch import Layout
 from solarnets.datamodules.decode import decode_frames
 from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.plant import PLANT_QUALITY, leaves_faults_out, screen_power
-from solarnets.datamodules.readers.field import FieldReader
 from solarnets.datamodules.readers.interface import SECOND, Reader, Recording, listed, median_step, usual_step
-from solarnets.datamodules.readers.members import MemberReader
 from solarnets.datamodules.readers.tabular.text import read_text
 from solarnets.datamodules.store import VERSION, Store, StoreInfo, write_store
 from solarnets.datamodules.sun_check import sun_doubt
 from solarnets.errors import InputError, check_choice
-from solarnets.simulation.site import TRUTH_FILE
+from solarnets.simulation import TRUTH_FILE
 from solarnets.solar.array import stated_array
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION, usable_clear_sky
@@ -62,7 +60,11 @@ def read_recording(reader: Reader, file: Path) -> Recording:
     site = simulated_site(file)
     if site is None:
         return reader.read()
-    # These two need the site while they read.
+
+    # These two need the site while they read. They bring xarray, which is slow to import.
+    from solarnets.datamodules.readers.field import FieldReader
+    from solarnets.datamodules.readers.members import MemberReader
+
     if isinstance(reader, MemberReader):
         reader = replace(reader, site=asdict(site))
     elif isinstance(reader, FieldReader):

@@ -175,6 +175,12 @@ class Windows:
         windows.layout = replace(self.layout, plant=plant.to_plain())
         return windows
 
+    def with_history(self, history: int) -> "Windows":
+        """The same windows, with only so many of the newest rows in their inputs."""
+        windows = copy.copy(self)
+        windows.layout = replace(self.layout, history=history)
+        return windows
+
     def batch(self, rows: np.ndarray, frames: bool | Collection[str] = False, context: bool = False) -> Batch:
         """Some of the windows, as tensors on the CPU.
 
@@ -244,7 +250,10 @@ class Windows:
     def _target_rows(self) -> np.ndarray:
         if self._estimates:
             return self._current[:, None]
-        return self._timeline.ahead(self._current, self.time[:, None] + self.leads)
+        targets = np.empty((len(self), len(self.leads)), "int32")
+        for column, lead in enumerate(self.leads):  # one at a time, to keep the work arrays small
+            targets[:, column] = self._timeline.ahead(self._current, self.time[:, None] + lead)[:, 0]
+        return targets
 
     def _later_frames(self, rows: np.ndarray) -> np.ndarray:
         """The first camera's positions at the horizons, or -1, ``(row, horizon)``."""

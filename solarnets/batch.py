@@ -125,6 +125,8 @@ class Reading(NamedTuple):
         shuffle: Whether training rows come in a new order each epoch, or in time order.
         min_batches: An epoch repeats the shuffled rows until it has this many batches.
         continuous: Whether the test also passes the daytime rows that cannot be scored, as a live stream would.
+        training_history: If given, training batches hold only so many of the newest rows of the history.
+        largest_size: If given, the batches of a long record's fit grow up to this size.
     """
 
     size: int = 1024
@@ -134,6 +136,8 @@ class Reading(NamedTuple):
     shuffle: bool = False
     min_batches: int = 0
     continuous: bool = False
+    training_history: int | None = None
+    largest_size: int | None = None
 
 
 class Source(Protocol):

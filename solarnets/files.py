@@ -1,17 +1,23 @@
 """Atomic file writes, and tables as the text of a file."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
+    import pyarrow as pa
 
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet may run a cell that starts with one of these
-_CSV_NUMBER_FORMAT = "%.7g"  # the digits that float32 holds
+_CSV_DIGITS = 7  # that float32 holds
+_LARGEST_POWER = 300  # of ten that is safe in float64
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
+_ROWS_AT_ONCE = 50_000  # whose text is in memory while a file is written
 _JSON_DECIMALS = 4
 
 
@@ -56,18 +62,55 @@ def _inert(cell: object) -> object:
     return cell
 
 
+def _cell(value: object) -> str:
+    text = str(_inert(value))
+    if _NEEDS_QUOTES.search(text):
+        return '"' + text.replace('"', '""') + '"'
+    return text
+
+
+def _rounded(numbers: "np.ndarray") -> "np.ndarray":
+    """To ``_CSV_DIGITS`` significant digits, so that their shortest text has no more."""
+    import numpy as np
+
+    size = np.where(np.isfinite(numbers) & (numbers != 0), np.abs(numbers), 1.0)
+    decimals = _CSV_DIGITS - 1 - np.floor(np.log10(size))
+    # A negative power of ten is inexact, so large numbers are divided instead.
+    up = 10 ** decimals.clip(0, _LARGEST_POWER)
+    down = 10 ** (-decimals).clip(min=0)
+    return np.rint(numbers * up / down) * down / up
+
+
+def _cells(column: "pd.Series") -> "pa.Array":
+    """A column as text, with null where it has no value. Arrow writes numbers many times faster than Python does."""
+    import pyarrow as pa
+
+    if column.dtype.kind == "f":
+        numbers = _rounded(column.to_numpy("float64", na_value=float("nan")))
+        return pa.array(numbers, from_pandas=True).cast(pa.string())
+    codes, distinct = column.factorize()
+    values = with_iso_times(distinct.to_frame(name="value"))["value"]
+    texts = pa.array([_cell(value) for value in values.tolist()], pa.string())
+    return texts.take(pa.array(codes, mask=codes < 0))
+
+
 def csv_text(table: "pd.DataFrame", header: bool = True) -> str:
     """The table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    text_columns = table.select_dtypes(["object", "string", "category"])
-    inert_columns = {name: table[name].map(_inert) for name in text_columns}
-    table = with_iso_times(table.assign(**inert_columns))
-    table = table.rename(columns=_inert)
-    return table.to_csv(index=False, header=header, float_format=_CSV_NUMBER_FORMAT, lineterminator="\n")
+    import pyarrow.compute
+
+    lines = [",".join(map(_cell, table.columns))] if header else []
+    if table.size:
+        columns = [_cells(column) for _, column in table.items()]
+        lines += pyarrow.compute.binary_join_element_wise(*columns, ",", null_handling="replace").to_pylist()
+    return "".join(f"{line}\n" for line in lines)
 
 
 def write_csv(path: Path, table: "pd.DataFrame") -> None:
     """Write the table atomically, as :func:`csv_text` gives it."""
-    write_text(path, csv_text(table))
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        file.write(csv_text(table.iloc[:0]))
+        for start in range(0, len(table), _ROWS_AT_ONCE):
+            file.write(csv_text(table.iloc[start : start + _ROWS_AT_ONCE], header=False))
 
 
 def table_text(table: "pd.DataFrame", suffix: str, header: bool) -> str:

@@ -1,7 +1,6 @@
 """Scriptable tensor primitives that several operators share."""
 
 import torch
-from kornia.filters import get_gaussian_kernel1d
 from torch import Tensor, nn
 
 _GAUSSIAN_REACH = 3  # standard deviations to each side, which hold 99.7 % of the weight
@@ -18,6 +17,8 @@ def gaussian_matrix(size: int, sigma: float, outputs: int | None = None) -> Tens
     Returns:
         ``(outputs, size)``, or ``(size, size)`` without resampling. Each row sums to 1, at the borders too.
     """
+    from kornia.filters import get_gaussian_kernel1d  # slow to import, and a forecast from a table does without
+
     reach = max(1, round(_GAUSSIAN_REACH * sigma))
     taps = get_gaussian_kernel1d(2 * reach + 1, sigma)[0]
     pixel = torch.arange(size)

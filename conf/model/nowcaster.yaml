@@ -20,6 +20,7 @@ model:
   end_to_end_rounds: 2  # the features are computed again after each
   end_to_end_steps: 40  # in a round; each takes a stretch of 32 training frames
   batch_size: 256
+  largest_batch: 1024  # in a long record, a batch grows to a hundredth of the training rows, but not beyond this
   min_batches: 0  # in an epoch; repeating a short record makes the intervals too narrow
   learning_rate: 0.002
   weight_decay: 0.1

@@ -132,10 +132,13 @@ class FieldReader(TableReader):
     restart: str | float | None = None
     delay: float = 0.0
 
+    def _files(self) -> list[Path]:
+        return grid_files(self.path, "data.path", self.live.watch if self.live else None)
+
     def sources(self) -> list[Path]:
         station = find_tables(self.station, "data.station") if self.station else []
         winds = grid_files(self.winds, "data.winds") if self.winds else []
-        return [*grid_files(self.path, "data.path"), *station, *winds]
+        return [*self._files(), *station, *winds]
 
     def read(self) -> Recording:
         notes: list[str] = []
@@ -180,7 +183,7 @@ class FieldReader(TableReader):
 
     def _open(self, notes: list[str]) -> tuple[_Fields, Patch, _Pixel | None]:
         """The fields, their patch, and the site's pixel in it if the site is given."""
-        files = grid_files(self.path, "data.path")
+        files = self._files()
         names, quantity = self._variable(files)
         site = None if self.latitude is None or self.longitude is None else Place(self.latitude, self.longitude)
         stack = open_stack(self.recent(files), names, site)

@@ -9,6 +9,7 @@ from typing import IO, Any, Literal, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
+from solarnets.datamodules.readers._watch import FolderWatch
 from solarnets.solar.site import Site
 
 SECOND = 10**9  # times are int64 nanoseconds
@@ -101,17 +102,30 @@ class Recording:
 
 @dataclass(frozen=True)
 class Live:
-    """Tells a reader that its files may be growing, and that nothing before ``since`` (UTC nanoseconds) is needed."""
+    """Tells a reader that it is in operation.
+
+    Attributes:
+        since: Nothing before this time is needed, in UTC nanoseconds.
+        growing: Whether the files may still be growing.
+        watch: Remembers the folders of frames from one reading to the next, if there are several.
+    """
 
     since: int = 0
     growing: bool = False
+    watch: FolderWatch | None = field(default=None, repr=False, compare=False)
 
     def recent(self, files: list[AnyFramePath]) -> list[AnyFramePath]:
         """The files that changed later than a day before ``since``, and always the newest."""
         changed = {file: file.stat().st_mtime_ns for file in files}
         newest = max(changed.values(), default=0)
         oldest_needed = min(self.since - DAY, newest)
+        self.forget([file for file in files if changed[file] < oldest_needed])
         return [file for file in files if changed[file] >= oldest_needed]
+
+    def forget(self, files: Sequence[FramePath]) -> None:
+        """Say that no later reading needs these files."""
+        if self.watch:
+            self.watch.forget(files)
 
 
 class Reader(Protocol):

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -114,7 +115,8 @@ class NetworkReader(TableReader):
         if listed(self.columns.get(target))[1:] or self.columns.get("inverter"):
             return sheet
         if headers := self._sensor_headers(sheet):
-            return replace(sheet, names={**sheet.names, target: headers})
+            names: dict[str, Any] = {**sheet.names, target: headers}
+            return replace(sheet, names=names)
         return replace(sheet, names={**sheet.names, "inverter": self._column_of_names(sheet)})
 
     def _takes_any_devices(self) -> bool:

@@ -25,6 +25,7 @@ from solarnets.errors import InputError, check_number
 from solarnets.geometry.fisheye import Calibration
 
 _Setting = TypeVar("_Setting")
+_SPARE_FRAMES = 64  # kept from before the time that is needed, so that the usual size and step still show
 
 
 class _Views(NamedTuple):
@@ -86,7 +87,8 @@ class SkyImageReader(TableReader):
         folders = listed(self.images)
         if not folders:
             raise InputError("No frames are named. Add data.images=FOLDER, or a list of folders, one per camera.")
-        return [self.recent(find_images(folder, "data.images", notes)) for folder in folders]
+        watch = self.live.watch if self.live else None
+        return [self.recent(find_images(folder, "data.images", notes, watch)) for folder in folders]
 
     def timed_frames(self, notes: list[str]) -> list[TimedFrames[FramePath]]:
         """Each camera's times, with ``clock_offset``, and its files. ``notes`` gains what was left out."""
@@ -96,7 +98,11 @@ class SkyImageReader(TableReader):
         cameras = []
         for paths in self.frame_paths(notes):
             found = frame_times(paths, self.clock, self.time_pattern, zone, notes)
-            cameras.append(TimedFrames(found.time + offset, found.paths))
+            camera = TimedFrames(found.time + offset, found.paths)
+            cameras.append(camera)
+            if self.live:
+                past = int(np.searchsorted(camera.time, self.live.since))
+                self.live.forget(camera.paths[: max(0, past - _SPARE_FRAMES)])
         return cameras
 
     def sources(self) -> list[Path]:

@@ -129,6 +129,7 @@ def launch(command: str, run: _Task, arguments: list[str]) -> None:
         arguments = [re.sub("^model=", "model_file=", argument) for argument in arguments]
     quoted = [quote_text(argument, sweeping) for argument in arguments]
 
+    SweepFolder.current = None  # an earlier sweep of this process may have been stopped
     refusals: list[Exception] = []
     task = run if sweeping else _keeping_refusals(run, refusals)
     under_hydra = hydra.main(f"pkg://{CONFIG_MODULE}", command, version_base=_HYDRA_DEFAULTS)

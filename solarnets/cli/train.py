@@ -6,12 +6,15 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from solarnets.cli._imports import lasting_imports
+
 
 def _train(config: DictConfig, overrides: Sequence[str]) -> float | None:
     """Train, show the scores, and return the validation objective, if this process has one."""
-    from solarnets.cli.output import show
-    from solarnets.report.tables import headline_tables
-    from solarnets.runs.train import train
+    with lasting_imports():
+        from solarnets.cli.output import show
+        from solarnets.report.tables import headline_tables
+        from solarnets.runs.train import train
 
     folder, metrics = train(config, overrides)
     if not metrics:  # of several ranks, only the first has them

@@ -11,6 +11,7 @@ import pandas as pd
 from solarnets._moved import forward
 from solarnets.batch import Layout
 from solarnets.console import say
+from solarnets.datamodules.readers._watch import FolderWatch
 from solarnets.datamodules.readers.interface import DAY, SECOND, Live, Reader
 from solarnets.datamodules.readers.sensor_faults import STUCK_ROWS
 from solarnets.deploy.exported import Deployed
@@ -132,6 +133,7 @@ class Follower:
         self.newest = 0
         self._signature: int | None = None
         self._complaint = ""
+        self._watch = FolderWatch()
         self._ledger.open(overwrite, self.stream.resume, self.stream.progress)
 
     @property
@@ -164,7 +166,7 @@ class Follower:
         """
         now = time.monotonic()
         self._settle(now)
-        reader = self.reader(Live(needed_since(self.stream), growing=not final))
+        reader = self.reader(Live(needed_since(self.stream), growing=not final, watch=self._watch))
         changed = False
         try:
             signature = files_signature(reader.sources())

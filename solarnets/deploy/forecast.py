@@ -22,8 +22,6 @@ from solarnets.deploy.exported import Deployed, Exported
 from solarnets.deploy.feed import Feed
 from solarnets.deploy.fleet import Fleet, lists_sites
 from solarnets.deploy.follow import Follower
-from solarnets.deploy.maps import forecast_maps, write_maps
-from solarnets.deploy.pictures import picture_rows
 from solarnets.deploy.pretrained import pretrained_at_site, stated_site
 from solarnets.deploy.stream import Stream
 from solarnets.deploy.weights import weights_path
@@ -124,6 +122,8 @@ def _write(tables: Iterable[pd.DataFrame], output: Path | None) -> None:
 
 def _write_maps(model: Deployed, feed: Feed, issue: int, output: Path) -> None:
     """Write the maps of one issue time, with the state that the model has built up until then."""
+    from solarnets.deploy.maps import forecast_maps, write_maps  # xarray is slow to import
+
     stream = Stream(model)
     stream.begin(issue)
     list(stream.advance(feed, issue, settled=issue))
@@ -248,6 +248,8 @@ def forecast(settings: Settings) -> None:
 
     reader = _reader(model, settings)  # wrong settings stop here, even where missing files would be waited for
     if reads_pictures:
+        from solarnets.deploy.pictures import picture_rows  # its ceilometer brings xarray, which is slow to import
+
         _write(picture_rows(model, reader), output)
     elif follow and output:
         _follow(model, settings, output, span.start, request)

@@ -316,4 +316,7 @@ class Fisheye(nn.Module):
         if pixels.dim() == 3:
             pixels = pixels[None]
         column, row = pixels.unbind(-1)
-        return remap(images, column, row, align_corners=True)
+        # From -1 to 1 across the frame. Kornia would copy its factors to the device in every step.
+        across = column * (2 / (images.shape[3] - 1)) - 1
+        down = row * (2 / (images.shape[2] - 1)) - 1
+        return remap(images, across, down, align_corners=True, normalized_coordinates=True)

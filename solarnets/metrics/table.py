@@ -1,6 +1,7 @@
 """Every score of a table of predictions, as plain values for ``metrics.json``."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -32,6 +33,7 @@ _SHARE_DECIMALS = 12  # beyond which two shares differ by rounding alone
 _SHORTEST_BLOCK_MINUTES = 30.0  # errors stay correlated for a while, however short the horizon
 _MINUTES_PER_DAY = 1440.0
 _MINUTES_PER_DEGREE = 4  # of longitude, as the Earth turns
+_ROWS_AT_ONCE = 50_000  # that pass the metrics, whose work arrays are many times their size
 _MEMBER_PREFIX = "_member:"  # of the columns that hold the forecasts of a blend's members
 
 
@@ -89,18 +91,20 @@ def score_table(table: pd.DataFrame, width_scale: float = 1000.0, longitude: flo
         Plain values for ``metrics.json``.
     """
     horizons = np.unique(table["horizon_min"])
-    scores = _horizon_scores(table, horizons, width_scale)
+    scores = _horizon_scores(_parts(table), horizons, width_scale)
     blocks = _bootstrap_blocks(table, horizons.max(), longitude)
     intervals = _skill_intervals(table, horizons, blocks)
     scores["skill_interval"] = intervals["skill_interval"]
 
     by_sky = {}
-    for sky, rows in table.groupby("sky"):
-        sky_scores = _horizon_scores(rows, horizons, width_scale)
+    errors_by_sky = []
+    for sky, positions in sorted(table.groupby("sky").indices.items()):
+        sky_scores = _horizon_scores(_parts(table, positions), horizons, width_scale)
         by_sky[str(sky)] = _keyed_by_horizon(sky_scores, horizons)
+        errors_by_sky.append(_pooled_errors(_parts(table, positions)))
 
-    pooled = _pooled_errors(table)
-    macro = _macro_errors(table)
+    pooled = _pooled_errors(_parts(table))
+    macro = _macro_errors(errors_by_sky)
     return TableScores(
         rows=len(table),
         rmae=pooled.rmae,
@@ -114,6 +118,14 @@ def score_table(table: pd.DataFrame, width_scale: float = 1000.0, longitude: flo
         horizons=_keyed_by_horizon(scores, horizons),
         sky=by_sky,
     )
+
+
+def _parts(table: pd.DataFrame, positions: np.ndarray | None = None) -> Iterator[pd.DataFrame]:
+    """The table, or its rows at these positions, a few rows at a time."""
+    count = len(table if positions is None else positions)
+    for start in range(0, count, _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        yield table.iloc[part if positions is None else positions[part]]
 
 
 def _column(table: pd.DataFrame, name: str | list[str]) -> Tensor:
@@ -135,20 +147,27 @@ def _horizon_numbers(table: pd.DataFrame, horizons: np.ndarray) -> Tensor:
     return torch.tensor(np.searchsorted(horizons, table["horizon_min"]))
 
 
-def _horizon_scores(table: pd.DataFrame, horizons: np.ndarray, width_scale: float) -> dict[str, Tensor]:
+def _horizon_scores(parts: Iterator[pd.DataFrame], horizons: np.ndarray, width_scale: float) -> dict[str, Tensor]:
     """The scores by name, each with the horizons along its first axis."""
-    forecast, observed, reference = _forecasts(table)
-    quantiles = _column(table, list(QUANTILE_COLUMNS))
-    clear_sky = _column(table, "clear_sky")
-    group = _horizon_numbers(table, horizons)
     groups = len(horizons)
+    point = PointScores(groups)
+    crps = Crps(groups)
+    intervals = IntervalScores(groups, width_scale)
+    ramps = RampScores(groups)
+    histogram = PitHistogram(groups)
+    for rows in parts:
+        forecast, observed, reference = _forecasts(rows)
+        quantiles = _column(rows, list(QUANTILE_COLUMNS))
+        group = _horizon_numbers(rows, horizons)
+        point.update(forecast, observed, reference, group)
+        crps.update(quantiles, observed, reference, group)
+        intervals.update(quantiles, observed, group)
+        ramps.update(forecast, observed, reference, _column(rows, "clear_sky"), group)
+        histogram.update(quantiles, observed, group)
 
     scores: dict[str, Tensor] = {}
-    scores |= PointScores(groups)(forecast, observed, reference, group)
-    scores |= Crps(groups)(quantiles, observed, reference, group)
-    scores |= IntervalScores(groups, width_scale)(quantiles, observed, group)
-    scores |= RampScores(groups)(forecast, observed, reference, clear_sky, group)
-    scores |= PitHistogram(groups)(quantiles, observed, group)
+    for metric in (point, crps, intervals, ramps, histogram):
+        scores |= metric.compute()
     # torchmetrics squeezes the axis away if there is only one horizon.
     return {name: torch.atleast_1d(values) for name, values in scores.items()}
 
@@ -163,16 +182,18 @@ def _keyed_by_horizon(scores: dict[str, Tensor], horizons: np.ndarray) -> dict[s
     return keyed
 
 
-def _pooled_errors(table: pd.DataFrame) -> _RelativeErrors:
+def _pooled_errors(parts: Iterator[pd.DataFrame]) -> _RelativeErrors:
     """The relative errors of all rows together, whatever their horizon."""
-    one_group = torch.zeros(len(table), dtype=torch.int64)
-    scores = PointScores(1)(*_forecasts(table), one_group)
+    metric = PointScores(1)
+    for rows in parts:
+        one_group = torch.zeros(len(rows), dtype=torch.int64)
+        metric.update(*_forecasts(rows), one_group)
+    scores = metric.compute()
     return _RelativeErrors(rmae=plain(scores["rmae"].item()), rrmse=plain(scores["rrmse"].item()))
 
 
-def _macro_errors(table: pd.DataFrame) -> _RelativeErrors:
+def _macro_errors(by_sky: list[_RelativeErrors]) -> _RelativeErrors:
     """The mean of the sky conditions' relative errors, over those conditions at which they are defined."""
-    by_sky = [_pooled_errors(rows) for _, rows in table.groupby("sky")]
     means = pd.DataFrame(by_sky, columns=_RelativeErrors._fields, dtype=float).mean()
     return _RelativeErrors(rmae=plain(float(means["rmae"])), rrmse=plain(float(means["rrmse"])))
 
@@ -248,7 +269,7 @@ def _member_rrmse(rows: pd.DataFrame, column: str) -> Score:
     with_forecast = rows.assign(forecast=rows[column]).dropna(subset="forecast")
     if with_forecast.empty:
         return None
-    return _pooled_errors(with_forecast).rrmse
+    return _pooled_errors(_parts(with_forecast)).rrmse
 
 
 def _best_members(errors: dict[str, MemberErrors]) -> dict[str, str]:

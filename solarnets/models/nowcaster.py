@@ -13,6 +13,7 @@ from solarnets.adjustment import adjustments_of
 from solarnets.batch import QUANTILE_LEVELS, TARGETS, Batch, Forecast, Layout
 from solarnets.deploy.weights import PRETRAINED
 from solarnets.errors import InputError
+from solarnets.models._own_features import KeptFeatures, newest_only
 from solarnets.models.any_site import pretrained_config, why_out_of_range
 from solarnets.models.base import Forecaster, ModelConfig, observed_index, smart_persistence
 from solarnets.models.end_to_end import outcome_note, set_values, train_adjustments, values_of
@@ -117,6 +118,7 @@ class NowcasterModel(Forecaster, Iterative):
         end_to_end_rounds: After each, the features are computed again and the linear part is solved again.
         end_to_end_steps: Gradient steps in a round.
         network: False leaves a network of sensors out.
+        largest_batch: In a long record, a batch grows to a hundredth of the training rows, but not beyond this.
         training: For :meth:`solarnets.models.training.Iterative.optimise`.
 
     Attributes:
@@ -143,12 +145,17 @@ class NowcasterModel(Forecaster, Iterative):
         end_to_end_rounds: int = 2,
         end_to_end_steps: int = 40,
         network: bool = True,
+        largest_batch: int | None = None,
         **training: Any,
     ) -> None:
         super().__init__(layout)
         if layout.target not in TARGETS or layout.history < 2 or not layout.held:
             raise InputError("The nowcaster needs measurements (data.path), horizons above 0 and window.camera=all.")
         self.optimise(**training)
+        if not isinstance(largest_batch, int | None):
+            raise InputError(f"model.largest_batch={largest_batch} cannot be used. Give a whole number, or null.")
+        # The features of the older rows are kept, so training batches do without them.
+        self.reading = self.reading._replace(training_history=1, largest_size=largest_batch)
         makers: dict[str, MakeEncoder] = {
             "infrared": infrared,
             "images": sky,
@@ -204,7 +211,8 @@ class NowcasterModel(Forecaster, Iterative):
             for source in self.predictor.sources:
                 self.notes += fit_encoder(source.encoder, self.source)
         self._encode()
-        self._sample = self.source.sample("train", FITTING_ROWS)
+        self._own = KeptFeatures(self.predictor, self.source, self.device)
+        self._sample = newest_only(self.source.sample("train", FITTING_ROWS))
         miss = smart_persistence(self._sample) - self._sample.observed
         self._persistence = _PersistenceErrors(
             squared=miss.square().nanmean(0).nan_to_num(1.0) + _TINY,
@@ -230,7 +238,7 @@ class NowcasterModel(Forecaster, Iterative):
     def _held_loss(self) -> float:
         """The mean loss of the validation rows, which is the same in every process."""
         held = self.source.sample("validation", FITTING_ROWS)
-        total, count = self._losses_from(held, self._arguments(held))
+        total, count = self._losses_from(held, self._fitted_arguments(held))
         return self.trainer.strategy.broadcast(float(total / count))
 
     def _train_encoder(self, number: int) -> None:
@@ -265,6 +273,11 @@ class NowcasterModel(Forecaster, Iterative):
         seen = [features[batch.row] for features in self._seen]
         return _Arguments(batch.inputs, seen, self.predictor.present(batch.inputs))
 
+    def _fitted_arguments(self, batch: Batch) -> _Arguments:
+        """:meth:`_arguments` of training or validation rows, with their kept features in place of their history."""
+        arguments = self._arguments(newest_only(batch))
+        return arguments._replace(inputs=arguments.inputs | self._own.of(batch.row))
+
     def forecast(self, batch: Batch) -> Forecast:
         return self.predictor.forecast(*self._arguments(batch))
 
@@ -277,9 +290,9 @@ class NowcasterModel(Forecaster, Iterative):
         """Of the measurements' features, and of the change that is forecast."""
         predictor = self.predictor
         index = index_history(self._sample.inputs)
-        own = predictor.own_features(self._sample.inputs, index)
-        predictor.standardise.fit(own.network)
-        predictor.standardise_linear.fit(own.linear)
+        own = self._own.of(self._sample.row)
+        predictor.standardise.fit(own["own_network"])
+        predictor.standardise_linear.fit(own["own_linear"])
         change = observed_index(self._sample) - index[:, :1]
         usual_change = change.square().nanmean(0).sqrt()
         predictor.usual_change = usual_change.nan_to_num(_USUAL_CHANGE).clamp(min=_LEAST_USUAL_CHANGE)
@@ -297,7 +310,7 @@ class NowcasterModel(Forecaster, Iterative):
     def _normal_products(self, batch: Batch, with_sources: bool) -> Tensor:
         """``A'A`` for each horizon, where a row of A holds the linear terms and then what the network leaves."""
         predictor = self.predictor
-        inputs, seen, present = self._arguments(batch)
+        inputs, seen, present = self._fitted_arguments(batch)
         parts = predictor.parts(inputs, seen, present if with_sources else torch.zeros_like(present))
         change = observed_index(batch) - parts.history[:, :1]
         left_over = (
@@ -328,7 +341,7 @@ class NowcasterModel(Forecaster, Iterative):
 
     def _solve_linear(self, batches: list[Batch]) -> None:
         """Set the linear weights by ridge regression on what the network leaves, without the sources and with them."""
-        for with_sources in (False, True):
+        for with_sources in (False, True) if self.predictor.sources else (False,):
             products = torch.stack([self._normal_products(batch, with_sources) for batch in batches]).sum(0)
             gram = products[:, :-1, :-1]
             moments = products[:, :-1, -1]
@@ -337,7 +350,7 @@ class NowcasterModel(Forecaster, Iterative):
 
     def _losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The sum of the losses of all observed targets, and their count."""
-        inputs, seen, present = self._arguments(batch)
+        inputs, seen, present = self._fitted_arguments(batch)
         if self.training:
             kept = torch.rand_like(present, dtype=torch.float32) >= self.source_dropout
             present = present & kept
@@ -369,7 +382,7 @@ class NowcasterModel(Forecaster, Iterative):
         """How the validation rows are forecast, with the source at position ``down`` hidden."""
         parts = []
         for batch in held:
-            inputs, seen, present = self._arguments(batch)
+            inputs, seen, present = self._fitted_arguments(batch)
             if down is not None:
                 present[:, down] = False
             forecast = self.predictor.forecast(inputs, seen, present)
@@ -397,7 +410,7 @@ class NowcasterModel(Forecaster, Iterative):
             self.predictor.widening[number] = _widening(with_all, self._outcomes(held, down=number))
 
     def finish(self, held: Iterator[Batch]) -> None:
-        batches = list(held)
+        batches = [newest_only(batch) for batch in held]
         self._set_trust()
         self.predictor.widening.fill_(1.0)
         self._solve_linear([self._sample])
@@ -405,3 +418,4 @@ class NowcasterModel(Forecaster, Iterative):
         self.calibrate()
         self._solve_linear([self._sample, *self._thinned_like_sample(batches)])
         self._fit_widening(batches)
+        del self._own

@@ -12,7 +12,7 @@ from solarnets.clouds.sky_condition import StationSky
 from solarnets.errors import InputError
 from solarnets.predictors.base import Predictor, as_one_batch, in_runs, in_unit, with_time_axis
 from solarnets.predictors.history import index_history, variability
-from solarnets.predictors.nowcaster import stacked_quantiles
+from solarnets.predictors.quantiles import stacked_quantiles
 from solarnets.predictors.scaling import Standardise
 from solarnets.predictors.site_memory import Recollection, SiteMemory
 from solarnets.solar.index import clear_sky_index

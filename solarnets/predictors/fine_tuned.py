@@ -7,7 +7,8 @@ from solarnets.batch import Forecast, Layout
 from solarnets.predictors.any_site import AnySite, AnySiteNetwork
 from solarnets.predictors.base import Encoder, as_one_batch, in_runs, with_time_axis
 from solarnets.predictors.history import index_history
-from solarnets.predictors.nowcaster import Nowcaster, Parts, stacked_quantiles
+from solarnets.predictors.nowcaster import Nowcaster, Parts
+from solarnets.predictors.quantiles import stacked_quantiles
 
 
 class FineTuned(Nowcaster):

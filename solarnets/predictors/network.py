@@ -51,10 +51,10 @@ _VIEWS = {
 
 
 class _Recent(NamedTuple):
-    """Frames in time order: the ``time`` ``(batch, row)``, 0 for none, and the ``index`` ``(batch, row, sensor)``."""
+    """Frames in time order: the ``time`` ``(batch, row)``, 0 for none, and ``values`` ``(batch, row, sensor)``."""
 
     time: Tensor
-    index: Tensor
+    values: Tensor
 
 
 def _sample_lags(sensors: int, max_lag: int) -> Tensor:
@@ -218,7 +218,7 @@ class NetworkEncoder(Encoder):
         is_kept = position >= torch.arange(time.shape[1], device=device)[:, None]
         stream = torch.arange(time.shape[0], device=device)[:, None, None]
         is_current = latest_allowed - recent.time[stream, position] <= self.max_gap_ns
-        return torch.where((is_kept & is_current)[..., None], recent.index[stream, position], torch.nan)
+        return torch.where((is_kept & is_current)[..., None], recent.values[stream, position], torch.nan)
 
     def _filled(self, index: Tensor) -> Tensor:
         """With its neighbours' mean in place of each missing sensor. It stays NaN where all are missing."""
@@ -275,7 +275,7 @@ class NetworkEncoder(Encoder):
         count = (state["network_count"] + time.shape[1]) % self.run_length
         next_state = self._drift_state(moments, count == 0, state)
         next_state["network_times"] = recent.time[:, -self.kept :]
-        next_state["network_index"] = recent.index[:, -self.kept :]
+        next_state["network_index"] = recent.values[:, -self.kept :]
         next_state["network_products"] = moments.products
         next_state["network_squares"] = moments.squares
         next_state["network_rows"] = moments.rows

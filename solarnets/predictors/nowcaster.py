@@ -10,6 +10,7 @@ from solarnets.batch import QUANTILE_LEVELS, Forecast, Layout
 from solarnets.clouds.sky_condition import StationSky
 from solarnets.predictors.base import Encoder, Predictor, in_unit
 from solarnets.predictors.history import index_history, variability
+from solarnets.predictors.quantiles import stacked_quantiles
 from solarnets.predictors.scaling import Standardise
 from solarnets.predictors.sources import HeldSource
 
@@ -28,8 +29,6 @@ _OUTPUTS_BESIDE_GAPS = 4  # of the network at each horizon; see _Outputs
 _STEP_GAIN = 20.0  # asinh is linear for changes of the index under 1 / this, and logarithmic above
 _LEAST_ROUGHNESS = 2e-3  # of the index per row: about a sensor's noise, and keeps the logarithm finite
 _FIRST_SPREAD = 0.7  # of the untrained, Gaussian quantiles, in persistence's RMSE
-_LEAST_LOG_GAP = -9.0  # this and the next keep the gaps between quantiles, and their gradients, finite
-_MOST_LOG_GAP = 4.0
 
 
 class Parts(NamedTuple):
@@ -80,23 +79,6 @@ class _Outputs(NamedTuple):
     median_shift: Tensor
     log_spread: Tensor
     log_gaps: Tensor
-
-
-def stacked_quantiles(
-    gaps: Tensor, log_gaps: Tensor, log_spread: Tensor, least: float = _LEAST_LOG_GAP, most: float = _MOST_LOG_GAP
-) -> Tensor:
-    """Quantiles around a median of 0, ``(batch, horizon, level)``. They are stacked gaps, so they cannot cross.
-
-    Args:
-        gaps: Between neighbouring quantiles before training, ``(..., level - 1)``.
-        log_gaps: Widens each gap, ``(batch, horizon, level - 1)``.
-        log_spread: Widens all of them, ``(batch, horizon, 1)``. It counts double, since it has the widest range.
-        least: The lowest logarithm of a gap's widening.
-        most: The highest.
-    """
-    widened = gaps * (log_gaps + 2 * log_spread).clamp(least, most).exp()
-    ladder = nn.functional.pad(widened.cumsum(2), [1, 0])
-    return ladder - ladder[..., gaps.shape[-1] // 2, None]
 
 
 def _network(inputs: int, outputs: int, width: int, depth: int, dropout: float) -> nn.Sequential:
@@ -208,7 +190,10 @@ class Nowcaster(Predictor):
 
     def _inputs(self, inputs: dict[str, Tensor], index: Tensor, seen: list[Tensor], present: Tensor) -> _Inputs:
         """Join the measurements' features with what each source sees upwind."""
-        own = self.own_features(inputs, index)
+        if "own_network" in inputs:  # a fit works them out once, for all its epochs
+            own = _OwnFeatures(inputs["own_network"], inputs["own_linear"])
+        else:
+            own = self.own_features(inputs, index)
         intercept = torch.ones_like(index[:, :1])
         own_terms = torch.cat([intercept, self.standardise_linear(own.linear)], 1)
         horizons = self.usual_change.shape[0]

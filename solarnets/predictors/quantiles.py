@@ -10,6 +10,25 @@ ROWS_PER_BIN = 200  # then five residuals lie beyond each end of the 95 % interv
 MAX_BINS = 8
 _LEAST_IN_TOP_BIN = ROWS_PER_BIN // 2
 _LEAST_KNOWN_IN_BIN = ROWS_PER_BIN // 4  # at one horizon; with fewer, the residuals of all bins are taken
+_LEAST_LOG_GAP = -9.0  # this and the next keep the gaps between quantiles, and their gradients, finite
+_MOST_LOG_GAP = 4.0
+
+
+def stacked_quantiles(
+    gaps: Tensor, log_gaps: Tensor, log_spread: Tensor, least: float = _LEAST_LOG_GAP, most: float = _MOST_LOG_GAP
+) -> Tensor:
+    """Quantiles around a median of 0, ``(batch, horizon, level)``. They are stacked gaps, so they cannot cross.
+
+    Args:
+        gaps: Between neighbouring quantiles before training, ``(..., level - 1)``.
+        log_gaps: Widens each gap, ``(batch, horizon, level - 1)``.
+        log_spread: Widens all of them, ``(batch, horizon, 1)``. It counts double, since it has the widest range.
+        least: The lowest logarithm of a gap's widening.
+        most: The highest.
+    """
+    widened = gaps * (log_gaps + 2 * log_spread).clamp(least, most).exp()
+    ladder = nn.functional.pad(widened.cumsum(2), [1, 0])
+    return ladder - ladder[..., gaps.shape[-1] // 2, None]
 
 
 def _bin_edges(variability: Tensor, rows_per_bin: int) -> Tensor:

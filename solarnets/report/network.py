@@ -36,9 +36,10 @@ def _heading(velocity: np.ndarray) -> np.ndarray:
 
 def _draw_map(figure: Figure, axes: Axes, places: np.ndarray, index: np.ndarray, velocity: np.ndarray) -> None:
     works = np.isfinite(index)
-    dots = axes.scatter(*places[works].T, c=index[works], cmap="cividis", vmin=0, s=70, edgecolors="black")
+    east, north = places.T
+    dots = axes.scatter(east[works], north[works], c=index[works], cmap="cividis", vmin=0, s=70, edgecolors="black")
     if not works.all():
-        axes.scatter(*places[~works].T, marker="x", color=GREY, label="masked")
+        axes.scatter(east[~works], north[~works], marker="x", color=GREY, label="masked")
         axes.legend(frameon=False)
     figure.colorbar(dots, ax=axes, label="Clear-sky index")
 

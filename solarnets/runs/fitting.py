@@ -114,7 +114,9 @@ def concatenated(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
 def _tested(trainer: Trainer, model: Model, datamodule: FoldData) -> dict[str, Tensor]:
     """The columns of the model's test on the data module's test rows."""
     trainer.test(model, datamodule=datamodule, verbose=False)
-    return concatenated(model.tested)
+    columns = concatenated(model.tested)
+    model.tested = []  # a long test is held once
+    return columns
 
 
 def _for_decisions(trainer: Trainer, model: Model, windows: Windows, fold: Fold) -> Settings:
@@ -140,7 +142,8 @@ def _pooled(results: list[_FoldResult], trainer: Trainer | None) -> Outcome:
         parts = [_with_fold(columns, number) for number, columns in enumerate(parts)]
     validation = pd.DataFrame([result["validation"] for result in tested])
     total_seconds = sum(result["seconds"] for result in results)
-    return Outcome(concatenated(parts), validation.mean().to_dict(), total_seconds / len(results), trainer)
+    columns = parts[0] if len(parts) == 1 else concatenated(parts)
+    return Outcome(columns, validation.mean().to_dict(), total_seconds / len(results), trainer)
 
 
 @dataclass(frozen=True)

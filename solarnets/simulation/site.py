@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from solarnets.errors import InputError, check_choice
+from solarnets.simulation import TRUTH_FILE as TRUTH_FILE
 from solarnets.simulation.cameras import write_cameras, write_masks
 from solarnets.simulation.cloud_types import write_types
 from solarnets.simulation.girasol import write_girasol
@@ -13,7 +14,6 @@ from solarnets.simulation.network import write_network
 from solarnets.simulation.satellite import write_satellite
 from solarnets.simulation.scenario import Scenario
 
-TRUTH_FILE = "simulation.json"
 # The hours of a day in which an instrument that is slower than the others records anything.
 _LEAST_HOURS = {"masks": 0.2, "types": 0.5, "satellite": 0.25, "members": 0.25}
 WRITERS = {

@@ -129,9 +129,9 @@ def test_what_it_cannot_do_is_refused(refused, record, tmp_path, overrides, mess
     assert message in refused("forecast", "model=pretrained", "data.path=roof.csv", *PLACE, *overrides)
 
 
-def test_it_starts_without_lightning(record, tmp_path):
+def test_it_starts_without_the_libraries_that_are_slow_to_import(record, tmp_path):
     record.to_csv(tmp_path / "roof.csv", index=False)
     arguments = ["forecast", "model=pretrained", f"data.path={tmp_path / 'roof.csv'}", *PLACE]
-    heavy = "{'lightning', 'gpytorch', 'matplotlib'}"
+    heavy = "{'lightning', 'gpytorch', 'matplotlib', 'kornia', 'xarray', 'scipy.signal'}"
     code = f"import sys, solarnets.cli; assert not solarnets.cli.main({arguments}) and not {heavy} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=False).returncode == 0

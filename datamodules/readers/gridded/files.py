@@ -6,6 +6,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from solarnets.datamodules.readers._watch import FolderWatch
 from solarnets.datamodules.readers.gridded import grib, netcdf
 from solarnets.datamodules.readers.gridded.vendors import WRF_OUTPUT
 from solarnets.datamodules.readers.locate import HIDDEN, find_tables
@@ -21,20 +22,22 @@ def _is_grid(file: Path) -> bool:
     return name.endswith(netcdf.SUFFIXES + grib.SUFFIXES) or netcdf.is_netcdf(file) or grib.is_grib(file)
 
 
-def _in_folder(folder: Path) -> list[Path]:
+def _in_folder(folder: Path, watch: FolderWatch | None) -> list[Path]:
     """Its own grids or, if it has none, those of the folders within. WRF's input and restart files are left out."""
-    files = sorted(filter(_is_grid, folder.iterdir())) or sorted(filter(_is_grid, folder.rglob("*")))
+    within = watch.files(folder) if watch else folder.rglob("*")
+    own = [file for file in within if file.parent == folder] if watch else folder.iterdir()
+    files = sorted(filter(_is_grid, own)) or sorted(filter(_is_grid, within))
     return [file for file in files if re.fullmatch(WRF_OUTPUT, file.name)] or files
 
 
-def grid_files(path: str | None, key: str) -> list[Path]:
-    """The files that a name, a folder or a glob stands for."""
+def grid_files(path: str | None, key: str, watch: FolderWatch | None = None) -> list[Path]:
+    """The files that a name, a folder or a glob stands for. A ``watch`` is asked in place of a folder."""
     given = Path(str(path)).expanduser()
     matches = [given] if path is not None and given.is_dir() else find_tables(path, key)
     files = []
     for match in matches:
         if match.is_dir():
-            files += _in_folder(match)
+            files += _in_folder(match, watch)
         elif match == given or _is_grid(match):
             files.append(match)
     if not files:

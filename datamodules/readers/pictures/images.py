@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from solarnets.datamodules.readers._watch import FolderWatch
 from solarnets.datamodules.readers.interface import FramePath
 from solarnets.errors import InputError
 
@@ -65,13 +66,16 @@ def _is_hidden(path: Path) -> bool:
     return any(part.startswith((".", "__MACOSX")) for part in path.parts)
 
 
-def find_images(folder: str | Path, key: str, notes: list[str] | None = None) -> list[Path]:
+def find_images(
+    folder: str | Path, key: str, notes: list[str] | None = None, watch: FolderWatch | None = None
+) -> list[Path]:
     """Find the images in and under a folder.
 
     Args:
         folder: Where.
         key: The setting that names it, for messages.
         notes: Gains a note on the files that are no images.
+        watch: If given, it is asked in place of the folder.
 
     Returns:
         The images, in natural order. There is at least one.
@@ -79,7 +83,8 @@ def find_images(folder: str | Path, key: str, notes: list[str] | None = None) ->
     root = Path(str(folder)).expanduser()
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Check {key}; it is relative to {Path.cwd()}.")
-    files = [file for file in root.rglob("*") if file.is_file() and not _is_hidden(file.relative_to(root))]
+    every_file = watch.files(root) if watch else filter(Path.is_file, root.rglob("*"))
+    files = [file for file in every_file if not _is_hidden(file.relative_to(root))]
     images = sorted(filter(_is_image, files), key=natural_order)
     if not images:
         raise InputError(f"{root} holds no JPEG, PNG or TIFF image. Check {key}.")

@@ -1,21 +1,16 @@
 """What the speed and skill benchmarks share."""
 
-import json
 import multiprocessing
 import os
 import resource
-import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from hydra import compose, initialize_config_module
 from omegaconf import DictConfig
-
-from solarnets.files import write_text
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
@@ -102,25 +97,8 @@ def isolated(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def versus(ours: float, peer: float, name: str, **details: Any) -> dict[str, Any]:
-    """An entry of ``speed.json``."""
+    """The result of a speed case. The first paragraph of the case's docstring goes into the table too."""
     return {"ours_s": ours, "peer_s": peer, "peer": name, "speedup": peer / ours, **details}
-
-
-def chosen_results(modules: Sequence[ModuleType], file: str) -> Iterator[tuple[str, Any]]:
-    """Run the ``CASES`` that the command line names, or all, and add each result to ``results/<file>``."""
-    cases = {case.__name__: case for module in modules for case in module.CASES}
-    if unknown := set(sys.argv[1:]) - set(cases):
-        sys.exit(f"There is no benchmark {', '.join(unknown)}. Choose from {', '.join(cases)}.")
-    path = RESULTS / file
-    for name in sys.argv[1:] or cases:
-        try:
-            result = cases[name]()
-        except MissingDataError as error:
-            print(f"Skipped {name}: {error}", file=sys.stderr)
-            continue
-        earlier = json.loads(path.read_text()) if path.exists() else {}
-        write_text(path, json.dumps({**earlier, name: result}, indent=1))
-        yield name, result
 
 
 def markdown_row(cells: Sequence[Any]) -> str:

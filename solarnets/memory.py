@@ -1,6 +1,8 @@
 """How much memory a fit may take."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -45,3 +47,9 @@ def memory_limit(device: torch.device) -> int:
         return _ASSUMED_BYTES
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min([physical, *_group_limits()])
+
+
+def give_back_freed() -> None:
+    """Return freed memory to the system. glibc keeps what lies between live blocks, where large arrays do not fit."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -1,4 +1,8 @@
-from benchmarks.harness import chosen_results, markdown_row
+import sys
+
+from benchmarks.cases import Results, cases_of
+from benchmarks.manual import publish, write_figure
+from benchmarks.plots import CURVES, plot_skill
 from benchmarks.skill import (
     decisions,
     end_to_end,
@@ -7,28 +11,31 @@ from benchmarks.skill import (
     hours_ahead,
     infrared,
     kernels,
+    memory,
     networks,
     nowcaster,
     plants,
     pretrained,
     sky,
 )
+from solarnets.report.tables import Table
 
-MODULES = [
-    infrared,
-    kernels,
-    sky,
-    estimation,
-    hours_ahead,
-    nowcaster,
-    fine_tuning,
-    end_to_end,
-    decisions,
-    plants,
-    pretrained,
-    networks,
-]
+CASES = cases_of(
+    [nowcaster, pretrained, fine_tuning, decisions, plants, networks, infrared, kernels, hours_ahead]
+    + [sky, estimation, end_to_end, memory]
+)
 
-for _, tables in chosen_results(MODULES, "skill.json"):
-    for title, headers, rows in tables:
-        print(f"\n{title}\n", markdown_row(headers), "|---" * len(headers) + "|", *map(markdown_row, rows), sep="\n")
+
+def main(named: list[str]) -> None:
+    results = Results()
+    results.complete(CASES, named)
+    tables = {name: [Table(*table) for table in found] for name, found in results.of(list(CASES)).items()}
+    for name in named or CASES:
+        if name in tables:
+            publish(name, tables[name])
+    if all(curve.case in tables for curve in CURVES):
+        write_figure("skill", plot_skill(tables))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -29,7 +29,7 @@ def backbone_swimcat() -> list[Table]:
 
 
 def backbone_ccsn() -> list[Table]:
-    return _backbone_types("ccsn", "split=days", "model.backbone_size=112")
+    return _backbone_types("ccsn", "split=days")
 
 
 def simulated_views() -> list[Table]:

@@ -17,18 +17,15 @@ def _coverage(by_horizon: dict[str, dict]) -> str:
 
 def _compare(name: str, title: str, *overrides: str) -> list[Table]:
     rows = []
-    coverage_rows = []
     for model, strategy in LEARNERS:
         choice = f"model={model}", f"model.strategy={strategy}", "baselines=false"
         scores = run(f"{name}/{model}-{strategy}", *overrides, *choice)
         shares = scores["validation"]["skill"], scores["skill"], scores["crps_skill"]
-        rows.append([model, strategy, *map(percent, shares), number(scores["fit_seconds"])])
-        by_sky = {"all": scores["horizons"], **scores["sky"]}
-        coverage_rows.append([model, strategy, "; ".join(f"{sky} {_coverage(by_sky[sky])}" for sky in by_sky)])
-    return [
-        Table(title, ["Learner", "Form", "Validation skill %", "Test skill %", "CRPS skill %", "Fit, s"], rows),
-        Table("The coverage of their 95 % intervals", ["Learner", "Form", "By sky condition, %"], coverage_rows),
-    ]
+        by_sky = "; ".join(f"{sky} {_coverage(by_horizon)}" for sky, by_horizon in scores["sky"].items())
+        coverages = [_coverage(scores["horizons"]), by_sky]
+        rows.append([model, strategy, *map(percent, shares), *coverages, number(scores["fit_seconds"])])
+    skills = ["Validation skill %", "Test skill %", "CRPS skill %"]
+    return [Table(title, ["Learner", "Form", *skills, "95 % covers", "By sky condition", "Fit, s"], rows)]
 
 
 def kernels_girasol() -> list[Table]:

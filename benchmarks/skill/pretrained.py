@@ -1,12 +1,6 @@
-"""The pretrained model at sites that it has never seen, beside the nowcaster trained there and beside LightGBM.
+"""The pretrained model at sites that it has never seen, beside the nowcaster trained there and beside LightGBM."""
 
-Each site's scores are kept in ``results/pretrained/``, so that a run that was cut short goes on. New weights are scored
-anew. Delete that folder after any other change.
-"""
-
-import json
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from benchmarks.harness import RESULTS, config_of, dtu, real, run
+from benchmarks.harness import config_of, dtu, real, run
 from benchmarks.skill.nowcaster import DTU_HORIZONS
 from solarnets.batch import QUANTILE_LEVELS
 from solarnets.datamodules.episodes import Episodes
 from solarnets.datamodules.horizons import following_step
 from solarnets.datamodules.plant import PLANT_QUALITY
 from solarnets.datamodules.readers.interface import MINUTE
-from solarnets.deploy.pretrained import weights_digest
-from solarnets.deploy.weights import PRETRAINED, weights_path
-from solarnets.files import write_text
 from solarnets.models.any_site import pretrained_model
 from solarnets.predictors.any_site import Change, Features
 from solarnets.predictors.conformal import CONFORMAL_DEFAULTS
@@ -41,6 +32,7 @@ TREE_EPISODES = 1000  # a quarter of the network's, to keep the peer cheap
 TREES = 200
 TREE_SETTINGS = {"min_data_in_leaf": 200, "max_bin": 63, "feature_fraction": 0.5, "verbose": -1}
 TREE_PATIENCE = 20
+_FAIR_COVERAGE = (0.93, 0.97)  # of a 95 % interval
 
 
 class _Station(NamedTuple):
@@ -66,7 +58,7 @@ def _horizons(step_min: int) -> str:
 
 
 def _stations() -> list[_Station]:
-    """Those with ``use=score``, and dtu. The coarse records come first, since they are quick."""
+    """Those with ``use=score``, and dtu, by name."""
     stations = [_Station("dtu", 1, [*FROM_SCRATCH, *dtu(), DTU_HORIZONS])]
     for row in pd.read_csv(real(STATIONS)).query("use == 'score'").itertuples():
         path = real(f"stations/{row.id}.csv.gz")
@@ -76,7 +68,7 @@ def _stations() -> list[_Station]:
             overrides += [f"site.tilt={row.tilt}", f"site.azimuth={row.azimuth}", f"site.capacity={row.capacity_kw}"]
             overrides.append(f"quality={PLANT_QUALITY}")
         stations.append(_Station(row.id, row.step_min, [*FROM_SCRATCH, *overrides, _horizons(row.step_min)]))
-    return sorted(stations, key=lambda station: (station.step_min, station.name), reverse=True)
+    return sorted(stations, key=lambda station: station.name)
 
 
 def _tree_rows(features: Features) -> np.ndarray:
@@ -131,33 +123,14 @@ def _without_fitting(station: _Station, by_trees: bool) -> Scores:
     return scores_of(table, windows.layout)
 
 
-def _kept(name: str, score: Callable[[], Scores]) -> Scores:
-    path = RESULTS / "pretrained" / f"{name}.json"
-    if not path.exists():
-        write_text(path, json.dumps(score()))
-    return json.loads(path.read_text())
-
-
-def _pretrained_scores(station: _Station) -> Scores:
-    digest = weights_digest(weights_path(PRETRAINED), station.overrides)[:8]
-    return _kept(f"{station.name}-{digest}", partial(_without_fitting, station, by_trees=False))
-
-
-def _tree_scores(station: _Station) -> Scores:
-    return _kept(f"{station.name}-lightgbm", partial(_without_fitting, station, by_trees=True))
-
-
-def _local_scores(station: _Station) -> Scores:
-    return _kept(f"{station.name}-local", partial(run, f"local_{station.name}", *station.overrides))
+def _compared(station: _Station) -> _Compared:
+    pretrained = _without_fitting(station, by_trees=False)
+    local = run(f"local_{station.name}", *station.overrides)
+    return _Compared(station, pretrained, local, _without_fitting(station, by_trees=True))
 
 
 def _compared_sites() -> list[_Compared]:
-    """The quick models go first, at every station."""
-    stations = _stations()
-    pretrained = [_pretrained_scores(station) for station in stations]
-    trees = [_tree_scores(station) for station in stations]
-    local = [_local_scores(station) for station in stations]
-    sites = list(map(_Compared, stations, pretrained, local, trees))
+    sites = [_compared(station) for station in _stations()]
     for site in sites:
         if not site.pretrained["rows"] == site.local["rows"] == site.trees["rows"]:
             raise RuntimeError(f"The models were scored on different rows of {site.station.name}.")
@@ -183,8 +156,11 @@ def _summary_row(name: str, sites: list[Scores], local_skill: float, has_quantil
     skill = float(np.mean([scores["skill"] for scores in sites]))
     skills = [value for scores in sites for value in _by_horizon(scores, "skill")]
     wins = f"{np.count_nonzero(np.array(skills) > 0)} of {len(skills)}"
-    coverages = [float(np.mean(_by_horizon(scores, "picp_95"))) for scores in sites]
-    return [name, percent(skill), percent(skill / local_skill), wins, _span(coverages) if has_quantiles else ""]
+    coverages = [value for scores in sites for value in _by_horizon(scores, "picp_95")]
+    low, high = _FAIR_COVERAGE
+    fair = f"{sum(low <= coverage <= high for coverage in coverages)} of {len(coverages)}"
+    of_intervals = [_span(coverages), fair] if has_quantiles else ["", ""]
+    return [name, percent(skill), percent(skill / local_skill), wins, *of_intervals]
 
 
 def pretrained_sites() -> list[Table]:
@@ -196,7 +172,14 @@ def pretrained_sites() -> list[Table]:
         _summary_row("LightGBM", [site.trees for site in sites], local_skill, has_quantiles=False),
     ]
     site_headers = ["Site", "Minutes", "Skill %", "Mean", "Trained at the site", "LightGBM", "95 % covers"]
-    summary_headers = ["Model", "Mean skill %", "% of the nowcaster's", "Above persistence", "95 % covers, by site"]
+    summary_headers = [
+        "Model",
+        "Mean skill %",
+        "% of the nowcaster's",
+        "Above persistence",
+        "95 % covers",
+        "93 to 97 %",
+    ]
     return [
         Table("The pretrained model on the last quarter of each site's days", site_headers, [*map(_site_row, sites)]),
         Table("Over all sites and their horizons", summary_headers, summary),

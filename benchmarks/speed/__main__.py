@@ -1,9 +1,35 @@
-from benchmarks.harness import chosen_results, markdown_row
-from benchmarks.speed import fleet, hours_ahead, infrared, kernels, networks, reading, shadows, sky
+import sys
+from typing import Any
 
-print("| Name | Ours, s | Peer, s | Speed-up | Peer | Also |\n|---|---|---|---|---|---|")
-for name, result in chosen_results(
-    [infrared, kernels, sky, networks, hours_ahead, shadows, reading, fleet], "speed.json"
-):
-    main = [result.pop(key) for key in ("ours_s", "peer_s", "speedup", "peer")]
-    print(markdown_row([f"`{name}`", *main, ", ".join(f"{k} {v:.3g}" for k, v in result.items())]), flush=True)
+from benchmarks.cases import Results, cases_of
+from benchmarks.manual import markdown, publish, write_figure
+from benchmarks.plots import plot_speed, three_digits
+from benchmarks.speed import commands, fleet, hours_ahead, infrared, kernels, networks, reading, shadows, sky
+from solarnets.report.tables import Table, spoken
+
+CASES = cases_of([commands, fleet, reading, infrared, kernels, sky, networks, hours_ahead, shadows])
+_COLUMNS = ("ours_s", "peer_s", "speedup", "peer")
+
+
+def _row(name: str, result: dict[str, Any]) -> list[str]:
+    what = " ".join(str(CASES[name].__doc__).split("\n\n")[0].split())
+    details = [f"{spoken(key)} {three_digits(value)}" for key, value in result.items() if key not in _COLUMNS]
+    figures = [three_digits(result[key]) for key in ("ours_s", "speedup")]
+    return [f"`{name}`", what, *figures, result["peer"], "; ".join(details)]
+
+
+def main(named: list[str]) -> None:
+    results = Results()
+    results.complete(CASES, named)
+    found = results.of(list(CASES))
+    rows = [_row(name, result) for name, result in found.items()]
+    table = Table("Speed", ["Case", "What is timed", "Ours, s", "Ratio", "Peer", "Agreement and more"], rows)
+    if len(found) < len(CASES):  # the manual's table comes from one version of the code
+        print(markdown(table))
+        return
+    publish("speed", [table])
+    write_figure("speed", plot_speed(found))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

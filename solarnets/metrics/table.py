@@ -200,16 +200,19 @@ def _macro_errors(by_sky: list[_RelativeErrors]) -> _RelativeErrors:
 
 def _cut(solar_minutes: np.ndarray, block_minutes: float) -> _Blocks:
     """The issue times in blocks of this length."""
-    _, block_of_row, rows = np.unique(solar_minutes // block_minutes, return_inverse=True, return_counts=True)
+    block_of_row, _ = pd.factorize(solar_minutes // block_minutes, sort=True)
+    rows = np.bincount(block_of_row)
     filled = np.count_nonzero(rows >= _SLIVER * np.median(rows))
     return _Blocks(torch.tensor(block_of_row), len(rows), float(block_minutes), enough=bool(filled >= FEWEST_BLOCKS))
 
 
 def _neighbour_correlation(table: pd.DataFrame, blocks: _Blocks) -> float:
     """The correlation between what one block and the next add to the skill. NaN if none adds anything."""
-    forecast, observed, reference = _forecasts(table)
-    squared_errors = torch.stack([forecast - observed, reference - observed], 1).square().nan_to_num()
-    by_block = squared_errors.new_zeros(blocks.total, 2).index_add_(0, blocks.of_row, squared_errors)
+    by_block = torch.zeros(blocks.total, 2, dtype=torch.float64)
+    for rows, block in zip(_parts(table), blocks.of_row.split(_ROWS_AT_ONCE), strict=True):
+        forecast, observed, reference = _forecasts(rows)
+        errors = torch.stack([forecast - observed, reference - observed], 1)
+        by_block.index_add_(0, block, errors.square().nan_to_num())
     own_share, reference_share = (by_block / by_block.sum(0)).T
     gain = (reference_share - own_share).round(decimals=_SHARE_DECIMALS)  # its mean is 0
     return float(gain[1:] @ gain[:-1] / (gain @ gain))
@@ -234,8 +237,9 @@ def _bootstrap_blocks(table: pd.DataFrame, longest_horizon: float, longitude: fl
 def _skill_intervals(table: pd.DataFrame, horizons: np.ndarray, blocks: _Blocks) -> dict[str, Tensor]:
     """The intervals of each horizon's skill and of their mean, as :class:`SkillInterval` names them, or NaN."""
     metric = SkillInterval(len(horizons), blocks.total)
-    group = _horizon_numbers(table, horizons)
-    intervals = metric(*_forecasts(table), group, blocks.of_row)
+    for rows, block in zip(_parts(table), blocks.of_row.split(_ROWS_AT_ONCE), strict=True):
+        metric.update(*_forecasts(rows), _horizon_numbers(rows, horizons), block)
+    intervals = metric.compute()
     if blocks.enough:
         return intervals
     return {name: torch.full_like(ends, torch.nan) for name, ends in intervals.items()}

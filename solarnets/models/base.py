@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Reading, Source
 from solarnets.metrics.point import PointScores
+from solarnets.models._columns import Columns
 from solarnets.models.calibration import HeldOut, fit_calibration, held_out
 from solarnets.predictors.base import Predictor, as_one_stream, in_runs
 from solarnets.predictors.calibration import LearnedCalibration
@@ -20,6 +21,14 @@ from solarnets.report.tested import Tested
 from solarnets.solar.index import clear_sky_index
 
 ModelConfig = dict[str, Any]
+
+_MOST_CALIBRATING_ROWS = 30_000  # the fit would thin any more, so they are not forecast
+
+
+def _thinned(batch: Batch, every: int) -> Batch:
+    inputs = {name: value[::every] for name, value in batch.inputs.items()}
+    labels = {name: value[::every] for name, value in batch.labels.items()}
+    return Batch(inputs, batch.observed[::every], batch.row[::every], labels)
 
 
 def smart_persistence(batch: Batch) -> Tensor:
@@ -62,6 +71,7 @@ class Model(LightningModule):
         self.reading = Reading()
         self.validation: dict[str, float] = {}
         self.tested: list[dict[str, Tensor]] = []
+        self._columns = Columns(parts=1)
         self.notes: list[str] = []
         self.description: dict[str, Any] = {}
         self.operation: dict[str, Any] = {}
@@ -106,10 +116,16 @@ class Model(LightningModule):
 
     def on_test_start(self) -> None:
         self.tested = []
+        batches = sum(self.trainer.num_test_batches) if self._trainer else 1
+        self._columns = Columns(parts=int(batches))
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
         with torch.autocast(self.device.type, enabled=False):  # the export has no mixed precision either
-            self.tested.append(self.test_rows(batch))
+            self._columns.add(self.test_rows(batch))
+        self.tested = [self._columns.rows()]
+
+    def on_test_end(self) -> None:
+        self._columns = Columns(parts=1)  # the rows then last only as long as ``tested`` holds them
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["solarnets"] = {**self.description, "operation": self.operation}
@@ -155,7 +171,8 @@ class Forecaster(Model):
 
     def _unseen_forecasts(self, stage: LearnedCalibration) -> list[HeldOut]:
         """What the calibration is fitted to: here, the forecasts of the validation rows."""
-        batches = (batch.moved(self.device) for batch in self.source.val_dataloader())
+        every = 1 + self.source.count("validation") // _MOST_CALIBRATING_ROWS
+        batches = (_thinned(batch, every).moved(self.device) for batch in self.source.val_dataloader())
         return [held_out(stage, batch, self.forecast(batch)) for batch in batches]
 
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
@@ -195,8 +212,9 @@ class Forecaster(Model):
         """
         horizons = observed.shape[1]
         metric = PointScores(horizons).to(observed.device)
-        horizon = torch.arange(horizons, device=observed.device).expand_as(observed)
-        metric.update(forecast.flatten(), observed.flatten(), reference.flatten(), horizon.flatten())
+        for horizon in range(horizons):
+            group = torch.full((len(observed),), horizon, device=observed.device)
+            metric.update(forecast[:, horizon], observed[:, horizon], reference[:, horizon], group)
         by_horizon = metric.compute()
         means = {name: float(by_horizon[name].double().nanmean()) for name in ("rmse", "rmae", "skill")}
         self.validation = {"objective": means["rmse"], **means}

@@ -15,6 +15,7 @@ _MOST_ROWS = 30_000  # more are thinned evenly, since neighbours say nearly the 
 _ROWS_PER_BLOCK = 50  # independent ones. Members leave out blocks in turn, so that each sees every season.
 
 _BATCH = 384  # cases for each member in a step
+_CASES_AT_ONCE = 4096  # that pass the fitted members, whose layers then stay in a processor's cache
 _FEWEST_STEPS = 30
 _MOST_STEPS = 400
 _STEPS_PER_ROW = 0.5  # for each independent row, so that a short record stops the fit before it is learned by heart
@@ -240,7 +241,8 @@ def fit_calibration(stage: LearnedCalibration, parts: Sequence[HeldOut]) -> None
     stage.standardise.fit(outcomes.cases.features)
     _fit_members(stage, outcomes, independent)
 
-    members = stage.members(outcomes.cases)
+    positions = torch.arange(len(outcomes.observed), device=index.device).split(_CASES_AT_ONCE)
+    members = torch.cat([stage.members(_picked(outcomes.cases, part)) for part in positions], 1)
     learned = _cross_fitted(members, outcomes)
     stage.share.copy_(_best_share(outcomes, learned, independent))
     # The members' mean is what is issued. On new rows it covers more than one member does, and less than on these.

@@ -22,6 +22,7 @@ from solarnets.datamodules.module import Data, FoldData
 from solarnets.datamodules.splits import Fold
 from solarnets.datamodules.windows import Windows
 from solarnets.files import atomic_path
+from solarnets.memory import give_back_freed
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.checkpoint import build_model, start_from
 from solarnets.models.training import Iterative
@@ -105,6 +106,8 @@ def concatenated(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
     """Parts of a table, which have the same columns, as one table on the CPU. No parts give no columns."""
     if not parts:
         return {}
+    if len(parts) == 1:  # no copy, since it may be long
+        return {name: values.cpu() for name, values in parts[0].items()}
     columns = {}
     for name in parts[0]:
         columns[name] = torch.cat([part[name] for part in parts]).cpu()
@@ -113,10 +116,19 @@ def concatenated(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
 
 def _tested(trainer: Trainer, model: Model, datamodule: FoldData) -> dict[str, Tensor]:
     """The columns of the model's test on the data module's test rows."""
+    give_back_freed()
     trainer.test(model, datamodule=datamodule, verbose=False)
     columns = concatenated(model.tested)
     model.tested = []  # a long test is held once
     return columns
+
+
+def _drop_unscored(columns: dict[str, Tensor]) -> None:
+    """In place and column by column, so that a long test is not held twice."""
+    scored = columns.get("_scored")
+    if scored is not None:
+        for name in columns:
+            columns[name] = columns[name][scored]
 
 
 def _for_decisions(trainer: Trainer, model: Model, windows: Windows, fold: Fold) -> Settings:
@@ -142,8 +154,7 @@ def _pooled(results: list[_FoldResult], trainer: Trainer | None) -> Outcome:
         parts = [_with_fold(columns, number) for number, columns in enumerate(parts)]
     validation = pd.DataFrame([result["validation"] for result in tested])
     total_seconds = sum(result["seconds"] for result in results)
-    columns = parts[0] if len(parts) == 1 else concatenated(parts)
-    return Outcome(columns, validation.mean().to_dict(), total_seconds / len(results), trainer)
+    return Outcome(concatenated(parts), validation.mean().to_dict(), total_seconds / len(results), trainer)
 
 
 @dataclass(frozen=True)
@@ -226,6 +237,7 @@ class Fitter:
         self, config: ModelConfig, fold: Fold, checkpoint: Path, is_own: bool, is_logged: bool
     ) -> tuple[Trainer, _FoldResult]:
         """Fit and test one fold, going on from ``checkpoint`` if it exists. Only the run's own model has a start."""
+        give_back_freed()
         seed = self.config.seed + fold.repeat
         seed_everything(seed, verbose=False)
         data = self.data_for(fold)
@@ -246,4 +258,5 @@ class Fitter:
             model.operation |= _for_decisions(trainer, model, data, fold)
             if columns:
                 columns = with_decisions(columns, data, request, model.operation)
+        _drop_unscored(columns)
         return trainer, _FoldResult(columns=columns, validation=model.validation, seconds=seconds)

@@ -112,3 +112,13 @@ def test_a_resumed_module_draws_the_order_of_the_next_epoch(windows, fold):
     loader = unbroken.train_dataloader()
     loader.sampler.set_epoch(3)
     assert rows_in(resumed.train_dataloader()) == rows_in(loader)
+
+
+@pytest.mark.parametrize(("largest", "size"), [(None, 5), (8, 8), (100, 30)])
+def test_the_batches_of_a_long_record_grow_up_to_the_limit(windows, fold, largest, size):
+    long = fold._replace(train=np.resize(fold.train, 3000))
+    data = FoldData(windows, long, Reading(size=5, shuffle=True, largest_size=largest, training_history=2))
+    batch = next(iter(data.train_dataloader()))
+    assert len(batch.row) == size
+    whole_history = windows.batch(batch.row.numpy()).inputs["history"]
+    torch.testing.assert_close(batch.inputs["history"], whole_history[:, -2:], equal_nan=True)

@@ -114,3 +114,12 @@ def test_slow_errors_get_longer_blocks_whose_interval_holds_the_true_skill():
 
 def test_a_drift_through_the_whole_test_leaves_too_few_blocks():
     assert score_table(minute_rows(np.linspace(0, 60, 600)))["bootstrap"]["too_few"]
+
+
+def test_a_table_scored_in_parts_has_the_scores_of_the_whole(monkeypatch):
+    table = known_predictions(days=40).sample(frac=1, random_state=0)
+    table["forecast"] += np.random.default_rng(0).normal(0, 10, len(table))
+    whole = pd.json_normalize(score_table(table)).iloc[0]
+    monkeypatch.setattr("solarnets.metrics.table._ROWS_AT_ONCE", 70)
+    for name, value in pd.json_normalize(score_table(table)).iloc[0].items():
+        assert value == pytest.approx(whole[name]), name

@@ -5,8 +5,12 @@ import pandas as pd
 import torch
 from omegaconf import OmegaConf
 
+from solarnets.batch import Reading
 from solarnets.cli import main
+from solarnets.datamodules.module import FoldData
+from solarnets.models import _own_features
 from solarnets.models.checkpoint import load_checkpoint
+from solarnets.runs.data import folds_for
 from tests.leaks import fitted_model, with_altered_test_rows
 from tests.support import CASES, config_of, station_overrides, station_table, windows_of
 
@@ -70,3 +74,19 @@ def test_training_starts_from_a_checkpoint(trained, tmp_path, refused):
         *(load_checkpoint(run / "model.ckpt").predictor.network.state_dict() for run in (folder, tmp_path))
     )
     assert "closed form" in refused("train", *CASES["station"], f"init={folder}")
+
+
+def test_kept_features_give_the_forecast_that_the_whole_history_gives(tmp_path, monkeypatch):
+    monkeypatch.setattr(_own_features, "_ROWS_AT_ONCE", 50)
+    overrides = [*station_overrides(tmp_path / "a.csv")[1:], "experiment=nowcaster", "trainer.max_epochs=1"]
+    config = config_of(*overrides)
+    data = windows_of(*overrides)
+    predictor = fitted_model(config, OmegaConf.to_container(config.model, resolve=True), data, tmp_path).predictor
+    (fold,) = folds_for(config, data)
+    kept = _own_features.KeptFeatures(predictor, FoldData(data, fold, Reading()), torch.device("cpu"))
+
+    batch = data.batch(np.concatenate([fold.validation[::7], fold.train[::-7]]))
+    brief = _own_features.newest_only(batch).inputs | kept.of(batch.row)
+    present = predictor.present(batch.inputs)
+    expected = predictor.eval().forecast(batch.inputs, [], present)
+    torch.testing.assert_close(predictor.forecast(brief, [], present)[:2], expected[:2], equal_nan=True)

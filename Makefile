@@ -69,7 +69,7 @@ lint: install stage
 docs: install stage
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
-# ONLY="name ..." picks some of them.
+# Both write into the manual, and go on where they were cut short. ONLY="name ..." runs those cases again.
 speed: install
 	$(BIN)/python -m benchmarks.speed $(ONLY)
 

@@ -17,7 +17,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet may run a ce
 _CSV_DIGITS = 7  # that float32 holds
 _LARGEST_POWER = 300  # of ten that is safe in float64
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
-_ROWS_AT_ONCE = 50_000  # whose text is in memory while a file is written
+_ROWS_AT_ONCE = 10_000  # whose text is in memory while a file is written
 _JSON_DECIMALS = 4
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from solarnets.batch import QUANTILE_COLUMNS
+from solarnets.metrics.grouped import GroupedMetric
 from solarnets.metrics.point import PointScores, SkillInterval
 from solarnets.metrics.probabilistic import Crps, IntervalScores, PitHistogram
 from solarnets.metrics.ramps import RampScores
@@ -128,6 +129,12 @@ def _parts(table: pd.DataFrame, positions: np.ndarray | None = None) -> Iterator
         yield table.iloc[part if positions is None else positions[part]]
 
 
+def _computed(metric: GroupedMetric) -> dict[str, Tensor]:
+    """From this process's rows alone. Of several ranks, only the first scores a table."""
+    metric.distributed_available_fn = lambda: False
+    return metric.compute()
+
+
 def _column(table: pd.DataFrame, name: str | list[str]) -> Tensor:
     """One column as ``(n,)``, or several as ``(n, column)``, in float64."""
     values = table[name].to_numpy(dtype="float64")
@@ -167,7 +174,7 @@ def _horizon_scores(parts: Iterator[pd.DataFrame], horizons: np.ndarray, width_s
 
     scores: dict[str, Tensor] = {}
     for metric in (point, crps, intervals, ramps, histogram):
-        scores |= metric.compute()
+        scores |= _computed(metric)
     # torchmetrics squeezes the axis away if there is only one horizon.
     return {name: torch.atleast_1d(values) for name, values in scores.items()}
 
@@ -188,7 +195,7 @@ def _pooled_errors(parts: Iterator[pd.DataFrame]) -> _RelativeErrors:
     for rows in parts:
         one_group = torch.zeros(len(rows), dtype=torch.int64)
         metric.update(*_forecasts(rows), one_group)
-    scores = metric.compute()
+    scores = _computed(metric)
     return _RelativeErrors(rmae=plain(scores["rmae"].item()), rrmse=plain(scores["rrmse"].item()))
 
 
@@ -239,7 +246,7 @@ def _skill_intervals(table: pd.DataFrame, horizons: np.ndarray, blocks: _Blocks)
     metric = SkillInterval(len(horizons), blocks.total)
     for rows, block in zip(_parts(table), blocks.of_row.split(_ROWS_AT_ONCE), strict=True):
         metric.update(*_forecasts(rows), _horizon_numbers(rows, horizons), block)
-    intervals = metric.compute()
+    intervals = _computed(metric)
     if blocks.enough:
         return intervals
     return {name: torch.full_like(ends, torch.nan) for name, ends in intervals.items()}

@@ -17,6 +17,7 @@ from benchmarks.harness import once, seconds, versus
 from solarnets.kernels.covariance import Kernel, KernelSpec
 from solarnets.kernels.gp import MultitaskGP
 from solarnets.kernels.gram import gram_of
+from solarnets.kernels.linalg import factorise_, invert_factored_
 from solarnets.kernels.regressor import Regressor
 from solarnets.kernels.ridge import KernelRidge
 from solarnets.kernels.rvm import RelevanceVectors
@@ -102,6 +103,19 @@ def mt_krr_fit() -> _Result:
     return versus(our_seconds, peer_seconds, "dense Kronecker Cholesky", difference=difference)
 
 
+def _factorisation_seconds(inputs: Tensor) -> float:
+    """The time of one Cholesky factor and one inverse for each task, in float32, which the gradient is built on."""
+    system = RBF(inputs, inputs).float()
+    system.diagonal().add_(1.0)
+    workspace = torch.empty_like(system)
+
+    def factorise_and_invert() -> None:
+        for _ in range(TASKS):
+            invert_factored_(factorise_(workspace.copy_(system)))
+
+    return seconds(factorise_and_invert, repeats=3, warm_up=0)
+
+
 def mt_gp_step() -> _Result:
     """The multi-task GP's marginal likelihood with its gradient, against GPyTorch's own."""
     problem = _problem()
@@ -121,7 +135,9 @@ def mt_gp_step() -> _Result:
     expected, peer_seconds = once(peer_step)
     difference = _largest_difference(our_step(), expected)
     our_seconds = seconds(our_step, repeats=3, warm_up=0)
-    return versus(our_seconds, peer_seconds, "GPyTorch's multi-task GP", difference=difference)
+    limit_seconds = _factorisation_seconds(problem.inputs)
+    limit = {"factorisations_s": limit_seconds, "factorisations_speedup": peer_seconds / limit_seconds}
+    return versus(our_seconds, peer_seconds, "GPyTorch's multi-task GP", difference=difference, **limit)
 
 
 @torch.no_grad()

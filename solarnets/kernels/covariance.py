@@ -120,4 +120,7 @@ class Kernel(nn.Module):
 
     def forward(self, left: Tensor, right: Tensor) -> Tensor:
         """The covariances of the rows of ``(n, features)`` with those of ``(m, features)``, as ``(n, m)``."""
-        return self.profile(self.pairwise(left, right))
+        pairwise = self.pairwise(left, right)
+        if self.name == "rbf":  # in place: fresh memory for a second matrix costs more than the exponential
+            return self._capped_exp_(pairwise.mul_(-0.5))
+        return self.profile(pairwise)

@@ -10,10 +10,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from solarnets.kernels.linalg import identity_like, inverse_root, solve_factored
+from solarnets.kernels.linalg import (
+    factorise_,
+    identity_like,
+    inverse_root,
+    invert_factored_,
+    search_precision,
+    solve_factored,
+)
 from solarnets.kernels.regressor import Posterior
+from solarnets.kernels.spectrum import Spectrum, leading_spectrum, whole_spectrum
 
 _SMALL_SCALE = 1e-2  # up to this scale a system is so near I that n - trace(inverse) loses its digits
+
+# A forecast's variance costs the rows times the directions in which they reduce it, so weak directions are left out.
+_LEAST_ROWS_TO_TRUNCATE = 600  # with fewer, all directions are cheap
+_LEAST_SIGNAL = 1e-3  # over the noise; leaving such directions out raises a variance by this share at the most
+_UNRESOLVED_SIGNAL = 1e-2  # over the noise, summed over all directions, that their approximation may miss
 
 _Context = Any  # autograd's own type lacks ``saved_tensors``
 
@@ -55,33 +68,53 @@ def _diagonal(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1)
 
 
+def _factorise(gram: Tensor, scale: Tensor, workspace: Tensor) -> Tensor:
+    """The lower Cholesky factor of ``scale * gram + I``, in the memory of ``workspace``."""
+    system = torch.mul(gram, scale, out=workspace)
+    _diagonal(system).add_(1.0)
+    return factorise_(system)
+
+
+def _refined_solution(gram: Tensor, scale: Tensor, lower: Tensor, right: Tensor) -> Tensor:
+    """Solve ``scale * gram + I`` for ``(..., n, 1)``. Solving again for what is left mends a float32 factor."""
+    solution = solve_factored(lower, right.to(lower.dtype)).to(right.dtype)
+    if lower.dtype == right.dtype:
+        return solution
+    left_over = right - solution - scale * (solution.mT @ gram).mT
+    return solution + solve_factored(lower, left_over.to(lower.dtype))
+
+
 def _solve_systems(gram: Tensor, scales: Tensor, rotated: Tensor) -> _SolvedSystems:
-    """Solve the systems one after another and mostly in place, so that few matrices are held at once."""
+    """Solve the systems one after another and in place, so that few matrices are held at once."""
     rows = gram.shape[-1]
+    gram_trace = _diagonal(gram).sum(-1).max()
     # The inverses are most of the cost and enter only the gradient, for which float32's digits are plenty.
     gram_float32 = gram.float()
-    weighted_inverse = torch.zeros_like(gram_float32)
+    workspace = gram_float32.new_empty(gram.shape)
+    weighted_inverse = torch.zeros_like(workspace)
     log_determinant = gram.new_zeros(gram.shape[:-2])
     solutions = []
     inverse_traces = []
     product_traces = []
     for scale, right in zip(scales, rotated.unbind(-1), strict=True):
-        system = scale * gram
-        _diagonal(system).add_(1.0)
-        lower = torch.linalg.cholesky(system.mT)  # LAPACK's own layout, which saves a transposing copy
-        solutions.append(solve_factored(lower, right[..., None]))
-        log_determinant += 2 * _diagonal(lower).log().sum(-1)
+        if search_precision(scale * gram_trace) == torch.float32:
+            lower = _factorise(gram_float32, scale, workspace)
+        else:
+            lower = _factorise(gram, scale, gram.new_empty(gram.shape))
+        solutions.append(_refined_solution(gram, scale, lower, right[..., None]))
+        log_determinant += 2 * _diagonal(lower).double().log().sum(-1)
 
-        inverse = torch.cholesky_inverse(lower.float()).mT
+        inverse = invert_factored_(lower.float())
         weighted_inverse.addcmul_(inverse, scale.float())
         inverse_trace = _diagonal(inverse).double().sum(-1)
         inverse_traces.append(inverse_trace)
 
-        # The trace of inverse @ gram has two forms, each of which loses digits at one end of the scales. The second
+        # The trace of inverse @ gram has two forms, each of which loses digits at one end of the scales. The first
         # follows from inverse @ (scale * gram + I) = I.
-        by_elements = inverse.mul_(gram_float32).sum((-2, -1)).double()
-        by_identity = (rows - inverse_trace) / scale
-        product_traces.append(torch.where(scale > _SMALL_SCALE, by_identity, by_elements))
+        if scale > _SMALL_SCALE:
+            product_traces.append((rows - inverse_trace) / scale)
+        else:
+            product_traces.append(inverse.mul_(gram_float32).sum((-2, -1)).double())
     return _SolvedSystems(
         solutions=torch.cat(solutions, -1),
         log_determinant=log_determinant,
@@ -155,6 +188,23 @@ def mean_misfit(gram: Tensor, task: Tensor, noise: Tensor, residual: Tensor) -> 
     return (solved.solutions * rotated).mean()
 
 
+def _informative_directions(gram: Tensor, scale: Tensor) -> Spectrum | None:
+    """The part of the spectrum in which some task's signal shows through its noise, if that part is small."""
+    largest_scale = float(scale.max())
+    if len(gram) < _LEAST_ROWS_TO_TRUNCATE or largest_scale == 0:
+        return None
+    return leading_spectrum(gram, _LEAST_SIGNAL / largest_scale, _UNRESOLVED_SIGNAL / largest_scale)
+
+
+def _exact_solutions(gram: Tensor, scales: Tensor, rotated: Tensor) -> Tensor:
+    """Solve each task's system for its column of ``rotated``, ``(n, task)``."""
+    workspace = gram.new_empty(gram.shape)
+    solutions = []
+    for scale, right in zip(scales, rotated.split(1, dim=1), strict=True):
+        solutions.append(solve_factored(_factorise(gram, scale, workspace), right))
+    return torch.cat(solutions, 1)
+
+
 def condition(gram: Tensor, task: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Posterior]:
     """Condition the Gaussian process on observed residuals.
 
@@ -168,22 +218,27 @@ def condition(gram: Tensor, task: Tensor, noise: Tensor, residual: Tensor) -> tu
         The weights ``(n, task)`` of the posterior mean, and the posterior variance of an observation.
     """
     rotation, scale = task_basis(task, noise)
-    # The inverse of the system of rotated task t is basis @ diag(spectrum[:, t]) @ basis.T.
-    if len(scale) == 1:  # a Cholesky factor is much cheaper than an eigenbasis
+    rotated = residual @ rotation
+    informative = _informative_directions(gram, scale)
+    # Within the basis, the inverse of the system of rotated task t is basis @ diag(spectrum[:, t]) @ basis.T.
+    if informative is None and len(scale) == 1:  # a Cholesky factor is much cheaper than an eigenbasis
         basis = inverse_root(scale * gram + identity_like(gram))
         spectrum = torch.ones_like(residual)
     else:  # one eigenbasis serves all tasks, so the export holds one matrix
-        values, basis = torch.linalg.eigh(gram)
-        spectrum = 1 / (values.clamp(min=0.0)[:, None] * scale + 1)
+        values, basis = informative or whole_spectrum(gram)
+        spectrum = 1 / (values[:, None] * scale + 1)
 
+    if informative is None:
+        solutions = basis @ (spectrum * (basis.T @ rotated))
+    else:  # the mean is cheap to evaluate, so it keeps every direction
+        solutions = _exact_solutions(gram, scale, rotated)
     to_tasks = rotation.T @ task  # (rotated task, task)
-    projected = basis.T @ residual @ rotation
-    weights = basis @ (spectrum * projected) @ to_tasks
+    weights = solutions @ to_tasks
     posterior = Posterior(
         prior=task.diagonal(),
         noise=noise.diagonal(),
         basis=basis,
-        offset=basis.new_zeros(len(basis)),
+        offset=basis.new_zeros(basis.shape[1]),
         gain=-spectrum @ to_tasks.square(),  # negative, since what was observed takes variance away
     )
     return weights, posterior

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from solarnets.kernels.gram import DenseGram, Gram
+from solarnets.kernels.gram import Gram
+from solarnets.kernels.linalg import search_precision
 from solarnets.kernels.search import Duals, GridLearner
-
-MAX_CONDITION = 3e5  # up to this condition number, float32's seven digits leave enough to rank a grid
 
 
 @dataclass(frozen=True)
@@ -25,16 +24,8 @@ class KernelRidge(GridLearner):
     def _axes(self) -> list[Sequence[float]]:
         return [self.penalties]
 
-    def _errors(self, gram: Gram, targets: Tensor, matrices: Tensor, dependence: int) -> Tensor:
-        # Ranking the grid needs few digits, so float32 serves wherever the systems are well conditioned.
-        gram_trace = len(targets) * gram.mean_diagonal()
-        eigenvalue_bound = gram_trace * matrices.sum(2).max()
-        well_conditioned = eigenvalue_bound < MAX_CONDITION * min(self.penalties)
-        if isinstance(gram, DenseGram) and well_conditioned:
-            gram = DenseGram(gram.matrix.float())
-            targets = targets.float()
-            matrices = matrices.float()
-        return super()._errors(gram, targets, matrices, dependence).double()
+    def _search_precision(self, eigenvalue_bound: Tensor) -> torch.dtype:
+        return search_precision(eigenvalue_bound / min(self.penalties))
 
     def _duals(
         self, gram: Gram, targets: Tensor, matrices: Tensor, axes: list[Sequence[float]], dependence: int

@@ -17,7 +17,7 @@ from torch import Tensor
 from solarnets.errors import InputError
 from solarnets.kernels.covariance import Kernel
 from solarnets.kernels.gp import GaussianProcess
-from solarnets.kernels.gram import DenseGram, Gram, gram_of
+from solarnets.kernels.gram import Gram, SearchGram, gram_of
 from solarnets.kernels.learner import Learner
 from solarnets.kernels.regressor import Expansion
 from solarnets.tensors import evenly_spaced
@@ -124,7 +124,13 @@ class GridLearner(Learner[Choice]):
         normaliser = ratios.pow(-2).mean().sqrt()
         return usual_distance * ratios * normaliser
 
-    def _grams(self, inputs: Tensor, targets: Tensor, dependence: int) -> Iterator[tuple[Kernel, Gram]]:
+    def _search_precision(self, eigenvalue_bound: Tensor) -> torch.dtype:
+        """The type in which to rank the grid, given a bound on the eigenvalues of ``task (x) gram``."""
+        return torch.float64
+
+    def _grams(
+        self, inputs: Tensor, targets: Tensor, matrices: Tensor, dependence: int
+    ) -> Iterator[tuple[Kernel, Gram]]:
         """Each kernel of the grid with its Gram matrix, one at a time, for targets ``(n, task)``."""
         unit = self._unit_lengthscale(inputs, targets, dependence)
         unit_kernel = Kernel(self.kernel, unit)
@@ -133,9 +139,13 @@ class GridLearner(Learner[Choice]):
             return
         pairwise = unit_kernel.pairwise(inputs, inputs)
         shapes = self.shapes if self.kernel.name in _KERNELS_WITH_A_SHAPE else [1.0]
+        task_eigenvalue_bound = matrices.sum(2).max()
         for scale, shape in product(self.lengthscales, shapes):
             kernel = Kernel(self.kernel, unit * scale, shape)
-            yield kernel, DenseGram(kernel.profile(pairwise / scale**2))
+            gram_trace = kernel.diagonal(inputs).sum()
+            precision = self._search_precision(gram_trace * task_eigenvalue_bound)
+            scaled = pairwise.to(precision, copy=True).div_(scale**2)
+            yield kernel, SearchGram(kernel.profile(scaled))
 
     def _folds(self, count: int, dependence: int, device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
         """The training rows and the held-out rows of each fold. Rows that overlap the held-out ones are in neither."""
@@ -149,6 +159,8 @@ class GridLearner(Learner[Choice]):
 
     def _errors(self, gram: Gram, targets: Tensor, matrices: Tensor, dependence: int) -> Tensor:
         """Squared errors on the held-out folds, summed over rows and tasks, ``(matrix, option, copy)``."""
+        targets = targets.to(gram.dtype)
+        matrices = matrices.to(gram.dtype)
         errors = []
         for kept, held in self._folds(len(targets), dependence, targets.device):
             weights, bias = self._duals(gram.subset(kept), targets[kept], matrices, self._axes(), dependence)
@@ -156,7 +168,7 @@ class GridLearner(Learner[Choice]):
             predicted = kernel_sums.unflatten(1, bias.shape) + bias  # (held, matrix, option, task, copy)
             error = predicted - targets[held, None, None]
             errors.append(error.square().sum((0, 3)))
-        return torch.stack(errors).sum(0)
+        return torch.stack(errors).double().sum(0)
 
     def _search(self, inputs: Tensor, targets: Tensor, dependence: int) -> list[Choice]:
         """The best choice for each copy of targets ``(n, task, copy)``."""
@@ -171,7 +183,7 @@ class GridLearner(Learner[Choice]):
 
         choices = []
         errors = []
-        for kernel, gram in self._grams(inputs, targets.flatten(1), search_dependence):
+        for kernel, gram in self._grams(inputs, targets.flatten(1), matrices, search_dependence):
             for task_length, options in product(task_lengths, product(*self._axes())):
                 choices.append(Choice(kernel, task_length, options, dependence))
             kernel_errors = self._errors(gram, targets, matrices, search_dependence)

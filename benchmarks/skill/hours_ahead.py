@@ -5,6 +5,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 from benchmarks.harness import config_of, real, run
+from benchmarks.skill.pixel_ridge import ridge_errors
 from solarnets.report.tables import Table, number, percent
 from solarnets.runs.data import folds_for, load_data
 
@@ -17,17 +18,35 @@ STATIONS = {
 TABLE_MOUNTAIN = [40.12498, -105.2368, 1689]
 
 
+def _ridge_skill(overrides: list[str], scores: dict) -> dict[str, float]:
+    """The field skill of ridge on all pixels by horizon, in the folds of the run that gave these scores."""
+    config = config_of(*overrides)
+    windows = load_data(config)
+    errors = ridge_errors(windows, folds_for(config, windows))
+    skills = scores["field_skill"]
+    # Persistence has the same error in both only if both were scored on the same rows and pixels.
+    persistence_in_run = [scores["field_rmse"][horizon] / (1 - skill) for horizon, skill in skills.items()]
+    np.testing.assert_allclose(errors.persistence, persistence_in_run, rtol=1e-5)
+    return dict(zip(skills, (1 - errors.ridge / errors.persistence).tolist(), strict=True))
+
+
 def satellite_gp() -> list[Table]:
-    data = "data=field", f"data.path='{real('satellite/negev-2018.nc')}'", "split=weeks"
-    scores = run("satellite_gp", "experiment=satellite_gp", *data)
+    overrides = [
+        "experiment=satellite_gp",
+        "data=field",
+        f"data.path='{real('satellite/negev-2018.nc')}'",
+        "split=weeks",
+    ]
+    scores = run("satellite_gp", *overrides)
+    ridge = _ridge_skill(overrides, scores)
     ground = scores["baselines"]["ground_only"]["horizons"]
-    rows = [
-        [h, percent(scores["field_skill"][h]), number(row["crps"]), number(ground[h]["crps"]), percent(row["picp_95"])]
-        for h, row in scores["horizons"].items()
-    ]
-    return [
-        Table("The recursive GP on negev", ["Minutes", "Field skill %", "Site CRPS", "Ground only", "PICP 95 %"], rows)
-    ]
+    rows = []
+    for horizon, site in scores["horizons"].items():
+        of_field = [percent(scores["field_skill"][horizon]), percent(ridge[horizon])]
+        of_site = [number(site["crps"]), number(ground[horizon]["crps"]), percent(site["picp_95"])]
+        rows.append([horizon, *of_field, *of_site])
+    headers = ["Minutes", "Field skill %", "Ridge on all pixels %", "Site CRPS", "Ground only", "PICP 95 %"]
+    return [Table("The recursive GP on negev", headers, rows)]
 
 
 def _farneback(previous: np.ndarray, current: np.ndarray, steps: list[int]) -> list[np.ndarray]:

@@ -8,17 +8,19 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from solarnets.batch import Batch, Forecast, Layout
+from solarnets.batch import Batch, Forecast, Layout, Role
 from solarnets.errors import InputError
 from solarnets.kernels.recursive_fit import fit_dynamics
 from solarnets.memory import memory_limit
 from solarnets.metrics.maps import field_scores
+from solarnets.models._local_correction import PixelErrors, fit_correction, sample_pixels
 from solarnets.models.base import Forecaster, ModelConfig, observed_index, smart_persistence
 from solarnets.models.illustrations import field_figure
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings, joined
+from solarnets.nets._local_correction import LocalCorrection
 from solarnets.predictors.field import FieldPredictor, Maps
 from solarnets.predictors.history import index_history
-from solarnets.predictors.satellite_gp import SatelliteGP
+from solarnets.predictors.satellite_gp import Outlook, SatelliteGP
 from solarnets.predictors.satellite_motion import SatelliteMotion
 from solarnets.report.tables import Scores, Table, field_table, interval_table
 from solarnets.report.tested import Tested
@@ -32,6 +34,8 @@ MIN_TRIPLETS = 20  # of consecutive fields, that the dynamics need to be fitted 
 _MOST_BATCH_ROWS = 128
 _MIXING_BATCH_ROWS = 8  # few, since each holds five float64 values for every pixel and horizon
 _CALIBRATION_BATCHES = 30  # large fields come in small batches, so they are calibrated on fewer rows
+_LOCAL_BATCHES = 60  # likewise, for the local correction
+_LOCAL_PIXELS = 300_000  # drawn from those batches
 _LINK_ROWS = 4000
 _GROUND_ROWS = 20_000
 _MOST_ANALYSED_FIELDS = 4000
@@ -238,8 +242,9 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
         inducing: How many.
         steps: Of Adam on the marginal likelihood.
         paths: Drawn for each forecast.
-        adjust: Whether the mixing weights are fitted and the site's quantiles calibrated. False is the paper's model.
+        adjust: Whether the mean is mixed and corrected and the quantiles calibrated. False is the paper's model.
         ground: Whether it reads the site's index alone.
+        local_units: Hidden units of the network that corrects each pixel from its surroundings, or 0 for none.
     """
 
     predictor: SatelliteGP
@@ -256,13 +261,16 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
         paths: int = 24,
         adjust: bool = True,
         ground: bool = False,
+        local_units: int = 0,
     ) -> None:
         super().__init__(layout)
         if min(factors, inducing, exact_rows) < 1 or paths < 2:
             raise InputError(
                 "model.factors, model.inducing and model.exact_rows must be from 1, and model.paths from 2."
             )
-        self.own(SatelliteGP(layout, factors, covariance, paths, ground))
+        if not isinstance(local_units, int) or local_units < 0:
+            raise InputError(f"model.local_units={local_units} cannot be used. Give a whole number from 0.")
+        self.own(SatelliteGP(layout, factors, covariance, paths, ground, local_units if adjust else 0))
         self.isotropic = isotropic
         self.adjust = adjust
         self.scores_field = not ground
@@ -307,10 +315,13 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
         return _Factors(batch.inputs["time"], previous, current, fields.known)
 
     def fit_rows(self, train: _Factors, held: _Factors) -> None:
-        """Fit the dynamics, the mixing and the link. Validation needs whole fields, so it reads its rows again."""
+        """Fit the dynamics, the mean's adjustments and the link. Validation reads its rows again, as whole fields."""
         self._fit_dynamics(train)
         if self.adjust:
             self._fit_mixing()
+        local = self.predictor.local
+        if local is not None:
+            fit_correction(local, self._pixel_errors(local, "train"), self._pixel_errors(local, "validation"))
         self.fit_link()
         self.complete(self._validation_batches(), calibrate=self.adjust)
 
@@ -329,6 +340,11 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
         fit_dynamics(self.predictor.dynamics, inputs[is_triplet], change[is_triplet], *self.options)
         self.notes.append(f"The dynamics were fitted on {triplets} triplets.")
 
+    def _outlook(self, batch: Batch) -> Outlook:
+        """The parts of a batch's forecast fields, from the predictor's fixed noise."""
+        noise = self.predictor.noise[:, : self.predictor.count]
+        return self.predictor.outlook(batch.inputs, state_before(batch), noise)
+
     def _fit_mixing(self) -> None:
         """Fit each horizon's four weights by least squares on training fields, shrunk towards the paper's."""
         size = min(_MIXING_BATCH_ROWS, self.reading.size)
@@ -346,16 +362,28 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
     def _mixing_products(self, batch: Batch) -> Tensor:
         """The products of the four terms and the target, summed over a batch's known pixels, ``(horizon, 5, 5)``."""
         predictor = self.predictor
-        noise = predictor.noise[:, : predictor.count]
-        outlook = predictor.outlook(batch.inputs, state_before(batch), noise)
         future = observed_index(batch)[..., None] if predictor.ground else batch.labels["future"].flatten(2)
         target = future - predictor.factors.mean
-        columns = torch.cat([predictor.terms(outlook), target[..., None]], 3)  # (batch, horizon, pixel, 5)
+        columns = torch.cat([predictor.terms(self._outlook(batch)), target[..., None]], 3)  # (batch, horizon, pixel, 5)
         # Rows count by the site's clear sky, as errors in the target's unit do.
         weighted = columns * batch.inputs["clear_sky"][..., None, None]
         known = weighted.isfinite().all(3, keepdim=True)
         weighted = torch.where(known, weighted, 0.0).double()
         return (weighted.mT @ weighted).sum(0)
+
+    def _pixel_errors(self, local: LocalCorrection, role: Role) -> PixelErrors:
+        """A sample of the pixels of the role's fields, with the errors that the mixing leaves there."""
+        size = self.reading.size
+        limit = _LOCAL_BATCHES * size
+        parts = []
+        for batch in self.source.stream("field", role, size, "Correcting", context=True, limit=limit):
+            mixed = self.predictor._mixed(self._outlook(batch))
+            surroundings = self.predictor._surroundings(batch.inputs, state_before(batch), mixed)
+            error = batch.labels["future"] - surroundings.forecast
+            error = torch.where(surroundings.current[:, None].isfinite(), error, torch.nan)
+            unit = batch.labels.get("future_clear_sky", error.new_ones(()))
+            parts.append(sample_pixels(local.features(surroundings), error, unit, _LOCAL_PIXELS // _LOCAL_BATCHES))
+        return joined(parts)
 
 
 class SatelliteMotionForecaster(_FieldModel, Iterative):

@@ -10,6 +10,7 @@ from solarnets.batch import QUANTILE_LEVELS, Layout
 from solarnets.errors import InputError
 from solarnets.kernels.factor_analysis import FactorAnalysis
 from solarnets.kernels.recursive import Dynamics
+from solarnets.nets._local_correction import LocalCorrection, Surroundings
 from solarnets.predictors.field import FieldPredictor, Maps, recent_change
 from solarnets.predictors.history import index_history
 
@@ -110,7 +111,8 @@ class SatelliteGP(FieldPredictor):
     """A field ahead is its mean, plus the paths' factors and the other parts of an :class:`Outlook`, each by a weight.
 
     In the paper these weights, ``mixing``, are 1, 0, 0 and 0. The others bring back the small clouds that a few
-    factors leave out. The dynamics also see the solar time of day.
+    factors leave out. A small network may then correct each pixel from its surroundings. The dynamics also see the
+    solar time of day.
 
     Args:
         layout: The data.
@@ -118,6 +120,7 @@ class SatelliteGP(FieldPredictor):
         covariance: See :class:`solarnets.kernels.recursive.Dynamics`.
         paths: Drawn for the mean and the spread, from fixed noise unless the input ``noise`` is given.
         ground: Reads the site's own index as a field of one pixel: the baseline.
+        local_units: Hidden units of the network that corrects each pixel, or 0 for no network.
 
     Attributes:
         count: How many paths give the mean and the spread.
@@ -125,6 +128,7 @@ class SatelliteGP(FieldPredictor):
         last: Steps of the field up to the last horizon.
         steps: Each horizon's position among those steps.
         mixing: The weights, ``(horizon, 4)``.
+        local: That network, or ``None``.
     """
 
     mixing: Tensor
@@ -132,7 +136,9 @@ class SatelliteGP(FieldPredictor):
     noise: Tensor
     levels: Tensor
 
-    def __init__(self, layout: Layout, factors: int, covariance: str, paths: int, ground: bool) -> None:
+    def __init__(
+        self, layout: Layout, factors: int, covariance: str, paths: int, ground: bool, local_units: int = 0
+    ) -> None:
         super().__init__(layout)
         steps = _steps_ahead(layout.horizons, self.step_seconds)
         self.ground = ground
@@ -150,6 +156,8 @@ class SatelliteGP(FieldPredictor):
             factors = 1
         self.factors = FactorAnalysis(pixels, factors)
         self.dynamics = Dynamics(factors, _DELAYS * factors + _TIME_INPUTS, covariance)
+        rows, columns = self.shape
+        self.local = LocalCorrection((rows, columns), len(steps), local_units) if local_units and not ground else None
         self.register_buffer("mixing", torch.tensor(_PAPERS_MIXING).repeat(len(steps), 1))
         self.register_buffer("steps", torch.tensor(steps) - 1, persistent=False)
         self.register_buffer("levels", torch.tensor(QUANTILE_LEVELS), persistent=False)
@@ -224,6 +232,29 @@ class SatelliteGP(FieldPredictor):
         held = [part[:, None].expand_as(ahead) for part in present]
         return torch.stack([ahead] + held, 3)
 
+    def _mixed(self, outlook: Outlook) -> Tensor:
+        """The training mean plus the weighted parts of the outlook, ``(batch, horizon, pixel)``."""
+        departure = (self.terms(outlook) * self.mixing[:, None]).sum(3)
+        return self.factors.mean + departure
+
+    def _surroundings(self, inputs: dict[str, Tensor], state: dict[str, Tensor], mixed: Tensor) -> Surroundings:
+        """What ``local`` reads to correct the ``mixed`` fields."""
+        fields = self.fields(inputs, state)
+        return Surroundings(
+            previous=fields.previous.unflatten(1, self.shape),
+            current=fields.current.unflatten(1, self.shape),
+            forecast=mixed.unflatten(2, self.shape),
+            usual=self.factors.mean.view(self.shape),
+            clock=self.time_of_day(inputs["time"], 1)[:, 0],
+        )
+
+    def _mean(self, inputs: dict[str, Tensor], state: dict[str, Tensor], outlook: Outlook) -> Tensor:
+        """The forecast index, ``(batch, horizon, pixel)``."""
+        mean = self._mixed(outlook)
+        if self.local is not None:
+            mean = mean + self.local(self._surroundings(inputs, state, mean))
+        return mean
+
     @torch.jit.export
     def maps(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> Maps:
         """Forecast the whole field.
@@ -237,8 +268,7 @@ class SatelliteGP(FieldPredictor):
             that training never saw.
         """
         outlook = self.outlook(inputs, state, self._noise(inputs, self.count))
-        departure = (self.terms(outlook) * self.mixing[:, None]).sum(3)
-        mean = self.factors.mean + departure
+        mean = self._mean(inputs, state, outlook)
         nan_where_unseen = 0 * mean
         spread = (self._pixel_variance(outlook.paths) + nan_where_unseen).sqrt()
         shape = [1, 1] if self.ground else self.shape
@@ -273,21 +303,15 @@ class SatelliteGP(FieldPredictor):
         loadings = weights @ self.factors.loadings  # of the weighted mean, (factor,)
         paths = outlook.paths @ loadings
 
-        # All paths are shifted alike, so that their mean is the mixed one of the maps.
-        paths_mean = paths.mean(1)
-        present = torch.stack([outlook.now @ loadings, outlook.rest @ weights, outlook.back @ weights], 1)
-        paths_weight = self.mixing[:, 0]
-        present_weights = self.mixing[:, 1:]
-        mixed_mean = paths_weight * paths_mean + present @ present_weights.T
-        shift = (mixed_mean - paths_mean)[:, None]
+        # All paths are shifted alike, so that their mean is that of the maps.
+        mean = self._mean(inputs, state, outlook).nan_to_num() @ weights
+        shift = (mean - paths.mean(1))[:, None]
 
         # The pixels' reconstruction errors are independent, so one draw stands for their weighted sum.
         reconstruction_spread = (weights.square() @ self.factors.noise).sqrt()
         draws = _split_noise(noise, factors=loadings.shape[0])
         reconstruction = reconstruction_spread * draws.reconstruction[:, :, self.steps]
-
-        training_mean = weights @ self.factors.mean.nan_to_num()
-        return training_mean + shift + paths + reconstruction
+        return shift + paths + reconstruction
 
     @torch.jit.export
     def quantiles_of(self, inputs: dict[str, Tensor], state: dict[str, Tensor], weights: Tensor) -> Tensor:

@@ -1,9 +1,13 @@
 """Scriptable tensor primitives that several operators share."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 _GAUSSIAN_REACH = 3  # standard deviations to each side, which hold 99.7 % of the weight
+_BLOCK_OUTPUTS = 16  # of a filter, computed by one product; more bring in more zeros, and fewer more calls
+_LEAST_BLOCKED_SIZE = 128  # pixels along an axis, from which skipping a filter's zeros pays for the further calls
 
 
 def gaussian_matrix(size: int, sigma: float, outputs: int | None = None) -> Tensor:
@@ -38,10 +42,37 @@ def linear_matrix(size: int, outputs: int) -> Tensor:
     return responses.T.contiguous()
 
 
+class _Block(NamedTuple):
+    """Some outputs of a filter, and the inputs that they read. Each range leaves out its end."""
+
+    first_output: int
+    end_output: int
+    first_input: int
+    end_input: int
+
+
+def _blocks(matrix: Tensor) -> list[_Block]:
+    """The rectangles that hold all weights of a filter ``(outputs, size)``, or the whole of a small or a wide one."""
+    outputs, size = matrix.shape
+    whole = [_Block(0, outputs, 0, size)]
+    is_weight = matrix != 0
+    if max(outputs, size) < _LEAST_BLOCKED_SIZE or not is_weight.any(1).all():
+        return whole
+    blocks = []
+    for first in range(0, outputs, _BLOCK_OUTPUTS):
+        end = min(first + _BLOCK_OUTPUTS, outputs)
+        inputs = is_weight[first:end].any(0).nonzero()
+        blocks.append(_Block(first, end, int(inputs.min()), int(inputs.max()) + 1))
+    widest = max(block.end_input - block.first_input for block in blocks)
+    return blocks if 2 * widest <= size else whole
+
+
 class Separable(nn.Module):
     """A linear filter on the last two axes, as two matrix products.
 
     Kornia's ``gaussian_blur2d`` does not script, and takes 4 times as long at a sigma of 1 pixel and 8 times at 4.
+    On a large image the products skip the zeros beside the filter's band, unless a gradient is wanted: that of every
+    slice would fill a whole image.
 
     Args:
         rows: The filter from row to row, ``(new height, height)``.
@@ -55,13 +86,32 @@ class Separable(nn.Module):
         super().__init__()
         self.register_buffer("rows", rows, persistent=False)
         self.register_buffer("columns", columns.T.contiguous(), persistent=False)
+        self._row_blocks = _blocks(rows)
+        self._column_blocks = _blocks(columns)
+
+    def _filter_rows(self, image: Tensor) -> Tensor:
+        if len(self._row_blocks) == 1 or image.requires_grad:
+            return self.rows @ image
+        parts: list[Tensor] = []
+        for first, end, top, bottom in self._row_blocks:
+            parts.append(self.rows[first:end, top:bottom] @ image[..., top:bottom, :])
+        return torch.cat(parts, -2)
+
+    def _filter_columns(self, image: Tensor) -> Tensor:
+        if len(self._column_blocks) == 1 or image.requires_grad:
+            return image @ self.columns
+        parts: list[Tensor] = []
+        for first, end, left, right in self._column_blocks:
+            parts.append(image[..., left:right] @ self.columns[left:right, first:end])
+        return torch.cat(parts, -1)
 
     def forward(self, image: Tensor) -> Tensor:
         """From ``(..., height, width)`` to ``(..., new height, new width)``."""
-        width, new_width = self.columns.shape
-        if new_width < width:  # narrowing the image first leaves less to do for the second product
-            return self.rows @ (image @ self.columns)
-        return (self.rows @ image) @ self.columns
+        # Filtering from row to row reads memory in order and is the faster, so it gets the larger of the images.
+        new_height, height = self.rows.shape
+        if new_height > height:
+            return self._filter_rows(self._filter_columns(image))
+        return self._filter_columns(self._filter_rows(image))
 
 
 def gaussian_blur(shape: tuple[int, int], sigma: float, output: tuple[int, int] | None = None) -> Separable:
@@ -80,19 +130,19 @@ def resize(shape: tuple[int, int], output: tuple[int, int]) -> Separable:
     return Separable(rows, columns)
 
 
+def _slope(image: Tensor, axis: int) -> Tensor:
+    """The derivative per pixel along one axis, central inside and one-sided at the borders."""
+    size = image.shape[axis]
+    first = image.narrow(axis, 1, 1) - image.narrow(axis, 0, 1)
+    inner = 0.5 * (image.narrow(axis, 2, size - 2) - image.narrow(axis, 0, size - 2))
+    last = image.narrow(axis, size - 1, 1) - image.narrow(axis, size - 2, 1)
+    return torch.cat([first, inner, last], axis)
+
+
 def central_differences(image: Tensor) -> tuple[Tensor, Tensor]:
     """Derivatives per pixel along columns (x) and rows (y), one-sided at the borders. Each has the image's shape."""
     # Kornia's spatial_gradient does not script, and takes 2.7 times as long.
-    left = image[..., 1:2] - image[..., :1]
-    inner_columns = (image[..., 2:] - image[..., :-2]) * 0.5
-    right = image[..., -1:] - image[..., -2:-1]
-    along_x = torch.cat([left, inner_columns, right], -1)
-
-    top = image[..., 1:2, :] - image[..., :1, :]
-    inner_rows = (image[..., 2:, :] - image[..., :-2, :]) * 0.5
-    bottom = image[..., -1:, :] - image[..., -2:-1, :]
-    along_y = torch.cat([top, inner_rows, bottom], -2)
-    return along_x, along_y
+    return _slope(image, -1), _slope(image, -2)
 
 
 def norm(x: Tensor, y: Tensor) -> Tensor:

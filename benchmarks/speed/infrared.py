@@ -1,5 +1,6 @@
 """Optical flow and the infrared chain."""
 
+from functools import cache
 from typing import Any
 
 import cv2
@@ -38,15 +39,31 @@ def _flow_case(shape: tuple[int, int], batch: int) -> dict[str, float]:
     return results
 
 
+@cache
 @torch.no_grad()
-def lucas_kanade() -> dict[str, Any]:
-    cases = {"60x80": _flow_case((60, 80), 64), "256x256": _flow_case((256, 256), 8)}
+def _flow_cases() -> dict[str, dict[str, float]]:
+    """Both sizes, measured once for both peers."""
+    return {"60x80": _flow_case((60, 80), 64), "256x256": _flow_case((256, 256), 8)}
+
+
+def _flow_versus(peer: str, name: str) -> dict[str, Any]:
+    """Our flow against a peer's, at the size that favours the peer."""
+    cases = _flow_cases()
     details = {}
     for size, case in cases.items():
-        details |= {f"{peer}_speedup_{size}": case[peer] / case["ours"] for peer in ("farneback", "dis")}
-        details |= {f"{name}_{size}": value for name, value in case.items() if name.endswith("error")}
-    lower = min(cases.values(), key=lambda case: case["farneback"] / case["ours"])
-    return versus(lower["ours"], lower["farneback"], "OpenCV's Farneback, per pair", **details)
+        details[f"{peer}_speedup_{size}"] = case[peer] / case["ours"]
+        details[f"ours_error_{size}"] = case["ours_error"]
+        details[f"{peer}_error_{size}"] = case[f"{peer}_error"]
+    worse = min(cases.values(), key=lambda case: case[peer] / case["ours"])
+    return versus(worse["ours"], worse[peer], name, **details)
+
+
+def lucas_kanade() -> dict[str, Any]:
+    return _flow_versus("farneback", "OpenCV's Farneback, per pair")
+
+
+def lucas_kanade_dis() -> dict[str, Any]:
+    return _flow_versus("dis", "OpenCV's DIS at its medium preset, per pair")
 
 
 @torch.no_grad()
@@ -81,4 +98,4 @@ def infrared_features() -> dict[str, Any]:
     return versus(taken, 15.0 * frames, "the time that the real frames span", peak_gb=peak)
 
 
-CASES = [lucas_kanade, infrared_frame, infrared_features]
+CASES = [lucas_kanade, lucas_kanade_dis, infrared_frame, infrared_features]

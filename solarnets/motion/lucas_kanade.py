@@ -20,6 +20,14 @@ _ANTI_ALIAS_BLUR = 0.9  # pixels, before an image is halved
 _FLOW_BLUR = 0.5  # of the window; the flow is smoothed by it after each refinement
 
 
+class _Images(NamedTuple):
+    """One level of the pyramid: the earlier and the later image and their weights, each ``(batch, height, width)``."""
+
+    previous: Tensor
+    current: Tensor
+    weight: Tensor | None
+
+
 class _Structure(NamedTuple):
     """The structure tensor: window sums of the products of the image's gradients, on the nodes.
 
@@ -107,19 +115,21 @@ class _Level(nn.Module):
 
     def _mismatch(self, previous: Tensor, current: Tensor, flow: Tensor) -> Tensor:
         """The earlier image, moved by the nodes' flow, minus the later one, ``(batch, height, width)``."""
-        source = self.grid - self.to_pixels(flow * self.to_grid)
+        # In place, since on a CPU fresh memory for an image costs more than the arithmetic on it.
+        source = self.to_pixels(-flow * self.to_grid).add_(self.grid)
         moved = sample(previous[:, None], source.permute(0, 2, 3, 1))[:, 0]
+        mismatch = moved.sub_(current)
         # Cloud that has just entered the view has no match in the earlier image.
-        source_x, source_y = source.unbind(1)
-        inside = torch.maximum(source_x.abs(), source_y.abs()) <= 1.0
-        return (moved - current) * inside
+        for coordinate in source.detach().unbind(1):
+            mismatch.mul_(coordinate.abs().le_(1.0))
+        return mismatch
 
-    def forward(self, pair: Tensor, weight: Tensor | None, flow: Tensor, damping: Tensor) -> Motion:
-        """Refine the ``flow`` on the coarser level's nodes into motion on this level's nodes.
+    def forward(self, images: _Images, flow: Tensor, damping: Tensor) -> Motion:
+        """Refine the ``flow`` on the coarser level's nodes into motion on this level's nodes."""
+        previous, current, weight = images
+        flow = self.from_coarser(flow) * self.growth
+        mismatch = self._mismatch(previous, current, flow)  # before the gradients, which then reuse its memory
 
-        ``pair`` holds the earlier and the later image, ``(batch, 2, height, width)``.
-        """
-        previous, current = pair.unbind(1)
         gradient_x, gradient_y = central_differences(current)
         weighted_x = _weighted(gradient_x, weight)
         weighted_y = _weighted(gradient_y, weight)
@@ -128,10 +138,9 @@ class _Level(nn.Module):
         damped_yy = structure.yy + 1
         determinant = damped_xx * damped_yy - structure.xy * structure.xy
 
-        flow = self.from_coarser(flow) * self.growth
-        mismatch = current  # TorchScript needs a value before the loop, which always runs
-        for _ in range(self.iterations):
-            mismatch = self._mismatch(previous, current, flow)
+        for refinement in range(self.iterations):
+            if refinement > 0:
+                mismatch = self._mismatch(previous, current, flow)
             # Each window's two normal equations, solved by Cramer's rule.
             right_side_x = self.window(weighted_x * mismatch) / structure.ridge
             right_side_y = self.window(weighted_y * mismatch) / structure.ridge
@@ -209,18 +218,17 @@ class LucasKanade(nn.Module):
         Returns:
             The flow in pixels and its confidence, on the pixels of the later image.
         """
-        # The pyramids of the images and of their weights, finest first.
-        pairs = [torch.stack([previous, current], 1)]
-        weights: list[Tensor | None] = [weight]
+        pyramid = [_Images(previous, current, weight)]  # finest first
         for shrink in self.shrink:
-            pairs.append(shrink(pairs[-1]))
-            finer_weight = weights[-1]
-            weights.append(None if finer_weight is None else shrink(finer_weight))
+            finer = pyramid[-1]
+            finer_weight = finer.weight
+            coarser_weight = None if finer_weight is None else shrink(finer_weight)
+            pyramid.append(_Images(shrink(finer.previous), shrink(finer.current), coarser_weight))
 
         node_rows, node_columns = self.top
         still = current.new_zeros([current.shape[0], 2, node_rows, node_columns])
         motion = Motion(flow=still, confidence=still[:, 0])
         damping = self.damping * self.damping_change.factor()
         for level in self.levels:
-            motion = level(pairs.pop(), weights.pop(), motion.flow, damping)
+            motion = level(pyramid.pop(), motion.flow, damping)
         return Motion(self.to_pixels(motion.flow), self.to_pixels(motion.confidence))

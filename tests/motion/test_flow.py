@@ -2,9 +2,11 @@ import cv2
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 
 from solarnets.motion.interface import dynamics
 from solarnets.motion.lucas_kanade import LucasKanade
+from solarnets.tensors import gaussian_blur, resize
 from tests.support import warped_pair
 
 SHAPE = (60, 80)
@@ -54,6 +56,34 @@ def test_flow_has_finite_gradients():
     LucasKanade(SHAPE)(previous.requires_grad_(), current).flow.sum().backward()
     assert previous.grad.isfinite().all()
     assert previous.grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("with_gradient", [False, True])
+def test_filters_of_large_images_are_scipys_and_torchs(with_gradient):
+    shape = (131, 150)
+    image = torch.rand(2, *shape, requires_grad=with_gradient)
+    total = gaussian_filter(image.detach().numpy(), (0, 2, 2), mode="constant", truncate=3)
+    cover = gaussian_filter(np.ones(shape), 2, mode="constant", truncate=3)
+    np.testing.assert_allclose(gaussian_blur(shape, 2.0)(image).detach(), total / cover, atol=1e-5)
+    for output in [(40, 70), (200, 170)]:
+        expected = torch.nn.functional.interpolate(image[None], output, mode="bilinear")[0]
+        torch.testing.assert_close(resize(shape, output)(image), expected, atol=1e-4, rtol=0)
+
+
+def test_the_flow_of_large_images_scripts_and_exports_for_any_batch():
+    method = LucasKanade((48, 128), levels=2, iterations=1)
+    images = tuple(torch.rand(2, 3, 48, 128))
+    any_batch = {0: torch.export.Dim("batch")}
+    program = torch.export.export(method, images, dynamic_shapes=(any_batch, any_batch)).module()
+    pair = [image[:1] for image in images]
+    for deployed in (torch.jit.script(method), program):
+        torch.testing.assert_close(tuple(deployed(*pair)), tuple(method(*pair)))
+
+
+def test_the_flows_gradient_matches_finite_differences():
+    method = LucasKanade((24, 24)).double()
+    images = [image.double().requires_grad_() for image in warped_pair((24, 24), np.full((2, 24, 24), 0.4))]
+    assert torch.autograd.gradcheck(method, images, fast_mode=True)
 
 
 def test_divergence_and_vorticity_of_linear_fields():

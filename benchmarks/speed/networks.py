@@ -1,60 +1,82 @@
-"""The first layer of the thesis's CNN, in four forms. The network uses the one that is reported as ours."""
+"""A training step of the multi-view CNN, in each form that its settings give."""
 
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor, nn
 
-from benchmarks.harness import seconds, versus
+from benchmarks.harness import config_of, once, seconds, versus
+from solarnets.models.checkpoint import build_model
+from solarnets.runs.data import load_data
+from solarnets.runs.settings import plain_settings
 
-SIDE, DILATION = 444, 4  # of the output
-
-
-def _to_subgrids(image: Tensor, dilation: int) -> Tensor:
-    """A dilated filter never mixes the interleaved subgrids, so each is an image for a dense one."""
-    image = nn.functional.pad(image, [0, -image.shape[3] % dilation, 0, -image.shape[2] % dilation])
-    return nn.functional.pixel_unshuffle(image[:, :, None], dilation).transpose(1, 2).flatten(0, 1)
-
-
-def _from_subgrids(parts: Tensor, dilation: int) -> Tensor:
-    return nn.functional.pixel_shuffle(parts.unflatten(0, [-1, dilation**2]).transpose(1, 2), dilation)[:, :, 0]
+SMALL = ["experiment=multiview_cnn", "data.days=4", "data.hours=0.75"]
+THESIS = [*SMALL, "model=multiview_cnn_thesis", "model.batch_size=1", "simulator.cameras=[[0,0]]"]
+PLAIN = "model.channels_last=false"
+BF16 = "trainer.precision=bf16-mixed"
+COMPILE = "model.compile=true"
 
 
-def _by_fft(image: Tensor, weight: Tensor) -> Tensor:
-    size = [-(-image.shape[2] // 16) * 16, -(-image.shape[3] // 16) * 16]
-    spectra, filters = torch.fft.rfft2(image.float(), size), torch.fft.rfft2(weight.float(), size).conj()
-    product = spectra[:, :1] * filters[:, 0]
-    for channel in range(1, weight.shape[1]):
-        product = torch.addcmul(product, spectra[:, channel : channel + 1], filters[:, channel])
-    return torch.fft.irfft2(product, size)
+class _Timing(NamedTuple):
+    """Of one form.
+
+    Attributes:
+        step_s: The median time of a step.
+        first_step_s: That of the first, which includes any compilation.
+        first_loss: The loss before any step.
+    """
+
+    step_s: float
+    first_step_s: float
+    first_loss: float
 
 
-def _on_subgrids(convolve: Any, image: Tensor, weight: Tensor) -> Tensor:
-    return _from_subgrids(convolve(_to_subgrids(image, DILATION), weight), DILATION)[:, :, :SIDE, :SIDE]
-
-
-def dilated_conv() -> dict[str, Any]:
+def _training_step(overrides: list[str]) -> Callable[[], float]:
+    """From one batch of raw frames, through the maps and the network, to AdamW's update. It returns the loss."""
+    config = config_of(*overrides, "model.architecture.dropout=0")  # a compiled network would draw other units
+    windows = load_data(config)
+    rows = np.flatnonzero(windows.scored.all(1))[: config.model.batch_size]
+    batch = windows.batch(rows, frames=True)
     torch.manual_seed(0)
-    weight, image, slope = nn.Conv2d(5, 128, 15).weight, torch.rand(1, 5, 500, 500), torch.rand(1, 128, SIDE, SIDE)
-    plain, outputs = partial(nn.functional.conv2d, dilation=DILATION), {}
-    last = [part.contiguous(memory_format=torch.channels_last) for part in (image, slope)]
-    forms = {
-        "plain": (plain, image, slope),
-        "channels_last": (plain, *last),
-        "subgrid": (partial(_on_subgrids, nn.functional.conv2d), image, slope),
-        "fft": (partial(_on_subgrids, _by_fft), image, slope),
-    }
+    model = build_model(plain_settings(config.model), windows.layout)
+    model._usual_clear_sky = batch.inputs["clear_sky"].mean()
+    optimizer = torch.optim.AdamW(model.parameters(), config.model.learning_rate)
 
-    def step(name: str) -> None:
-        convolve, image, slope = forms[name]
-        outputs[name] = convolve(image, weight)
-        torch.autograd.grad(outputs[name], weight, slope)
+    def step() -> float:
+        with torch.autocast("cpu", torch.bfloat16, enabled=BF16 in overrides):
+            loss = model.loss(batch)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        return loss.item()
 
-    taken = {name: seconds(partial(step, name), 3) for name in forms}
-    details = {f"{name}_speedup": taken["plain"] / taken[name] for name in ("subgrid", "fft")}
-    details["difference"] = max(float((output - outputs["plain"]).detach().abs().max()) for output in outputs.values())
-    return versus(taken["channels_last"], taken["plain"], "torch's plain dilated conv2d, with backward", **details)
+    return step
 
 
-CASES = [dilated_conv]
+def _timed(overrides: list[str], repeats: int) -> _Timing:
+    step = _training_step(overrides)
+    first_loss, first_step_s = once(step)
+    return _Timing(seconds(step, repeats, warm_up=0), first_step_s, first_loss)
+
+
+def cnn_step() -> dict[str, Any]:
+    small_forms = {"plain": [PLAIN], "channels_last": [], "bf16": [BF16], "compile": [COMPILE]}
+    thesis_forms = {"plain": [PLAIN], "channels_last": [], "bf16": [BF16]}
+    small = {name: _timed([*SMALL, *form], repeats=15) for name, form in small_forms.items()}
+    thesis = {name: _timed([*THESIS, *form], repeats=1) for name, form in thesis_forms.items()}
+
+    details = {}
+    loss_changes = []
+    for prefix, timings in (("", small), ("thesis_", thesis)):
+        plain = timings["plain"]
+        for name, timing in timings.items():
+            if name != "plain":
+                details[f"{prefix}{name}_speedup"] = plain.step_s / timing.step_s
+                loss_changes.append(abs(timing.first_loss / plain.first_loss - 1))
+    details["compilation_s"] = small["compile"].first_step_s
+    details["largest_loss_change"] = max(loss_changes)
+    return versus(small["channels_last"].step_s, small["plain"].step_s, "the same step in plain float32", **details)
+
+
+CASES = [cnn_step]

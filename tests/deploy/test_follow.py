@@ -141,3 +141,12 @@ def test_a_forecast_table_is_scored_against_the_station(station, tmp_path):
     assert len(both) > 500
     for name in ("observed", "forecast", "persistence"):
         np.testing.assert_allclose(both[f"{name}_x"], both[f"{name}_y"], atol=0.01)
+
+
+def test_the_end_of_a_wide_table_keeps_its_header_if_the_time_has_no_name(tmp_path):
+    time = pd.date_range("2024-06-01", periods=3000, freq="min", tz="UTC")
+    others = {f"sensor {number}": 123.456 for number in range(50)}
+    pd.DataFrame({"ghi": 1.0, **others}, time).to_csv(tmp_path / "a.csv")
+    found = TableReader(str(tmp_path / "a.csv"), live=Live(time[-10].value)).read().table.index
+    assert found[0] > time[0].value
+    assert found[-10:].tolist() == time.as_unit("ns").asi8[-10:].tolist()

@@ -13,6 +13,7 @@ from solarnets.datamodules.readers.tabular.dates import DATE
 from solarnets.datamodules.readers.tabular.numbers import shown_decimal_mark
 from solarnets.datamodules.readers.tabular.preamble import read_preamble
 from solarnets.datamodules.readers.tabular.sheet import Sheet, columns_named
+from solarnets.datamodules.readers.tabular.text import CUT, POWER_CUT
 from solarnets.datamodules.readers.tabular.vendors import KNOWN_NAMES as KNOWN_NAMES
 from solarnets.datamodules.readers.tabular.vendors import MONTHS, TOTAL_WORDS
 from solarnets.datamodules.readers.units import parse_unit
@@ -118,8 +119,9 @@ def _date_column(row: _Row) -> int | None:
 
 
 def _anchor_by_dates(top: list[_Row]) -> _Anchor | None:
-    """The longest run of rows that have a date in the same column."""
-    runs = [(column, list(run)) for column, run in groupby(range(len(top)), lambda number: _date_column(top[number]))]
+    """The longest run of rows that have a date in the same column. It goes on where rows were lost or not read."""
+    rows = [number for number, row in enumerate(top) if f"# {row.cells[0]}" not in (CUT, POWER_CUT)]
+    runs = [(column, list(run)) for column, run in groupby(rows, lambda number: _date_column(top[number]))]
     anchors = {
         len(run): _Anchor(run[0] - 1, run[0], column, False) for column, run in runs if column is not None and run[0]
     }

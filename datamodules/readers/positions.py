@@ -42,9 +42,17 @@ class Positions(NamedTuple):
     centre: Site
 
 
+def _from_header(cells: pd.DataFrame) -> pd.DataFrame:
+    """Without the title rows above the first row that names a coordinate."""
+    coordinates = {*_HEADERS["latitude"], *_HEADERS["east"]}
+    names_one = cells.map(plain_name).isin(coordinates).any(axis=1)
+    return cells.iloc[names_one.argmax() :]
+
+
 def _columns(path: Path) -> dict[str, pd.Series]:
     """The cells of each column that is recognised. Without a header for the names, they are the first column."""
-    cells = read_cells(path)
+    cells = _from_header(read_cells(path))
+    cells = cells.loc[:, (cells != "").any()]
     headers = [plain_name(header) for header in cells.iloc[0]]
     rows = cells.iloc[1:]
     columns = {"name": rows.iloc[:, 0]}

@@ -4,6 +4,7 @@ import pytest
 
 from solarnets.datamodules.readers.interface import Live
 from solarnets.datamodules.readers.network import NetworkReader
+from solarnets.datamodules.readers.positions import read_positions
 from solarnets.errors import InputError
 
 NAMES = ["A1", "A2", "A10", "B"]
@@ -100,3 +101,9 @@ def test_a_mean_is_not_known_before_its_end(read, wide):
 def test_bad_positions_are_refused(read, wide, positions, settings, message):
     with pytest.raises(InputError, match=message):
         read(wide, positions, **settings)
+
+
+def test_positions_may_follow_a_title_and_an_empty_column(tmp_path):
+    path = tmp_path / "places.csv"
+    path.write_text(",Plant A,,\n,,,\n,Nr,x,y\n,a,0,0\n,b,30,0\n,c,0,60\n")
+    assert read_positions(path).sensors[2] == {"name": "c", "east": -10, "north": 40, "capacity": 1}

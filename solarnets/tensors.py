@@ -134,7 +134,8 @@ def _slope(image: Tensor, axis: int) -> Tensor:
     """The derivative per pixel along one axis, central inside and one-sided at the borders."""
     size = image.shape[axis]
     first = image.narrow(axis, 1, 1) - image.narrow(axis, 0, 1)
-    inner = 0.5 * (image.narrow(axis, 2, size - 2) - image.narrow(axis, 0, size - 2))
+    across_two = image.narrow(axis, 2, size - 2) - image.narrow(axis, 0, size - 2)
+    inner = across_two.mul_(0.5)  # in place, which spares the memory of an image
     last = image.narrow(axis, size - 1, 1) - image.narrow(axis, size - 2, 1)
     return torch.cat([first, inner, last], axis)
 

@@ -70,14 +70,18 @@ def test_filters_of_large_images_are_scipys_and_torchs(with_gradient):
         torch.testing.assert_close(resize(shape, output)(image), expected, atol=1e-4, rtol=0)
 
 
-def test_the_flow_of_large_images_scripts_and_exports_for_any_batch():
+def test_the_flow_of_large_images_scripts_and_exports_for_any_batch_with_its_gradient():
     method = LucasKanade((48, 128), levels=2, iterations=1)
     images = tuple(torch.rand(2, 3, 48, 128))
     any_batch = {0: torch.export.Dim("batch")}
     program = torch.export.export(method, images, dynamic_shapes=(any_batch, any_batch)).module()
-    pair = [image[:1] for image in images]
+    pair = [image[:1].requires_grad_() for image in images]
+    expected = method(*pair)
+    expected_gradient = torch.autograd.grad(expected.flow.sum(), pair)
     for deployed in (torch.jit.script(method), program):
-        torch.testing.assert_close(tuple(deployed(*pair)), tuple(method(*pair)))
+        found = deployed(*pair)
+        torch.testing.assert_close(tuple(found), tuple(expected), atol=1e-4, rtol=0)
+        torch.testing.assert_close(torch.autograd.grad(found[0].sum(), pair), expected_gradient, atol=0.01, rtol=0.01)
 
 
 def test_the_flows_gradient_matches_finite_differences():

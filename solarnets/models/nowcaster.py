@@ -41,6 +41,7 @@ _TINY = 1e-9  # keeps a record on which persistence is exact from dividing by 0
 _USUAL_CHANGE = 0.1  # of the index, for a horizon that no training row reaches
 _LEAST_USUAL_CHANGE = 1e-3
 _LEAST_UPWIND_SCALE = 1e-6
+_LEAST_MEAN_SQUARE = 1e-3  # keeps a penalty on a term that is always 0
 _NS_PER_MINUTE = 60e9
 _TRAINABLE_SOURCES = {"infrared", "images"}  # whose encoders are trained end to end
 
@@ -88,6 +89,12 @@ def _sampling(layout: Layout, name: str) -> Layout:
         last = min(last, CAMERA_REACH)
     first = min(layout.horizons[0], last / 2) / _SPEED_MARGIN
     return replace(layout, horizons=np.geomspace(first, last, SAMPLES_UPWIND).tolist())
+
+
+def _mean_squares(gram: Tensor) -> Tensor:
+    """Of each linear term, ``(horizon, term)``, from their products. The first term is the intercept."""
+    squares = gram.diagonal(dim1=1, dim2=2)
+    return (squares / squares[:, :1]).nan_to_num(1.0).clamp(min=_LEAST_MEAN_SQUARE)
 
 
 def _widening(with_source: _Outcomes, without_source: _Outcomes) -> Tensor:
@@ -345,8 +352,10 @@ class NowcasterModel(Forecaster, Iterative):
             products = torch.stack([self._normal_products(batch, with_sources) for batch in batches]).sum(0)
             gram = products[:, :-1, :-1]
             moments = products[:, :-1, -1]
-            penalty = self._ridge_penalty(with_sources).diag_embed()
-            self.predictor.linear[int(with_sources)] = torch.linalg.solve(gram + penalty, moments)
+            penalty = self._ridge_penalty(with_sources)
+            if "network" in self.layout.cameras:
+                penalty = penalty * _mean_squares(gram)  # the change that it sees grows manifold over the horizons
+            self.predictor.linear[int(with_sources)] = torch.linalg.solve(gram + penalty.diag_embed(), moments)
 
     def _losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The sum of the losses of all observed targets, and their count."""

@@ -28,7 +28,6 @@ _REACH = 1500.0  # metres over which it falls to 1 / e
 _SLIP = 0.15  # of the speed, by which the pattern changes or strays on its way
 _LEAST_SLIP = 1.0  # m/s
 _UNKNOWN_SLIP = 8.0  # m/s, a usual speed, where the drift is not known
-_SENSOR_ERROR = 1e-3  # the share of the variance that is each sensor's own, lasting error
 _NEIGHBOURHOOD = 25.0  # metres within which sensors stand in for each other equally well
 
 
@@ -38,15 +37,19 @@ class _View(NamedTuple):
     Attributes:
         edge: Metres within which the index is smooth.
         noise: The share of the variance that is each sample's own.
+        offset: That of each sensor's own, lasting error. If it is large, only the sensor's changes count.
     """
 
     edge: float
     noise: float
+    offset: float
 
 
 _VIEWS = {
-    "edges": _View(edge=25.0, noise=1e-3),  # as sharp as the Sun's disc allows
-    "slopes": _View(edge=600.0, noise=5e-2),  # of whole clouds, which carry on beyond the outermost sensors
+    "edges": _View(edge=25.0, noise=1e-3, offset=1e-3),  # as sharp as the Sun's disc allows
+    "slopes": _View(edge=600.0, noise=5e-2, offset=1e-3),  # of whole clouds, which carry on beyond the last sensor
+    "changing_edges": _View(edge=25.0, noise=1e-3, offset=10.0),  # for sensors whose gains drift through the day
+    "changing_slopes": _View(edge=600.0, noise=5e-2, offset=10.0),
 }
 
 
@@ -64,6 +67,17 @@ def _sample_lags(sensors: int, max_lag: int) -> Tensor:
     longest = min(max_lag, _LONGEST_LAG)
     shortest = max(1.0, longest / 40)
     return torch.tensor([0, *np.geomspace(shortest, longest, count - 1).round().astype(int)]).unique()
+
+
+def _standing(past: Tensor) -> Tensor:
+    """By how much each sensor has been under or over the others throughout ``past`` ``(batch, time, row, sensor)``.
+
+    A pole's shade or dirt does that, while a cloud's shadow would have moved on. The result keeps the axis of rows.
+    """
+    departure = past - past.mean(3, keepdim=True)
+    always_over = departure.amin(2, keepdim=True).clamp(min=0.0)
+    always_under = departure.amax(2, keepdim=True).clamp(max=0.0)
+    return always_over + always_under
 
 
 class ShadowKriging(nn.Module):
@@ -96,7 +110,7 @@ class ShadowKriging(nn.Module):
         self.doubtful = _DOUBTFUL
         self.sure = _SURE
         same_sensor = torch.eye(len(places)).repeat(len(lags_s), len(lags_s))
-        own_variance = _SENSOR_ERROR * same_sensor + view.noise * torch.eye(len(same_sensor))
+        own_variance = view.offset * same_sensor + view.noise * torch.eye(len(same_sensor))
         self.register_buffer("places", nn.functional.pad(places, [0, 1]), persistent=False)
         self.register_buffer("shares", shares, persistent=False)
         self.register_buffer("lags_s", lags_s, persistent=False)
@@ -227,9 +241,10 @@ class NetworkEncoder(Encoder):
         return torch.where(working, index, of_neighbours)
 
     def _features(self, past: Tensor, state: dict[str, Tensor]) -> Tensor:
-        samples = self._filled(past[:, :, self.lags])  # (batch, time, lag, sensor)
+        filled = self._filled(past)
+        filled = torch.where(filled.isfinite(), filled, filled[:, :, :1])
+        samples = filled[:, :, self.lags] - _standing(filled)  # (batch, time, lag, sensor)
         now = samples[:, :, :1]
-        samples = torch.where(samples.isfinite(), samples, now)
         anomalies = (samples - now.mean(3, keepdim=True)).flatten(2)
         change = anomalies.nan_to_num() @ state["network_weights"]
 

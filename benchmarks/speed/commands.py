@@ -90,7 +90,7 @@ def follow_look() -> dict[str, Any]:
                 looks[live].append(elapsed)
         same = followers[crowded].output.read_text() == followers[tidy].output.read_text()
     details = {"same_forecasts": float(same), "first_look_s": first_look[crowded]}
-    return versus(median(looks[crowded]), median(looks[tidy]), "The same without the old frames", **details)
+    return versus(median(looks[crowded]), median(looks[tidy]), "the same without the old frames", **details)
 
 
 CASES = [nowcaster_fit, forecast_start, backtest, follow_look]

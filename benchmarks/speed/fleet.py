@@ -48,6 +48,7 @@ def _statistics(forecast: Forecast) -> Tensor:
 
 @torch.no_grad()
 def fleet_step() -> dict[str, Any]:
+    """One step of the pretrained model for 10,000 sites with 15-minute rows, without reading files."""
     torch.manual_seed(0)
     horizons = following_step(DEFAULT_HORIZONS, STEP_MIN * MINUTE)
     place = {"latitude": 48.0, "longitude": 11.0}

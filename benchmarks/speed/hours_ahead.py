@@ -24,6 +24,7 @@ def _log_likelihood(fields: Tensor, mean: Any, loadings: Any, noise: Any) -> flo
 
 
 def factor_analysis() -> dict[str, Any]:
+    """8 factors of 822 fields with 160,000 pixels."""
     torch.manual_seed(0)
     patterns = torch.nn.functional.interpolate(torch.randn(1, 40, 20, 20), 400, mode="bicubic").view(40, -1)
     fields = (torch.randn(822, 40) * 0.7 ** torch.arange(40)) @ patterns
@@ -40,6 +41,7 @@ def factor_analysis() -> dict[str, Any]:
 
 @torch.no_grad()
 def sample_paths() -> dict[str, Any]:
+    """1,000 paths of 16 steps, from 252 triplets of fields."""
     torch.manual_seed(0)
     dynamics, inputs = Dynamics(8, 18), torch.randn(252, 18)
     fit_dynamics(dynamics, inputs, 0.2 * (inputs[:, 8:16].sin() - inputs[:, :8]) + 0.1 * torch.randn(252, 8))
@@ -58,6 +60,7 @@ def _thesis_size() -> float:
 
 
 def blend_svr() -> dict[str, Any]:
+    """The blend's low-rank SVR, for a target from 0 to 1."""
     (kernel, inputs, target), new = _blend_problem(20_000), _blend_problem(1000)[1]
     fitted, ours = once(lambda: low_rank_svr(kernel, inputs, target, [1.0], [0.05]))
     exact, peer = once(lambda: SVR(gamma=1 / 18, C=1.0, epsilon=0.05).fit(inputs.numpy(), target.numpy()))

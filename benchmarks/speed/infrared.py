@@ -59,15 +59,18 @@ def _flow_versus(peer: str, name: str) -> dict[str, Any]:
 
 
 def lucas_kanade() -> dict[str, Any]:
+    """Dense flow, at the less favourable of two sizes. Errors are in pixels."""
     return _flow_versus("farneback", "OpenCV's Farneback, per pair")
 
 
 def lucas_kanade_dis() -> dict[str, Any]:
+    """Dense flow, at the less favourable of two sizes. Errors are in pixels."""
     return _flow_versus("dis", "OpenCV's DIS at its medium preset, per pair")
 
 
 @torch.no_grad()
 def infrared_frame() -> dict[str, Any]:
+    """One infrared frame through the export."""
     run("frame")
     model, windows = torch.jit.load(RESULTS / "runs" / "frame" / "model.pt"), load_data(config_of())
     frames = iter([windows.batch(np.array([row]), frames=True).inputs for row in range(260, 460)])
@@ -93,6 +96,7 @@ def _features_of_the_real_day() -> tuple[float, int]:
 
 
 def infrared_features() -> dict[str, Any]:
+    """The features of the whole girasol day."""
     girasol()
     (taken, frames), peak = isolated(_features_of_the_real_day)
     return versus(taken, 15.0 * frames, "the time that the real frames span", peak_gb=peak)

@@ -81,7 +81,7 @@ def _rmse(predicted: ArrayLike, observed: Tensor) -> float:
 
 
 def mt_krr_fit() -> _Result:
-    """Multi-task kernel ridge regression, against solving the whole Kronecker system."""
+    """Multi-task kernel ridge regression."""
     inputs, targets, new_inputs, _ = _problem()
     penalty = 1.0
     choice = Choice(RBF, task_length=1.0, options=(penalty,))
@@ -117,7 +117,7 @@ def _factorisation_seconds(inputs: Tensor) -> float:
 
 
 def mt_gp_step() -> _Result:
-    """The multi-task GP's marginal likelihood with its gradient, against GPyTorch's own."""
+    """The multi-task GP's marginal likelihood with its gradient."""
     problem = _problem()
     model = MultitaskGP(problem.inputs, problem.targets, KernelSpec("rbf"))
     peer_evidence = gpytorch.ExactMarginalLogLikelihood(model.likelihood, model)
@@ -142,7 +142,7 @@ def mt_gp_step() -> _Result:
 
 @torch.no_grad()
 def mt_gp_predict() -> _Result:
-    """The multi-task GP's mean and variance for one row, against GPyTorch's exact and its fast variances."""
+    """The multi-task GP's mean and variance for one row."""
     inputs, targets, new_inputs, _ = _problem()
     one_row = new_inputs[:1]
     model = MultitaskGP(inputs, targets, KernelSpec("rbf")).eval()
@@ -163,7 +163,7 @@ def mt_gp_predict() -> _Result:
 
 
 def krr_grid() -> _Result:
-    """A grid search of kernel ridge regression on 3 folds, against scikit-learn's."""
+    """A grid search of kernel ridge regression on 3 folds."""
     inputs, targets, new_inputs, _ = _problem()
     scales = [0.5, 1.0, 2.0, 4.0]
     penalties = [0.01, 0.1, 1.0, 10.0]
@@ -179,7 +179,7 @@ def krr_grid() -> _Result:
 
 
 def svr_grid() -> _Result:
-    """An SVR for each of 4 costs, 4 epsilons and 6 targets, against scikit-learn's, one after another."""
+    """An SVR for each of 4 costs, 4 epsilons and 6 targets."""
     inputs, targets, new_inputs, _ = _problem()
     costs = [0.01, 0.1, 1.0, 10.0]
     epsilons = [0.01, 0.03, 0.1, 0.3]
@@ -248,7 +248,7 @@ def _against_fastrvm(problem: _Problem, our_seconds: float) -> dict[str, float]:
 
 
 def rvm_fit() -> _Result:
-    """The relevance vector machine on the last task, against the paper's iteration. Their solutions differ."""
+    """The relevance vector machine on the last task. The peer's solution differs."""
     problem = _problem()
     inputs = problem.inputs
     target = problem.targets[:, -1]

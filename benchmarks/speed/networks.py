@@ -61,6 +61,7 @@ def _timed(overrides: list[str], repeats: int) -> _Timing:
 
 
 def cnn_step() -> dict[str, Any]:
+    """A training step of the small multi-view CNN, in its default form; the thesis's size too."""
     small_forms = {"plain": [PLAIN], "channels_last": [], "bf16": [BF16], "compile": [COMPILE]}
     thesis_forms = {"plain": [PLAIN], "channels_last": [], "bf16": [BF16]}
     small = {name: _timed([*SMALL, *form], repeats=15) for name, form in small_forms.items()}

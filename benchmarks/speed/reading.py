@@ -32,6 +32,7 @@ def _seconds_to_prepare(path: Path) -> float:
 
 
 def long_table() -> dict[str, Any]:
+    """Ten years of 1-minute rows, from CSV to a store."""
     seconds = {}
     peak_gb = {}
     with TemporaryDirectory() as folder:
@@ -39,7 +40,7 @@ def long_table() -> dict[str, Any]:
             path = Path(folder, f"{years}.csv")
             _write_table(path, years)
             seconds[years], peak_gb[years] = isolated(_seconds_to_prepare, path)
-    peer = "Ten times the time of one year"
+    peer = "ten times the time of one year"
     return versus(seconds[YEARS], YEARS * seconds[1], peer, one_year_gb=peak_gb[1], ten_years_gb=peak_gb[YEARS])
 
 

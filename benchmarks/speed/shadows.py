@@ -35,13 +35,14 @@ def _peer(index: np.ndarray, places: np.ndarray) -> tuple[str, np.ndarray, float
     try:
         from solarspatialtools import cmv
     except ImportError:
-        return "A plain loop over the pairs", *once(lambda: _plain_loop(index, places))
+        return "a plain loop over the pairs", *once(lambda: _plain_loop(index, places))
     series = pd.DataFrame(index, pd.date_range("2013-09-08", periods=len(index), freq="1s"))
     (speed, angle, _), elapsed = once(lambda: cmv.compute_cmv(series, pd.DataFrame(places)))
     return "solarspatialtools, Jamaly's method", speed * np.array([math.cos(angle), math.sin(angle)]), elapsed
 
 
 def network_motion() -> dict[str, Any]:
+    """The shadows' velocity over Melpitz's hour, in m/s and degrees from north."""
     folder = real("networks")
     reader = NetworkReader(str(folder / "melpitz-20130908.csv.gz"), positions=str(folder / "melpitz-positions.csv"))
     recording = reader.read()

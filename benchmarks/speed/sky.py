@@ -17,6 +17,7 @@ SHAPE = 256, 256
 
 @torch.no_grad()
 def piv() -> dict[str, Any]:
+    """Particle image velocimetry, per pair in a batch of 4. Errors are in pixels."""
     from openpiv import windef
 
     y, x = np.indices(SHAPE) / SHAPE[0] - 0.5
@@ -42,6 +43,7 @@ def piv() -> dict[str, Any]:
 
 @torch.no_grad()
 def hmd() -> dict[str, Any]:
+    """Heuristic motion detection, per pair in a batch of 8."""
     ours = HeuristicMotion(SHAPE, reach=12)
     pairs = [warped_pair(SHAPE, np.broadcast_to([[[seed - 4.0]], [[3.0]]], (2, *SHAPE)), seed) for seed in range(8)]
     previous, current = ((torch.cat(images) > 0.5).float() for images in zip(*pairs, strict=True))
@@ -64,6 +66,7 @@ def hmd() -> dict[str, Any]:
 
 @torch.no_grad()
 def sky_frame() -> dict[str, Any]:
+    """A 1920 x 1920 JPEG through the export."""
     run("sky_frame", *fehmarn("cam3"), "split.count=3", "horizons=[1,2,5,10]", "split.purge=0")
     model, windows = torch.jit.load(RESULTS / "runs" / "sky_frame" / "model.pt"), load_data(config_of(*fehmarn("cam3")))
     files, state = enumerate(sorted(real("fehmarn/cam3").iterdir())), model.initial_state(1)
@@ -74,7 +77,7 @@ def sky_frame() -> dict[str, Any]:
         inputs = {**windows.batch(np.array([row])).inputs, "images": torch.tensor(decode_picture(file))[None, None]}
         _, state = model.step(inputs, state)
 
-    return versus(seconds(step, 31, 10), 60.0, "the frame interval; a whole 1920 x 1920 JPEG through the export")
+    return versus(seconds(step, 31, 10), 60.0, "the frame interval")
 
 
 CASES = [piv, hmd, sky_frame]

@@ -46,6 +46,26 @@ _NS_PER_MINUTE = 60e9
 _TRAINABLE_SOURCES = {"infrared", "images"}  # whose encoders are trained end to end
 
 
+class _Options(NamedTuple):
+    """Settings of the model that are given by keyword only.
+
+    Attributes:
+        make_predictor: Called with the layout, the encoders, the width, the depth and the dropout.
+        end_to_end: Whether the loss also trains the cameras' adjustments, before the network.
+        end_to_end_rounds: After each, the features are computed again and the linear part is solved again.
+        end_to_end_steps: Gradient steps in a round.
+        network: False leaves a network of sensors out.
+        largest_batch: In a long record, a batch grows to a hundredth of the training rows, but not beyond this.
+    """
+
+    make_predictor: Callable[..., Nowcaster] = Nowcaster
+    end_to_end: bool = False
+    end_to_end_rounds: int = 2
+    end_to_end_steps: int = 40
+    network: bool = True
+    largest_batch: int | None = None
+
+
 class _Arguments(NamedTuple):
     """Those of :meth:`solarnets.predictors.nowcaster.Nowcaster.parts`."""
 
@@ -120,13 +140,7 @@ class NowcasterModel(Forecaster, Iterative):
         dropout: The chance that training drops a unit between them.
         source_dropout: The chance that training hides a source.
         half_trust: Hours of training data at which half of the network's change to the mean is taken.
-        make_predictor: Called with the layout, the encoders, the width, the depth and the dropout.
-        end_to_end: Whether the loss also trains the cameras' adjustments, before the network.
-        end_to_end_rounds: After each, the features are computed again and the linear part is solved again.
-        end_to_end_steps: Gradient steps in a round.
-        network: False leaves a network of sensors out.
-        largest_batch: In a long record, a batch grows to a hundredth of the training rows, but not beyond this.
-        training: For :meth:`solarnets.models.training.Iterative.optimise`.
+        training: The fields of :class:`_Options`, and the arguments of :meth:`Iterative.optimise`.
 
     Attributes:
         weights: Of the pretrained model that is its baseline.
@@ -147,18 +161,14 @@ class NowcasterModel(Forecaster, Iterative):
         dropout: float = 0.1,
         source_dropout: float = 0.15,
         half_trust: float = 50.0,
-        make_predictor: Callable[..., Nowcaster] = Nowcaster,
-        end_to_end: bool = False,
-        end_to_end_rounds: int = 2,
-        end_to_end_steps: int = 40,
-        network: bool = True,
-        largest_batch: int | None = None,
         **training: Any,
     ) -> None:
         super().__init__(layout)
         if layout.target not in TARGETS or layout.history < 2 or not layout.held:
             raise InputError("The nowcaster needs measurements (data.path), horizons above 0 and window.camera=all.")
+        options = _Options(**{name: training.pop(name) for name in _Options._fields if name in training})
         self.optimise(**training)
+        largest_batch = options.largest_batch
         if not isinstance(largest_batch, int | None):
             raise InputError(f"model.largest_batch={largest_batch} cannot be used. Give a whole number, or null.")
         # The features of the older rows are kept, so training batches do without them.
@@ -170,16 +180,16 @@ class NowcasterModel(Forecaster, Iterative):
             "members": MemberEncoder,
             "network": NetworkEncoder,
         }
-        names = [name for name in layout.cameras if images and (network or name != "network")]
+        names = [name for name in layout.cameras if images and (options.network or name != "network")]
         encoders = [makers[name](_sampling(layout, name)).requires_grad_(False) for name in names]
-        self.predictor = make_predictor(layout, encoders, width, depth, dropout)
+        self.predictor = options.make_predictor(layout, encoders, width, depth, dropout)
         self.source_dropout = source_dropout
         self.half_trust = half_trust
         self.register_buffer("levels", torch.tensor(QUANTILE_LEVELS), persistent=False)
-        self.end_to_end = end_to_end
-        self.end_to_end_rounds = end_to_end_rounds
-        self.end_to_end_steps = end_to_end_steps
-        if end_to_end:
+        self.end_to_end = options.end_to_end
+        self.end_to_end_rounds = options.end_to_end_rounds
+        self.end_to_end_steps = options.end_to_end_steps
+        if options.end_to_end:
             self._prepare_end_to_end()
 
     def _prepare_end_to_end(self) -> None:

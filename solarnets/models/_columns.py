@@ -1,4 +1,4 @@
-"""Gathering a test's rows, so that a long test is held only once."""
+"""Gathering rows batch by batch, so that a long record is held only once."""
 
 import torch
 from torch import Tensor

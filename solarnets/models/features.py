@@ -1,6 +1,7 @@
 """Running a camera's encoder once over a data set, and the models that learn from its features."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -16,6 +17,7 @@ from solarnets.batch import Batch, Forecast, Layout, Source
 from solarnets.clouds.sky_condition import CameraSky
 from solarnets.errors import InputError
 from solarnets.files import atomic_path
+from solarnets.models._columns import Columns
 from solarnets.models.base import Forecaster, observed_index, smart_persistence
 from solarnets.models.checkpoint import load_checkpoint
 from solarnets.models.illustrations import infrared_figure
@@ -76,16 +78,15 @@ def fit_encoder(encoder: Encoder, source: Source) -> list[str]:
 def encode(encoder: Encoder, source: Source) -> Tensor:
     """The features of each issue time's latest frame, ``(n, column)``, from one pass in time order."""
     state = encoder.eval().initial_state(1)
-    features = []
-    rows_with_new_frame = []
+    count = source.count("all")
+    # In a list, the small parts would keep the memory of the large work arrays between them from being used again.
+    new_frames = Columns(parts=math.ceil(count / encoder.run_length))
     for batch in source.stream(encoder.camera, "all", encoder.run_length, "Following the clouds"):
         seen, state = encoder(as_one_stream(batch.inputs), state)
-        features.append(seen[0])
-        rows_with_new_frame.append(batch.row)
-    rows = torch.cat(rows_with_new_frame)
-    every_row = torch.arange(source.count("all"), device=rows.device)
-    latest_frame = torch.searchsorted(rows, every_row, right=True) - 1
-    return torch.cat(features)[latest_frame.clamp(min=0)]
+        new_frames.add({"row": batch.row, "features": seen[0]})
+    found = new_frames.rows()
+    latest_frame = torch.searchsorted(found["row"], torch.arange(count), right=True) - 1
+    return found["features"][latest_frame.clamp(min=0)].to(seen.device)
 
 
 def cached_features(encoder: Encoder, source: Source, device: torch.device) -> Tensor:

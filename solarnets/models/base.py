@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Reading, Source
 from solarnets.metrics.point import PointScores
 from solarnets.models._columns import Columns
-from solarnets.models.calibration import HeldOut, fit_calibration, held_out
+from solarnets.models.calibration import HeldOut, _thinned, fit_calibration, held_out
 from solarnets.predictors.base import Predictor, as_one_stream, in_runs
 from solarnets.predictors.calibration import LearnedCalibration
 from solarnets.report.tables import Scores, Table
@@ -21,14 +21,6 @@ from solarnets.report.tested import Tested
 from solarnets.solar.index import clear_sky_index
 
 ModelConfig = dict[str, Any]
-
-_MOST_CALIBRATING_ROWS = 30_000  # the fit would thin any more, so they are not forecast
-
-
-def _thinned(batch: Batch, every: int) -> Batch:
-    inputs = {name: value[::every] for name, value in batch.inputs.items()}
-    labels = {name: value[::every] for name, value in batch.labels.items()}
-    return Batch(inputs, batch.observed[::every], batch.row[::every], labels)
 
 
 def smart_persistence(batch: Batch) -> Tensor:
@@ -171,8 +163,8 @@ class Forecaster(Model):
 
     def _unseen_forecasts(self, stage: LearnedCalibration) -> list[HeldOut]:
         """What the calibration is fitted to: here, the forecasts of the validation rows."""
-        every = 1 + self.source.count("validation") // _MOST_CALIBRATING_ROWS
-        batches = (_thinned(batch, every).moved(self.device) for batch in self.source.val_dataloader())
+        rows = self.source.count("validation")
+        batches = (_thinned(batch, rows).moved(self.device) for batch in self.source.val_dataloader())
         return [held_out(stage, batch, self.forecast(batch)) for batch in batches]
 
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:

@@ -67,6 +67,14 @@ def _picked(cases: Cases, index: Tensor) -> Cases:
     return Cases(*(field[index] for field in cases))
 
 
+def _thinned(batch: Batch, rows: int) -> Batch:
+    """As much of a batch as is worth forecasting, if there are so many ``rows`` in all. The fit would thin any more."""
+    every = 1 + rows // _MOST_ROWS
+    inputs = {name: value[::every] for name, value in batch.inputs.items()}
+    labels = {name: value[::every] for name, value in batch.labels.items()}
+    return Batch(inputs, batch.observed[::every], batch.row[::every], labels)
+
+
 def held_out(stage: LearnedCalibration, batch: Batch, forecast: Forecast) -> HeldOut:
     """What the fit needs of a batch and of the model's own forecast for it."""
     cases = stage.cases(batch.inputs, forecast.mean, forecast.quantiles)

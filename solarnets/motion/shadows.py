@@ -12,6 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from solarnets.tensors import take
+
 SPEEDS = (2.0, 60.0)  # m/s; the slowest and the fastest that are tried
 _MOST_LAG = 120  # rows
 _MOST_PAIRS = 300  # more add little, and the cost grows with them
@@ -149,7 +151,9 @@ class ShadowMotion(nn.Module):
         coarse_scores = self._scores(correlation, self.coarse.expand(norm.shape[0], -1, -1))
         around_best = self.coarse[coarse_scores.argmax(1), None] + self.fine
         best_score, best = self._scores(correlation, around_best).max(1)
-        heading, log_speed = around_best[torch.arange(best.shape[0], device=best.device), best].unbind(1)
+        best_trial = take(around_best, best[:, None])[:, 0]
+        heading = best_trial[:, 0]
+        log_speed = best_trial[:, 1]
         velocity = log_speed.exp()[:, None] * torch.stack([heading.sin(), heading.cos()], 1)
         evidence = (moments.rows / (self.max_lag + 1)).clamp(max=1.0).square()  # fewer rows than lags fit any speed
         return Drift(velocity, evidence * (best_score - coarse_scores.mean(1)))

@@ -2,18 +2,16 @@
 
 import hashlib
 import json
-import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from benchmarks.harness import RESULTS, ROOT, MissingDataError
+from benchmarks.harness import RESULTS, ROOT, MissingDataError, isolated
 from solarnets.files import write_text
 
 Case = Callable[[], Any]
@@ -37,8 +35,8 @@ def cases_of(modules: Sequence[ModuleType]) -> dict[str, Case]:
 
 def _in_own_process(case: Case) -> Any:
     """So that no case inherits another's threads, caches or memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(case).result()
+    result, _ = isolated(case)
+    return result
 
 
 class Results:

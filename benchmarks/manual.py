@@ -7,7 +7,7 @@ from pathlib import Path
 from filelock import FileLock
 from matplotlib.figure import Figure
 
-from benchmarks.harness import RESULTS, ROOT
+from benchmarks.harness import RESULTS, ROOT, markdown_row
 from solarnets.files import atomic_path, write_text
 from solarnets.report.tables import Table
 
@@ -15,15 +15,11 @@ PAGES = (ROOT / "docs" / "benchmarks.md", ROOT / "checkpoints" / "README.md")
 _DPI = 100
 
 
-def _line(cells: Sequence[str]) -> str:
-    return "| " + " | ".join(cells) + " |"
-
-
 def markdown(table: Table) -> str:
     """A table under its title. A cell to which no figure applies gets a dash."""
     headers = [header or "Model" for header in table.headers]
-    rows = [_line([cell or "-" for cell in row]) for row in table.rows]
-    return "\n".join([f"*{table.title}*", "", _line(headers), "|---" * len(headers) + "|", *rows])
+    rows = [markdown_row([cell or "-" for cell in row]) for row in table.rows]
+    return "\n".join([f"*{table.title}*", "", markdown_row(headers), "|---" * len(headers) + "|", *rows])
 
 
 def write_tables(name: str, tables: Sequence[Table], pages: Sequence[Path] = PAGES) -> None:

@@ -1,6 +1,5 @@
 """Optical flow and the infrared chain."""
 
-from functools import cache
 from typing import Any
 
 import cv2
@@ -39,10 +38,9 @@ def _flow_case(shape: tuple[int, int], batch: int) -> dict[str, float]:
     return results
 
 
-@cache
 @torch.no_grad()
 def _flow_cases() -> dict[str, dict[str, float]]:
-    """Both sizes, measured once for both peers."""
+    """Both sizes."""
     return {"60x80": _flow_case((60, 80), 64), "256x256": _flow_case((256, 256), 8)}
 
 

@@ -33,6 +33,7 @@ nav:
       - Estimates and cloud types: estimation.md
       - Satellite fields: satellite.md
       - Blending: blending.md
+      - A model of your own: own-model.md
   - Running:
       - Runs and scores: runs.md
       - Configuration: configuration.md

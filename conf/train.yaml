@@ -10,6 +10,9 @@ defaults:
   - camera: none
   - mask: hyta
   - logger: none
+  - callbacks: null
+  - optimizer: null
+  - scheduler: null
   - experiment: infrared
   - sweep: null
   - launcher: null
@@ -29,6 +32,7 @@ quality: possible  # the BSRN limits: possible, rare or null; plant leaves a PV 
 sun_check: true  # whether data that disagrees with the Sun is refused
 extra: {}  # further sources for the nowcaster, as +data@extra.NAME=field extra.NAME.path=...
 init: null  # the model.ckpt to start from; for the nowcaster also pretrained, auto or a weights.pt
+trusted: false  # allows that checkpoint to name classes which neither solarnets nor this run's model does
 calibrate_quantiles: true  # false keeps the model's own quantiles, such as a GP's Gaussian
 
 conformal:  # corrects the quantiles by how the past forecasts turned out
@@ -45,12 +49,22 @@ window:
   min_elevation: 10  # degrees that the Sun must exceed for a row to be scored
   require_camera: true  # false lets data without that camera pass
   all_views: false  # whether every all-sky camera is read, or the first
+  frames: 0  # how many of each source's last frames a batch holds as a clip
+  stride: 1  # the source's usual steps from one frame of a clip to the next
 
 simulator:  # the defaults of data=simulated, which suit the experiment
   instrument: infrared
   days: 12
   hours: 1.5
   cameras: [[0, 0]]
+
+callbacks: {}  # Lightning's, by any names, each with its _target_
+optimizer:  # by default AdamW; it gets the model's learning_rate and weight_decay unless it states its own
+  _target_: null
+scheduler:  # by default a cosine over the steps
+  _target_: null
+  interval: epoch  # or step
+augment: []  # Kornia operators for the training frames, each with its _target_
 
 drop: null  # adds the probability of a drop by more than this within each horizon: 200 in the target's unit, or 30%
 energy: false  # adds the mean and the quantiles of the energy up to each horizon

@@ -5,8 +5,9 @@ import numpy as np
 from solarnets.batch import Camera
 from solarnets.datamodules.readers.interface import SECOND, usual_step
 from solarnets.datamodules.store import Record
+from solarnets.sources import _BUILT_IN, FrameSource, _sources_among
 
-CAMERAS = ("network", "infrared", "images", "field", "members")  # in the order in which they set the issue times
+CAMERAS = tuple(_BUILT_IN)  # the sources that come with the package
 
 
 def camera_of_view(view: str) -> str:
@@ -19,6 +20,11 @@ def views_of(record: Record, camera: str) -> list[str]:
     """The names under which a record holds a camera: its own, or ``images.0``, ``images.1`` and so on."""
     views = sorted(name for name in record.frame_times if camera_of_view(name) == camera)
     return sorted(views, key=len)  # so that images.2 comes before images.10
+
+
+def _sources_in(record: Record) -> dict[str, FrameSource]:
+    """The sources of which a record has frames, in the order in which they set the issue times."""
+    return _sources_among(dict.fromkeys(map(camera_of_view, record.frame_times)), record.info.details)
 
 
 def _moments(view_times: list[np.ndarray], step: int) -> np.ndarray:
@@ -35,7 +41,7 @@ class Frames:
 
     Args:
         record: The data.
-        name: One of ``CAMERAS``.
+        name: Of the source.
         max_gap: In usual steps.
         views: The most to read.
         step: Nanoseconds, if they are known better than from these frames.
@@ -92,6 +98,18 @@ class Frames:
     def age(self, time: np.ndarray) -> np.ndarray:
         """Nanoseconds since the last frame up to each time, or since 1970 if there is none."""
         return time - self.times(self.latest(time))
+
+    def _clip(self, issue: np.ndarray, frames: int, stride: int) -> np.ndarray:
+        """The positions of the last ``frames`` up to each issue time, oldest first, ``(issue, frames)``.
+
+        They lie ``stride`` usual steps apart, counted back from the latest. A place without a frame within half a step
+        is -1, and so are all if the latest frame is out of date.
+        """
+        latest = self.latest(issue)[:, None]
+        steps_back = stride * np.arange(frames)[::-1]
+        position = self.nearest(self.times(latest) - steps_back * self.step)
+        is_current = self.age(issue)[:, None] <= self.max_gap
+        return np.where(is_current & (position <= latest), position, -1)
 
     def load(self, position: np.ndarray, part: str | None = None) -> np.ndarray:
         """Read frames from the record.

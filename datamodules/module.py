@@ -9,9 +9,9 @@ from typing import cast
 import numpy as np
 import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from solarnets.batch import Batch, Reading, Role
+from solarnets.batch import Batch, Layout, Reading, Role
 from solarnets.console import track
 from solarnets.datamodules.frames import nearest_within
 from solarnets.datamodules.pictures import Pictures
@@ -23,18 +23,51 @@ Data = Windows | Pictures  # a data set: forecasts at issue times, or single lab
 
 _FEWEST_COMPLETE_ROWS = 2  # to train on
 _ENOUGH_BATCHES = 100  # in an epoch; more rows than that takes may go into larger batches, which are quicker
+_FRAMES_IN_BATCH = 64  # rows at most, where a model that asked for no frames is given them
 _DIGEST_LENGTH = 20  # hexadecimal digits in a cache file's name
 
 
 class _Batches(Dataset[Batch]):
-    """Whole batches as items, so that nothing loops over samples."""
+    """Whole batches as items, so that nothing loops over samples.
 
-    def __init__(self, data: Data, reading: Reading) -> None:
-        self.data = data
+    A sampler names a batch by its rows. A plain number stands for one of the ``runs`` of rows in time order, which
+    Lightning takes when it turns shuffling off.
+
+    Attributes:
+        origin: The data module that made it.
+        role: Of its rows there.
+    """
+
+    def __init__(self, origin: "FoldData", role: Role, reading: Reading, runs: list[np.ndarray]) -> None:
+        history = reading.training_history if role == "train" else None
+        self.origin = origin
+        self.role = role
+        self.data = cast(Windows, origin.data).with_history(history) if history else origin.data
         self.reading = reading
+        self.runs = runs
 
-    def __getitem__(self, rows: np.ndarray) -> Batch:
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __getitem__(self, key: np.ndarray | int) -> Batch:
+        rows = key if isinstance(key, np.ndarray) else self.runs[key]
         return self.data.batch(rows, self.reading.frames, self.reading.context)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "origin": None}  # a worker has no use for it, or for its trainer
+
+
+class _InOrder(DistributedSampler[int]):
+    """All batches, for every process. As a ``DistributedSampler``, it is one that Lightning leaves alone."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.count))
 
 
 def _in_runs(rows: np.ndarray, size: int) -> list[np.ndarray]:
@@ -90,7 +123,7 @@ def _fitting_size(module: "FoldData") -> int:
     return max(reading.size, grown)
 
 
-class _Shuffled(Sampler[np.ndarray]):
+class _Shuffled(DistributedSampler[np.ndarray]):
     """Full batches in an order that the seed and the epoch decide. Each process takes its share of each batch.
 
     Attributes:
@@ -170,31 +203,57 @@ class FoldData(LightningDataModule):
         self.first_epoch = state_dict["first_epoch"]
         self.first_batch = state_dict.get("first_batch", 0)
 
-    def _loader(self, batches: Iterable[np.ndarray], history: int | None = None) -> DataLoader[Batch]:
-        data = cast(Windows, self.data).with_history(history) if history else self.data
+    @property
+    def layout(self) -> Layout:
+        """What its batches hold, which is what a model is built for."""
+        return self.data.layout
+
+    def _track(self, runs: list[np.ndarray], description: str) -> Iterable[np.ndarray]:
+        return track(runs, description, len(runs))
+
+    def _reading(self) -> Reading:
+        """How the loaders that are made now read."""
+        return self.reading
+
+    def _loader(self, role: Role, rows: np.ndarray, size: int, order: _Shuffled | None = None) -> DataLoader[Batch]:
+        reading = self._reading()
+        if reading.frames and not self.reading.frames:
+            size = min(size, _FRAMES_IN_BATCH)
+        batches = _Batches(self, role, reading, _in_runs(rows, size))
         return DataLoader(
-            _Batches(data, self.reading),
+            batches,
             batch_size=None,  # each item is a batch already
-            sampler=batches,
-            num_workers=self.workers if self.reading.frames else 0,
+            sampler=order or _InOrder(len(batches)),
+            num_workers=self.workers if reading.frames else 0,
             generator=torch.Generator(),  # with its own, a loader leaves the model's random numbers alone
         )
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        if not self.reading.shuffle:
-            return self._loader(_in_runs(self.fold.train, self.reading.size), self.reading.training_history)
         rank = self.trainer.global_rank if self.trainer else 0
         processes = self.trainer.world_size if self.trainer else 1
-        return self._loader(_Shuffled(self, rank, processes), self.reading.training_history)
+        order = _Shuffled(self, rank, processes) if self.reading.shuffle else None
+        return self._loader("train", self.fold.train, self.reading.size, order)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(_in_runs(self.fold.validation, _fitting_size(self)))
+        return self._loader("validation", self.fold.validation, _fitting_size(self))
+
+    def _test_rows(self) -> np.ndarray:
+        if self.reading.continuous and isinstance(self.data, Windows):
+            return _with_unscored_neighbours(self.data, self.fold.test)
+        return self.fold.test
 
     def test_dataloader(self) -> DataLoader[Batch]:
-        rows = self.fold.test
-        if self.reading.continuous and isinstance(self.data, Windows):
-            rows = _with_unscored_neighbours(self.data, rows)
-        return self._loader(_in_runs(rows, self.reading.size))
+        return self._loader("test", self._test_rows(), self.reading.size)
+
+    def predict_dataloader(self) -> DataLoader[Batch]:
+        """The test rows."""
+        return self.test_dataloader()
+
+    def _stretch(self, count: int) -> Batch:
+        """So many consecutive rows with their frames, from the first of the test on, or else of the validation."""
+        first = self.fold.test[0] if len(self.fold.test) else self.fold.validation[0]
+        first = max(0, min(first, len(self.data) - count))
+        return self.data.batch(np.arange(first, min(first + count, len(self.data))), True, self.reading.context)
 
     def _device(self) -> torch.device:
         return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
@@ -261,7 +320,7 @@ class FoldData(LightningDataModule):
         streamed = with_new_frame[_with_lead_in(wanted, lead_in)]
 
         runs = _in_runs(streamed, size)
-        for rows in track(runs, description, len(runs)):
+        for rows in self._track(runs, description):
             batch = windows.batch(rows, [camera], context)
             batch.inputs["time"] = batch.inputs.get(f"{camera}_time", batch.inputs["time"])
             batch.labels["counted"] = torch.from_numpy(np.isin(rows, counted))

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from solarnets.datamodules.frames import _sources_in
 from solarnets.datamodules.readers.interface import DAY, MINUTE
 from solarnets.errors import InputError
+from solarnets.sources import _Network
 
 if TYPE_CHECKING:
     from solarnets.datamodules.windows import Windows
@@ -17,7 +19,7 @@ MIN_TRAINING_ROWS = 20
 MIN_VALIDATION_ROWS = 5
 VALIDATION_SHARE = 5  # one in so many training days
 PURGE_MINUTES = 10.0  # kept between rows of different roles, where whole days do not part them
-NETWORK_PURGE_MINUTES = 5  # a shadow crosses a plant in less, and its record may be one hour long
+NETWORK_PURGE_MINUTES = _Network.purge
 
 _FEWEST_FOLDS = 3  # one each to test, to validate and to train on
 _WEEKS_IN_MONTH = 4
@@ -221,8 +223,8 @@ class Blocks(Split):
     purge: float | None = PURGE_MINUTES
 
     def suited_to(self, windows: "Windows") -> Split:
-        is_network = "network" in windows.store.frame_times
-        return replace(self, purge=NETWORK_PURGE_MINUTES) if self.purge is None and is_network else self
+        asked = [source.purge for source in _sources_in(windows.store).values() if source.purge is not None]
+        return replace(self, purge=min(asked)) if self.purge is None and asked else self
 
     def test_folds(self, rows: Rows) -> np.ndarray:
         _check_folds(self.count)

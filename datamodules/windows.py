@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from solarnets.batch import TARGETS, Batch, Layout
-from solarnets.datamodules.frames import CAMERAS, Frames, nearest_within, views_of
+from solarnets.datamodules.frames import CAMERAS, Frames, _sources_in, nearest_within, views_of
 from solarnets.datamodules.horizons import checked_leads
 from solarnets.datamodules.plant import plant_clear_sky
 from solarnets.datamodules.readers.interface import MINUTE, SECOND, WEATHER, stamp
@@ -47,9 +47,9 @@ def _chosen_cameras(store: Record, camera: str | None, max_gap: float, required:
     """The cameras that the user's ``window.camera`` stands for."""
     if camera is None:
         return []
-    check_choice("window.camera", camera, (*CAMERAS, "all"))
-    wanted = CAMERAS if camera == "all" else (camera,)
-    present = [name for name in wanted if views_of(store, name)]
+    sources = _sources_in(store)
+    check_choice("window.camera", camera, list(dict.fromkeys([*CAMERAS, *sources, "all"])))
+    present = [name for name in sources if camera in (name, "all")]
     if not present and required and camera != "all":
         raise InputError(
             f"{store.info.source} has no {camera} frames. Choose the data= that reads them, or "
@@ -77,7 +77,7 @@ class Windows:
     Args:
         store: The data.
         horizons: Minutes ahead, multiples of the table's step; ``None`` for those that the data carries.
-        camera: One of ``CAMERAS``, or ``None``. With ``all``, each forecast gets the latest frame of every camera,
+        camera: A source's name, or ``None``. With ``all``, each forecast gets the latest frame of every source,
             and while the first is down, forecasts are issued at the table's rows.
         history: Rows given to the model. Those from before a gap are NaN.
         min_history: Rows that must have passed since the last gap.
@@ -88,6 +88,9 @@ class Windows:
         all_views: Whether every all-sky camera is read, or the first.
         trained: In operation, the model's layout. Nothing need be scorable then, and every row without a
             current frame is an issue time.
+        frames: How many of each source's last frames a batch holds as the clip ``<name>_clip``, with their times as
+            ``<name>_clip_time``. A frame that is missing is blank, and its time is 0.
+        stride: Usual steps of a source from one frame of its clip to the next.
 
     Attributes:
         time: Every issue time, in UTC nanoseconds, ``(n,)``.
@@ -113,10 +116,14 @@ class Windows:
         require_camera: bool = True,
         all_views: bool = False,
         trained: Layout | None = None,
+        frames: int = 0,
+        stride: int = 1,
     ) -> None:
         info = store.info
         if not 1 <= min_history <= history or max_gap < 1:
             raise InputError("window.min_history must be from 1 to window.history, and window.max_gap at least 1.")
+        if not (isinstance(frames, int) and isinstance(stride, int) and frames >= 0 and stride >= 1):
+            raise InputError("window.frames must be a whole number from 0, and window.stride one from 1.")
         self.store = store
         self.step = info.step
         self.min_elevation = min_elevation
@@ -127,7 +134,12 @@ class Windows:
             cameras = _chosen_cameras(store, camera, max_gap, require_camera, all_views)
         else:
             cameras = _trained_cameras(store, trained, max_gap)
-        self.cameras = {frames.name: frames for frames in cameras}
+        self.cameras = {source.name: source for source in cameras}
+        if frames and not cameras:
+            raise InputError(
+                f"window.frames={frames} asks for clips, and no frames of {info.source} are read. "
+                "Choose the data= that has some, and name them as window.camera."
+            )
 
         if horizons is None:
             horizons = info.details.get("members", {}).get("horizons")
@@ -152,7 +164,7 @@ class Windows:
             self.scored = self._scorable_by_frames()
         else:
             self.scored = self._scorable_by_table(lit, min_history)
-        self.layout = self._describe(history, held, trained)
+        self.layout = replace(self._describe(history, held, trained), frames=frames, stride=stride)
         self.notes = info.notes + self._gap_notes(lit) + self._view_notes()
         if trained is None:
             self._check_daylight(lit)
@@ -200,6 +212,7 @@ class Windows:
                 inputs[f"{name}_time"] = camera.times(position)
             if frames is True or (frames and name in frames):
                 inputs |= self._frame_inputs(camera, position)
+                inputs |= self._clip_inputs(camera, inputs["time"])
                 labels |= self._frame_labels(camera, position)
                 if context:
                     labels |= self._context_labels(camera, position, rows)
@@ -405,6 +418,12 @@ class Windows:
         if camera.name == "field" and "wind" in self.store.frame_times:
             inputs["wind"] = camera.load(position, "wind")
         return inputs
+
+    def _clip_inputs(self, camera: Frames, issue: np.ndarray) -> _Arrays:
+        if not self.layout.frames:
+            return {}
+        position = camera._clip(issue, self.layout.frames, self.layout.stride)
+        return {f"{camera.name}_clip": camera.load(position), f"{camera.name}_clip_time": camera.times(position)}
 
     def _frame_labels(self, camera: Frames, position: np.ndarray) -> _Arrays:
         """The truth that readers store beside a camera's frames."""

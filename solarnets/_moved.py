@@ -22,11 +22,13 @@ GONE_MODULES = {
     f"{_READERS}.text": [f"{_READERS}.tabular.{stage}" for stage in ("text", "cells", "numbers", "vendors")],
     f"{_READERS}.times": [f"{_READERS}.tabular.times"],
     f"{_READERS}.workbooks": [f"{_READERS}.tabular.workbooks"],
+    "solarnets.runs.predictions": ["solarnets.metrics._rows"],
 }
 
 # Each module that has given some names away, with the modules that took them. It sets ``__getattr__ = forward(...)``.
 SPLIT_MODULES = {
     "solarnets.deploy.follow": ["solarnets.deploy.ledger"],
+    "solarnets.runs.scoring": ["solarnets.metrics._rows"],
     "solarnets.runs.train": ["solarnets.runs.scoring"],
     "solarnets.datamodules.sun_check": [f"{_CHECKS}.measured", f"{_CHECKS}.clock", f"{_CHECKS}.camera"],
     f"{_READERS}.table": [f"{_READERS}.locate", f"{_READERS}.tabular.quantity", f"{_READERS}.tabular.series"],

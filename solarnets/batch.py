@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from solarnets.sources import FrameSource, _sources_among
+
 # Every 5 %, and the ends of the 95 % interval.
 QUANTILE_LEVELS = (0.025, *(round(0.05 * i, 2) for i in range(1, 20)), 0.975)
 QUANTILE_COLUMNS = tuple(f"q{100 * level:g}" for level in QUANTILE_LEVELS)
@@ -21,7 +23,7 @@ Role = Literal["train", "validation", "test", "all"]
 
 
 class Camera(TypedDict):
-    """A source of frames: ``infrared``, all-sky ``images``, a satellite ``field``, ``members`` or a ``network``.
+    """The frames that a data set has of one :class:`solarnets.sources.FrameSource`.
 
     Attributes:
         shape: Of a frame.
@@ -49,12 +51,14 @@ class Layout:
         interval: Seconds over which each row is a mean that ends at its time; 0 for instants.
         site: The fields of :class:`solarnets.solar.site.Site`.
         clear_sky: The name of the clear-sky model.
-        cameras: By the name of their input.
+        cameras: The frames of each source, by the name of their input.
         held: Whether frames may be older than the issue time, or absent. Each then comes with its own time.
         weather: Whether the inputs hold it.
         classes: The names of a classifier's answers.
         simulated: Whether the data came from the simulator.
         plant: Clear-sky power that was learned, as :meth:`solarnets.solar.plant.Plant.to_plain` gives it; or empty.
+        frames: How many of each source's last frames the inputs hold as a clip; 0 for no clip.
+        stride: Usual steps of a source from one frame of its clip to the next.
     """
 
     target: str
@@ -71,6 +75,14 @@ class Layout:
     classes: list[str] = field(default_factory=list)
     simulated: bool = False
     plant: dict[str, Any] = field(default_factory=dict)
+    frames: int = 0
+    stride: int = 1
+
+    @property
+    def sources(self) -> dict[str, FrameSource]:
+        """What is known of each kind of frames in ``cameras``."""
+        details = {name: camera["details"] for name, camera in self.cameras.items()}
+        return _sources_among(self.cameras, details)
 
     @property
     def ac_limit(self) -> float | None:

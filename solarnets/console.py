@@ -1,7 +1,10 @@
 """Messages and progress bars. They go to standard error, which leaves standard output to results."""
 
+import logging
 import os
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 from rich.console import Console
@@ -13,11 +16,26 @@ Item = TypeVar("Item")
 _RANK = os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_PROCID") or "0"
 _console = Console(stderr=True, markup=False, highlight=False, quiet=_RANK != "0")
 _active: list[Progress] = []  # the display that all bars share, while there is one
+_logs = ContextVar("logs", default=False)
+_log = logging.getLogger("solarnets")
+
+
+@contextmanager
+def to_log() -> Iterator[None]:
+    """Within the block, messages go to the logger ``solarnets`` at the level INFO, and no bar is drawn."""
+    token = _logs.set(True)
+    try:
+        yield
+    finally:
+        _logs.reset(token)
 
 
 def say(message: str) -> None:
     """Print a line as it is, without markup or wrapping."""
-    _console.print(message, soft_wrap=True)
+    if _logs.get():
+        _log.info("%s", message)
+    else:
+        _console.print(message, soft_wrap=True)
 
 
 def _new_display() -> Progress:
@@ -36,6 +54,9 @@ def track(items: Iterable[Item], description: str, total: int) -> Generator[Item
     Yields:
         The items.
     """
+    if _logs.get():
+        yield from items
+        return
     outermost = not _active
     if outermost:
         _active.append(_new_display())

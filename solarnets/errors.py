@@ -14,6 +14,10 @@ class NoRowsError(InputError):
     """A table has no rows, as a logger's newest file may not have yet."""
 
 
+class ContractError(InputError):
+    """A model breaks the contract: it knows the future, or what is scored is not what would be deployed."""
+
+
 def check_choice(key: str, value: object, choices: Sequence[str]) -> None:
     """Raise :class:`InputError` unless ``value``, of the config key ``key``, is one of ``choices``."""
     if value not in choices:

@@ -1,14 +1,17 @@
 """Small files and known truths that several tests share."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
+import yaml
 from hydra import compose, initialize_config_module
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.signal import lfilter
 
+import solarnets
 from solarnets.runs.data import load_data
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.site import Site
@@ -69,3 +72,20 @@ def warped_pair(shape, flow, seed=0):
     rows, columns = np.indices(shape) + pad
     pair = scene[pad:-pad, pad:-pad], map_coordinates(scene, [rows - flow[1], columns - flow[0]], order=3)
     return [torch.tensor((image - scene.min()) / np.ptp(scene), dtype=torch.float32)[None] for image in pair]
+
+
+def built(*overrides, **keywords):
+    """``solarnets.build`` with the overrides of a command line."""
+    pairs = (override.split("=", 1) for override in overrides)
+    return solarnets.build(**{key: yaml.safe_load(value) for key, value in pairs} | keywords)
+
+
+def quiet_trainer(**settings):
+    from lightning import Trainer
+
+    silent = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    return Trainer(**silent | {"enable_model_summary": False} | settings)
+
+
+def metrics_of(folder):
+    return json.loads((folder / "metrics.json").read_text())

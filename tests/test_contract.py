@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 
+import solarnets
 from solarnets.batch import QUANTILE_COLUMNS, TARGETS
 from solarnets.cli import main
 from solarnets.datamodules.store import Store
@@ -20,7 +21,7 @@ from solarnets.errors import InputError
 from solarnets.models.checkpoint import load_checkpoint
 from solarnets.runs.data import folds_for
 from tests.leaks import fitted_model, with_altered_test_rows
-from tests.support import CASES, config_of, windows_of
+from tests.support import CASES, built, config_of, windows_of
 
 TORCH_ALONE = """
 import sys
@@ -99,14 +100,11 @@ def test_both_exports_match_the_checkpoint_where_only_torch_can_be_imported(case
     assert result.returncode == 0, result.stderr
 
 
-def test_every_tensor_follows_its_inputs_device(case):
-    """Under the meta device, a tensor that is made without its input's device fails, as it would on a GPU."""
-    folder, data = case
-    model, steps = load_checkpoint(folder / "model.ckpt"), seven_streams(data)
-    expected = fed(model.predictor, steps)
-    with torch.device("meta"):
-        found = fed(model.predictor, steps)
-    torch.testing.assert_close(found, expected, equal_nan=True)
+def test_the_contract_holds(case, request):
+    """``torch.export`` is left to the test above, which also runs its program."""
+    folder, _ = case
+    _, data = built(*CASES[request.node.callspec.params["case"]])
+    assert solarnets.check_model(load_checkpoint(folder / "model.ckpt"), data, program=False) is None
 
 
 @pytest.mark.parametrize("case", [name for name in CASES if not name.startswith("cloud_")], indirect=True)

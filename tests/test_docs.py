@@ -1,14 +1,21 @@
 """The manual's commands and snippets. The tutorial's run; the rest name a user's files, and must compose."""
 
+import os
 import re
 import shlex
+import subprocess
+import sys
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from solarnets.cli import main
-from tests.support import ROOT
+from tests.support import ROOT, metrics_of
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FILE_NAME = re.compile(r"# ([\w/]+\.(?:py|yaml))\n")  # the first line of a block that the reader is to save
 
 
 def blocks(page, language):
@@ -25,10 +32,30 @@ def test_the_tutorial_and_every_snippet_run(tmp_path, monkeypatch):
     for command in commands(ROOT / "docs/tutorial.md"):
         assert main(command) == 0, command
     assert (tmp_path / "newest.csv").read_text() == (tmp_path / "live.csv").read_text()
-    snippets = [snippet for page in PAGES for snippet in blocks(page, "python")]
+    snippets = [snippet for page in PAGES for snippet in blocks(page, "python") if not FILE_NAME.match(snippet)]
     for snippet in snippets:
         exec(snippet, {"__name__": "snippet"})
     assert len(snippets) >= 3
+
+
+@pytest.mark.slow
+def test_the_manuals_cnn_trains_and_forecasts_outside_the_checkout(tmp_path):
+    page = ROOT / "docs/own-model.md"
+    for text in blocks(page, "python") + blocks(page, "yaml"):
+        if name := FILE_NAME.match(text):
+            (tmp_path / name[1]).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name[1]).write_text(text)
+    assert len((tmp_path / "sky_cnn.py").read_text().splitlines()) <= 40
+    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    shell = ["bash", "-ec", "python train_sky_cnn.py\n" + blocks(page, "sh")[0]]
+    result = subprocess.run(shell, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert metrics_of(tmp_path / "sky_run")["skill"] > 0
+
+    tested = pd.read_csv(tmp_path / "sky_run/predictions.csv")[40:60]
+    span = [f"start={tested['issue_time'].min()}", f"end={tested['issue_time'].max()}"]
+    assert main(["forecast", f"model={tmp_path}/sky_run", *span, f"output={tmp_path}/live.csv"]) == 0
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "live.csv")["forecast"], tested["forecast"], rtol=1e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

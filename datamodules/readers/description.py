@@ -11,6 +11,7 @@ from solarnets.batch import Camera
 from solarnets.datamodules.readers.combined import CombinedReader
 from solarnets.datamodules.readers.interface import Plain, Reader, listed
 from solarnets.errors import InputError
+from solarnets.sources import _BUILT_IN, _sources_among
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -114,8 +115,10 @@ def reader_for(saved: Settings, given: Settings, extra: dict[str, Settings] | No
 
 
 def model_settings(site: dict[str, float | None], cameras: Mapping[str, Camera]) -> Settings:
-    """What readers must be told of a saved model's site and members, for :func:`reader_for`."""
-    members = cameras["members"]["details"].get("names") if "members" in cameras else None
-    place = {name: site.get(name) for name in ("latitude", "longitude", "altitude")}
-    sensors = cameras["network"]["details"]["sensors"] if "network" in cameras else None
-    return {"site": site, "trained": members, "sensors": sensors, **place}
+    """What readers must be told of a saved model's site and sources, for :func:`reader_for`."""
+    settings: Settings = {name: site.get(name) for name in ("latitude", "longitude", "altitude")}
+    details = {name: camera["details"] for name, camera in cameras.items()}
+    for name, source in (_BUILT_IN | _sources_among(cameras, details)).items():
+        for setting, entry in source.told_to_reader.items():
+            settings[setting] = details.get(name, {}).get(entry)
+    return {"site": site, **settings}

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-STUCK_ROWS = 60  # for which a value must stand; a coarse sensor under a steady sky repeats itself for some dozen
+from solarnets.sources import _Network
+
+STUCK_ROWS = _Network.look_back
 
 _DEAD = 0.02  # of the sensors' median. The darkest shadow still leaves several times that, as diffuse light.
 _CHANGED = 0.1  # of the sensors' median, by which it must have moved while the one stood still

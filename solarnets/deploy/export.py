@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from solarnets import __version__
 from solarnets.batch import QUANTILE_LEVELS, Layout
 from solarnets.datamodules.readers.description import Settings
+from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.predictors.base import Predictor
 from solarnets.predictors.satellite_gp import SatelliteGP
@@ -23,14 +24,6 @@ METADATA_FILE = "metadata.json"
 EXAMPLE_BATCH = 11  # unlike any other size, so that none is taken for the batch
 
 _TIME_UNIT = "ns since 1970, UTC"
-# The dtype, unit and meaning of each camera's input.
-_FRAMES = {
-    "infrared": ("float32", "centikelvin", "the raw frame; integers work too"),
-    "images": ("uint8", "RGB", "the raw frame of each camera, of any size; all 0 for one that is down"),
-    "field": ("float32", "", "the clear-sky index of each pixel; NaN if unknown"),
-    "network": ("float32", "the sensors' own", "each sensor's value, in the order under cameras; NaN if masked"),
-    "members": ("float32", "the target's", "by station, lead and column; see the details under cameras"),
-}
 
 _Tensors = dict[str, Tensor]
 
@@ -68,10 +61,15 @@ def _history_inputs(layout: Layout) -> dict[str, Input]:
 
 def _camera_inputs(layout: Layout) -> dict[str, Input]:
     inputs = {}
-    for name, camera in layout.cameras.items():
-        inputs[name] = Input(camera["shape"], *_FRAMES[name])
+    for name, source in layout.sources.items():
+        shape = layout.cameras[name]["shape"]
+        inputs[name] = Input(shape, source.dtype, source.unit, source.meaning)
         if layout.held:
             inputs[f"{name}_time"] = Input([], "int64", _TIME_UNIT, "of that frame, or 0 if there is none")
+        if layout.frames:
+            meaning = f"the last frames, {layout.stride} usual steps apart and oldest first; blank if missing"
+            inputs[f"{name}_clip"] = Input([layout.frames, *shape], source.dtype, source.unit, meaning)
+            inputs[f"{name}_clip_time"] = Input([layout.frames], "int64", _TIME_UNIT, "of each, or 0 if it is missing")
     field = layout.cameras.get("field")
     if field and field["details"]["winds"]:
         inputs["wind"] = Input([2, *field["shape"]], "float32", "pixels a second", "along columns and rows")
@@ -131,8 +129,15 @@ def _extra_files(metadata: Settings) -> dict[str, str]:
     return {METADATA_FILE: json.dumps(metadata, indent=1)}
 
 
+def _export_obstacle(predictor: nn.Module) -> str:
+    """Why a part of the predictor is known not to export, or nothing."""
+    return next(filter(None, (getattr(part, "export_obstacle", "") for part in predictor.modules())), "")
+
+
 def _frozen_copy(predictor: nn.Module) -> nn.Module:
     """A copy on the CPU, for inference. The model's own predictor stays as it is."""
+    if obstacle := _export_obstacle(predictor):
+        raise InputError(f"This model cannot be exported. {obstacle}")
     return copy.deepcopy(predictor).cpu().eval().requires_grad_(False)
 
 

@@ -30,8 +30,7 @@ def _read_metadata(path: Path) -> Settings:
     version = metadata["version"]
     if version > VERSION:
         raise InputError(f"{path} has export format {version}, newer than {VERSION}. Upgrade solarnets.")
-    metadata.setdefault("plant", {})  # an export need not have this entry
-    return metadata
+    return {"plant": {}, "frames": 0, "stride": 1} | metadata  # an export need not have these entries
 
 
 class Deployed:

@@ -216,11 +216,21 @@ class Feed:
             raise InputError(f"{self.info.source} gives {view} of {mismatch}. Give the same kind.")
         return f"a frame of {mismatch}"
 
+    def _first_needed(self, view: str, start: int) -> int:
+        """The position of the oldest frame that a forecast may read, if the first new one is at ``start``."""
+        first = max(0, start - LOOK_BACK)
+        camera = self.layout.cameras.get(camera_of_view(view))
+        time = self.frames[view].time
+        if not (camera and self.layout.frames and first < len(time)):
+            return first
+        clip_length = round(self.layout.frames * self.layout.stride * camera["step"] * SECOND)
+        return int(np.searchsorted(time, time[first] - clip_length))
+
     def _decoded(self, view: str, after: int, until: int, settled: int) -> _Decoded:
         """A view's good frames in ``(after, until]``, and a few before. A bad one after ``settled`` is waited for."""
         source = self.frames[view]
         start, stop = np.searchsorted(source.time, [after, until], "right")
-        index = np.arange(max(0, start - LOOK_BACK), stop)
+        index = np.arange(self._first_needed(view, start), stop)
         good_times = []
         good_frames = []
         final_until = until
@@ -240,7 +250,7 @@ class Feed:
     def _span_end(self, pending: np.ndarray) -> int:
         """The last of these times whose frames fit in memory with those before it."""
         values = sum(math.prod(shape) for shape in self.cameras.values())
-        bytes_per_time = 1 + _BYTES_PER_VALUE * values  # never 0, even without a camera
+        bytes_per_time = 1 + _BYTES_PER_VALUE * values * (1 + self.layout.frames)  # never 0, even without a camera
         length = max(1, min(SPAN_STEPS, SPAN_BYTES // bytes_per_time))
         last = pending[:length][-1]
         with_other_views = pending[pending <= last + self.pace // 4]  # they count as the same moment

@@ -13,7 +13,6 @@ from solarnets.batch import Layout
 from solarnets.console import say
 from solarnets.datamodules.readers._watch import FolderWatch
 from solarnets.datamodules.readers.interface import DAY, SECOND, Live, Reader
-from solarnets.datamodules.readers.sensor_faults import STUCK_ROWS
 from solarnets.deploy.exported import Deployed
 from solarnets.deploy.feed import SPARE_ROWS, Feed
 from solarnets.deploy.ledger import Ledger
@@ -46,8 +45,9 @@ def needed_since(stream: Stream) -> int:
     """The time from which a stream's next forecasts need rows."""
     layout = stream.layout
     look_back = round((layout.history + SPARE_ROWS) * layout.step * SECOND)
-    if "network" in layout.cameras:
-        look_back += round(STUCK_ROWS * layout.cameras["network"]["step"] * SECOND)
+    for name, source in layout.sources.items():
+        frames = source.look_back + layout.frames * layout.stride
+        look_back += round(frames * layout.cameras[name]["step"] * SECOND)
     if layout.target == "power":
         look_back += DAY  # a fault shows by how long it has lasted
     return max(0, stream.cursor - look_back)

@@ -156,6 +156,7 @@ class Pretrained(Deployed):
         self.layout = layout
         self.metadata = {"operation": operation}
         without_plant = asdict(replace(layout, plant={}))  # a restart learns the plant from a longer record
+        del without_plant["frames"], without_plant["stride"]
         self.digest = weights_digest(path, without_plant) if path else ""
 
 

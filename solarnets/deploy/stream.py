@@ -22,7 +22,7 @@ from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.copula import Copula
 from solarnets.predictors.decisions import Request, decide
 from solarnets.predictors.paths import Outlook, Paths
-from solarnets.solar.index import MIN_ELEVATION
+from solarnets.solar.index import MIN_ELEVATION, _persistence
 from solarnets.solar.site import Site, sun_angles, utc_index
 
 # Forecasts are held as ``(issue, horizon, statistic)``, with these statistics. A model of maps has only the first.
@@ -56,14 +56,6 @@ class Work(NamedTuple):
     status: np.ndarray
     can_run: np.ndarray
     reached: int
-
-
-def _smart_persistence(inputs: dict[str, Tensor], clear: np.ndarray) -> np.ndarray:
-    """The last clear-sky index, held, ``(issue, horizon)``. It is NaN for a model that reads no table."""
-    if "history" not in inputs:
-        return np.full_like(clear, np.nan)
-    last_index = inputs["history"][:, -1:] / inputs["history_clear_sky"][:, -1:]
-    return last_index.numpy() * clear
 
 
 class Stream:
@@ -215,7 +207,7 @@ class Stream:
         status[(status == "ok") & ~is_finite.all(1)] = "no_measurement"
         has_inputs = np.isin(status, ["ok", "no_frame"])
         usable = has_inputs[:, None] & is_finite
-        persistence = _smart_persistence(inputs, clear)
+        persistence = _persistence(inputs, torch.tensor(clear)).numpy()
         if not usable.all():
             forecasts = np.where(usable[..., None], forecasts, self._fallback(time, clear, persistence))
         table = self._irradiance_table(time, forecasts, persistence, clear, status)

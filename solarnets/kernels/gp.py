@@ -10,11 +10,13 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from torch import Tensor
 
-from solarnets.kernels.covariance import Kernel, KernelSpec
-from solarnets.kernels.gpytorch_kernels import from_gpytorch, to_gpytorch
+from solarnets.kernels._composite import Composite
+from solarnets.kernels.covariance import Kernel
+from solarnets.kernels.gpytorch_kernels import AnyKernel, from_gpytorch, to_gpytorch
 from solarnets.kernels.kronecker import condition, log_density, mean_misfit
-from solarnets.kernels.learner import Learner
+from solarnets.kernels.learner import Learner, _is_linear
 from solarnets.kernels.local_noise import relative_noise
+from solarnets.kernels.multitask import KroneckerMultitaskKernel
 from solarnets.kernels.regressor import Expansion
 
 MIN_BLOCK = 16  # the fewest rows that dependence may leave in a block of the likelihood
@@ -55,7 +57,7 @@ class MultitaskGP(gpytorch.models.ExactGP):
         noise_rank: 0 gives each task its own noise. Above 0 the noise has a shared part of this rank.
     """
 
-    def __init__(self, inputs: Tensor, targets: Tensor, kernel: KernelSpec, rank: int = 1, noise_rank: int = 0) -> None:
+    def __init__(self, inputs: Tensor, targets: Tensor, kernel: AnyKernel, rank: int = 1, noise_rank: int = 0) -> None:
         tasks = targets.shape[-1]
         rank = min(rank, tasks)
         noise_rank = min(noise_rank, tasks)
@@ -65,7 +67,7 @@ class MultitaskGP(gpytorch.models.ExactGP):
         self._variance_factor = 1.0
         self.mean_module = gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), tasks)
         input_kernel = to_gpytorch(kernel, inputs.shape[-1])
-        self.covar_module = gpytorch.kernels.MultitaskKernel(input_kernel, tasks, rank)
+        self.covar_module = KroneckerMultitaskKernel(input_kernel, tasks, rank)
         self.to(inputs)
         self._start_from(task_patterns(tasks, inputs.device).to(inputs), rank, noise_rank)
 
@@ -88,7 +90,7 @@ class MultitaskGP(gpytorch.models.ExactGP):
 
     def _task_covariance(self) -> Tensor:
         """The covariance of the tasks' signals, ``(task, task)``."""
-        return self.covar_module.task_covar_module.covar_matrix.to_dense()
+        return self.covar_module.task_covariance()
 
     def _noise_covariance(self) -> Tensor:
         """The covariance of the tasks' noise, ``(task, task)``."""
@@ -135,7 +137,7 @@ class MultitaskGP(gpytorch.models.ExactGP):
         misfit = mean_misfit(gram, self._task_covariance(), self._noise_covariance(), residual)
         self._variance_factor = max(float(misfit), _LEAST_VARIANCE_FACTOR)
 
-    def kernel(self) -> Kernel:
+    def kernel(self) -> Kernel | Composite:
         """The covariance of the inputs, in the form that exports."""
         return from_gpytorch(self.spec, self.covar_module.data_covar_module)
 
@@ -156,7 +158,7 @@ class MultitaskGP(gpytorch.models.ExactGP):
         noise = self._variance_factor * self._noise_covariance()
         bias = self.mean_module(inputs[:1])[0]  # the mean is constant, so any row gives it
         residual = targets - bias
-        if self.spec.name == "linear":
+        if _is_linear(self.spec):
             # Rotating the rows leaves the posterior alone. This rotation makes all but one for each feature 0.
             rotation, inputs = torch.linalg.qr(inputs)
             residual = rotation.T @ residual
@@ -203,6 +205,8 @@ def _maximise_evidence(model: MultitaskGP, row_noise: Tensor, steps: int) -> Non
 class GaussianProcess(Learner[GPSettings]):
     """An exact GP whose hyperparameters maximise the marginal likelihood, by L-BFGS.
 
+    Of a GPyTorch kernel, a copy is fitted, from the values that it has; parameters without ``requires_grad`` stay.
+
     Overlapping forecasts share their errors, which a GP would take for signal. So the likelihood is that of
     interleaved blocks, whose rows are far enough apart that their errors are independent. The posterior uses all rows.
 
@@ -222,6 +226,7 @@ class GaussianProcess(Learner[GPSettings]):
     block: int = 400
 
     probabilistic: ClassVar[bool] = True
+    _takes_any_kernel: ClassVar[bool] = True
 
     @torch.enable_grad()
     def _tune(self, inputs: Tensor, targets: Tensor, dependence: int) -> GPSettings:

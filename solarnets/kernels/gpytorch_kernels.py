@@ -1,18 +1,25 @@
 """GPyTorch's kernels for a :class:`KernelSpec`, and the way back to one that exports."""
 
+import copy
 import math
+from typing import TypeAlias
 
 import gpytorch
+import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
+from solarnets.errors import InputError
+from solarnets.kernels._composite import Composite, translated
 from solarnets.kernels.covariance import DOT_PRODUCT_KERNELS, MATERN_ORDERS, Kernel, KernelSpec
 
 # Both divide the squared distance, so the search must keep them away from 0.
 _LEAST_LENGTHSCALE = 1e-2
 _LEAST_ALPHA = 1e-2
 _NO_OFFSET = 1e-12  # GPyTorch keeps a polynomial's offset positive, so this stands for 0
+
+AnyKernel: TypeAlias = KernelSpec | gpytorch.kernels.Kernel
 
 
 class _ScaledPolynomial(gpytorch.kernels.PolynomialKernel):
@@ -29,11 +36,26 @@ def _prior_with_mode(mode: float) -> LogNormalPrior:
     return LogNormalPrior(math.log(mode) + 1.0, 1.0)
 
 
-def to_gpytorch(spec: KernelSpec, features: int) -> gpytorch.kernels.Kernel:
+def _copy_for(kernel: gpytorch.kernels.Kernel, features: int) -> gpytorch.kernels.Kernel:
+    """A copy of the user's kernel, if it suits so many inputs."""
+    own = copy.deepcopy(kernel).double().cpu().train()
+    try:
+        own(torch.ones(2, features, dtype=torch.float64, device="cpu")).to_dense()
+    except (RuntimeError, IndexError) as error:
+        raise InputError(
+            f"The kernel does not suit {features} inputs ({error}). Check its ard_num_dims and active_dims."
+        ) from error
+    return own
+
+
+def to_gpytorch(spec: AnyKernel, features: int) -> gpytorch.kernels.Kernel:
     """The kernel that ``spec`` names, for inputs with so many features, with hyperparameters that can be fitted.
 
     Its length scale starts at the usual distance between standardised inputs, and has a log-normal prior there.
+    A GPyTorch kernel is copied as it is.
     """
+    if not isinstance(spec, KernelSpec):
+        return _copy_for(spec, features)
     usual_distance = math.sqrt(features)
     options = {
         "ard_num_dims": features if spec.ard else None,
@@ -56,8 +78,10 @@ def to_gpytorch(spec: KernelSpec, features: int) -> gpytorch.kernels.Kernel:
     return kernel
 
 
-def from_gpytorch(spec: KernelSpec, kernel: gpytorch.kernels.Kernel) -> Kernel:
+def from_gpytorch(spec: AnyKernel, kernel: gpytorch.kernels.Kernel) -> Kernel | Composite:
     """The same function as ``kernel``, which :func:`to_gpytorch` made for ``spec``, in the form that exports."""
+    if not isinstance(spec, KernelSpec):
+        return translated(kernel)
     if spec.name in DOT_PRODUCT_KERNELS:
         return Kernel(spec, kernel.lengthscale, kernel.offset.squeeze())
     if spec.name == "rq":

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,6 +12,9 @@ from solarnets.kernels.covariance import Kernel
 from solarnets.kernels.krylov import solve_in_krylov_space
 from solarnets.kernels.linalg import factorise_, invert_factored_, solve_factored
 from solarnets.kernels.spectrum import Spectrum, whole_spectrum
+
+if TYPE_CHECKING:
+    from solarnets.kernels._composite import Composite
 
 Solve = Callable[[Tensor], Tensor]  # from right-hand sides (n, shift, column) to solutions of the same shape
 CHOLESKYS_PER_EIGH = 20  # one eigendecomposition costs about as much
@@ -232,8 +236,8 @@ class LinearGram(Gram):
         return self.factor[rows] @ feature_weights
 
 
-def gram_of(kernel: Kernel, inputs: Tensor) -> Gram:
+def gram_of(kernel: "Kernel | Composite", inputs: Tensor) -> Gram:
     """The Gram matrix of ``(n, features)``, in the form that suits the kernel."""
-    if kernel.name == "linear":
+    if isinstance(kernel, Kernel) and kernel.name == "linear":
         return LinearGram(inputs / kernel.lengthscale)
     return DenseGram(kernel(inputs, inputs))

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from solarnets.errors import InputError
+from solarnets.kernels._composite import translated
 from solarnets.kernels.covariance import Kernel, KernelSpec
+from solarnets.kernels.gpytorch_kernels import AnyKernel
 from solarnets.kernels.regressor import Expansion, Regressor
 from solarnets.memory import memory_limit
 
@@ -29,20 +31,36 @@ class Link(NamedTuple):
     tasks: list[int]
 
 
+def _is_linear(kernel: AnyKernel) -> bool:
+    """Whether it is the linear kernel of our own, whose fit needs no Gram matrix."""
+    return isinstance(kernel, KernelSpec) and kernel.name == "linear"
+
+
+def _check_kernel(kernel: object, learner: str, takes_any: bool = False) -> None:
+    if not isinstance(kernel, AnyKernel if takes_any else KernelSpec):
+        raise InputError(
+            f"{learner} cannot use a {type(kernel).__name__}. Give a KernelSpec, such as kernel=rbf. "
+            "GPyTorch's kernels work with the exact GP and kernel ridge."
+        )
+
+
 @dataclass(frozen=True)
 class Form:
     """The structure of a regressor.
 
     Attributes:
-        kernel: The covariance function.
+        kernel: The covariance function. The exact GP and kernel ridge also take any GPyTorch kernel.
         strategy: ``independent`` fits each task alone. ``chain`` also gives each task the earlier ones as
             inputs. ``multitask`` fits all at once with a Kronecker kernel.
     """
 
-    kernel: KernelSpec = field(default_factory=KernelSpec)
+    kernel: AnyKernel = field(default_factory=KernelSpec)
     strategy: str = "multitask"
 
+    _takes_any_kernel: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
+        _check_kernel(self.kernel, type(self).__name__, self._takes_any_kernel)
         if self.strategy not in STRATEGIES:
             raise InputError(f"There is no strategy '{self.strategy}'. Choose from {', '.join(STRATEGIES)}.")
 
@@ -82,7 +100,8 @@ class Form:
             bias = torch.zeros(len(link.tasks))
             no_centres = torch.zeros(0, 1)
             no_weights = torch.zeros(0, len(link.tasks))
-            expansions.append(Expansion(Kernel(self.kernel), no_centres, no_weights, bias))
+            kernel = Kernel(self.kernel) if isinstance(self.kernel, KernelSpec) else translated(self.kernel)
+            expansions.append(Expansion(kernel, no_centres, no_weights, bias))
         return Regressor(expansions, chained=self.strategy == "chain")
 
 
@@ -109,7 +128,7 @@ class Learner(Form, ABC, Generic[Settings]):
 
     def _matrices_needed(self) -> int:
         """How many float64 matrices of rows by rows a fit holds at once."""
-        return 0 if self.kernel.name == "linear" else _MATRICES_IN_A_FIT
+        return 0 if _is_linear(self.kernel) else _MATRICES_IN_A_FIT
 
     def check_size(self, rows: int, device: torch.device) -> None:
         """Raise :class:`InputError` if a fit on so many rows would not fit in the device's memory."""

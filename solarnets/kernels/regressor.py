@@ -1,11 +1,14 @@
 """What every kernel learner leaves behind: tensors that predict, script and export."""
 
-from typing import Final, NamedTuple
+from typing import TYPE_CHECKING, Final, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from solarnets.kernels.covariance import Kernel
+
+if TYPE_CHECKING:  # it imports GPyTorch, which deployment does without
+    from solarnets.kernels._composite import Composite
 
 
 class Prediction(NamedTuple):
@@ -67,7 +70,12 @@ class Expansion(nn.Module):
     columns: Tensor  # the positions of the inputs that it reads
 
     def __init__(
-        self, kernel: Kernel, centres: Tensor, weights: Tensor, bias: Tensor, posterior: Posterior | None = None
+        self,
+        kernel: "Kernel | Composite",
+        centres: Tensor,
+        weights: Tensor,
+        bias: Tensor,
+        posterior: Posterior | None = None,
     ) -> None:
         super().__init__()
         self.kernel = kernel.to(centres.device)

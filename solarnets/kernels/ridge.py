@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -15,11 +16,16 @@ from solarnets.kernels.search import Duals, GridLearner
 class KernelRidge(GridLearner):
     """Solves ``(task (x) gram + penalty * I) alpha = targets - their mean``, one rotated task at a time.
 
+    A GPyTorch kernel has no grid. A copy of it is fitted by a GP's marginal likelihood, but for parameters without
+    ``requires_grad``.
+
     Attributes:
         penalties: The values of the ridge penalty that the search tries.
     """
 
     penalties: Sequence[float] = (0.3, 3.0, 30.0, 300.0)
+
+    _takes_any_kernel: ClassVar[bool] = True
 
     def _axes(self) -> list[Sequence[float]]:
         return [self.penalties]

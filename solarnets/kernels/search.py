@@ -9,16 +9,18 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from solarnets.errors import InputError
-from solarnets.kernels.covariance import Kernel
+from solarnets.kernels._composite import Composite
+from solarnets.kernels.covariance import Kernel, KernelSpec
 from solarnets.kernels.gp import GaussianProcess
 from solarnets.kernels.gram import Gram, SearchGram, gram_of
 from solarnets.kernels.learner import Learner
+from solarnets.kernels.multitask import _task_matrix
 from solarnets.kernels.regressor import Expansion
 from solarnets.tensors import evenly_spaced
 
@@ -31,9 +33,7 @@ def task_matrix(tasks: int, length: Tensor) -> Tensor:
 
     This is eq. 33 of Terren-Serrano and Martinez-Ramon 2021, scaled to a unit diagonal as in their code.
     """
-    task = torch.arange(tasks, device=length.device)
-    apart = (task[:, None] - task).abs()
-    return (-apart / (tasks * length[:, None, None])).exp()
+    return _task_matrix(tasks, length)
 
 
 def _is_grid_axis(values: object) -> bool:
@@ -53,7 +53,7 @@ class Choice(NamedTuple):
         dependence: How many consecutive rows share an error.
     """
 
-    kernel: Kernel
+    kernel: Kernel | Composite
     task_length: float
     options: tuple[float, ...]
     dependence: int = 1
@@ -112,14 +112,18 @@ class GridLearner(Learner[Choice]):
     ) -> Duals:
         """Fit targets ``(n, task, copy)`` with each task matrix and each combination of the options in ``axes``."""
 
+    def _likeliest(self, inputs: Tensor, targets: Tensor, dependence: int) -> Kernel | Composite:
+        """The kernel with the hyperparameters that maximise a GP's marginal likelihood."""
+        process = GaussianProcess(self.kernel, noise_rank=targets.shape[1])
+        (settings,) = process.tune(inputs, targets, None, dependence)
+        return settings.model.kernel()
+
     def _unit_lengthscale(self, inputs: Tensor, targets: Tensor, dependence: int) -> Tensor:
         """What the grid's length scales multiply: one number, or with ``ard`` one for each input."""
         usual_distance = inputs.new_tensor([math.sqrt(inputs.shape[1])])
         if not self.kernel.ard:
             return usual_distance
-        process = GaussianProcess(self.kernel, noise_rank=targets.shape[1])
-        (settings,) = process.tune(inputs, targets, None, dependence)
-        ratios = settings.model.kernel().lengthscale
+        ratios = cast(Kernel, self._likeliest(inputs, targets, dependence)).lengthscale
         # This factor leaves the mean squared distance of standardised inputs as it is with one length scale.
         normaliser = ratios.pow(-2).mean().sqrt()
         return usual_distance * ratios * normaliser
@@ -130,8 +134,12 @@ class GridLearner(Learner[Choice]):
 
     def _grams(
         self, inputs: Tensor, targets: Tensor, matrices: Tensor, dependence: int
-    ) -> Iterator[tuple[Kernel, Gram]]:
+    ) -> Iterator[tuple[Kernel | Composite, Gram]]:
         """Each kernel of the grid with its Gram matrix, one at a time, for targets ``(n, task)``."""
+        if not isinstance(self.kernel, KernelSpec):
+            fitted = self._likeliest(inputs, targets, dependence)
+            yield fitted, gram_of(fitted, inputs)
+            return
         unit = self._unit_lengthscale(inputs, targets, dependence)
         unit_kernel = Kernel(self.kernel, unit)
         if self.kernel.name == "linear":
@@ -209,7 +217,9 @@ class GridLearner(Learner[Choice]):
         weights = duals.weights.view(targets.shape)
         bias = duals.bias.flatten()
 
-        if kernel.name == "linear":  # one centre on each input's axis gives the same function
+        if (
+            isinstance(kernel, Kernel) and kernel.name == "linear"
+        ):  # one centre on each input's axis gives the same function
             lengthscales = kernel.lengthscale.expand(inputs.shape[1])
             axis_weights = (inputs / lengthscales).T @ weights
             return Expansion(kernel, lengthscales.diag(), axis_weights, bias)

@@ -12,6 +12,12 @@ from solarnets.metrics.grouped import GroupedMetric, ratio
 _LEVEL_DIGITS = 6  # a computed level is rounded to so many, so that it equals the listed one
 
 
+def _pinball(quantiles: Tensor, observed: Tensor, levels: Tensor) -> Tensor:
+    """The pinball loss of quantiles ``(..., level)`` at these levels, against what was observed ``(...)``."""
+    excess = observed[..., None] - quantiles
+    return torch.maximum(levels * excess, (levels - 1) * excess)
+
+
 class _CrpsTerms(NamedTuple):
     """What each row adds to the sums of :class:`Crps`, or those sums."""
 
@@ -50,9 +56,7 @@ class Crps(GroupedMetric):
             reference: The point forecast over which skill is measured, ``(n,)``.
             group: The number of each row's group, ``(n,)``.
         """
-        excess = (observed[:, None] - quantiles).double()
-        pinball = torch.maximum(self.levels * excess, (self.levels - 1) * excess)
-        crps = 2 * pinball @ self.weights
+        crps = 2 * _pinball(quantiles, observed, self.levels) @ self.weights
         reference_crps = (reference - observed).abs()
         terms = _CrpsTerms(torch.ones_like(crps), crps, reference_crps)
         self.accumulate(torch.stack(terms, 1), group, observed)

@@ -6,14 +6,15 @@ from typing import NamedTuple, Self, Unpack, cast
 import torch
 from torch import Tensor
 
-from solarnets.batch import QUANTILE_LEVELS, Batch, Forecast, Layout, Reading
+from solarnets.batch import QUANTILE_LEVELS, Batch, Layout, Reading, Source
 from solarnets.deploy.weights import PRETRAINED, load_weights
 from solarnets.errors import InputError
+from solarnets.metrics.probabilistic import _pinball
 from solarnets.models.base import Forecaster, ModelConfig, smart_persistence
 from solarnets.models.checkpoint import build_model
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings
-from solarnets.predictors.any_site import AnySite, AnySiteNetwork, Features, check_in_range
-from solarnets.predictors.base import as_one_stream
+from solarnets.predictors.any_site import AnySite, AnySiteNetwork, Change, Features, check_in_range
+from solarnets.report.tables import Scores
 
 _SCALING_ROWS = 50_000
 _CRPS_WEIGHT = 6.0  # against the squared error; it gives the two a like share of the gradient
@@ -45,8 +46,18 @@ class FleetModel(Iterative):
         self.predictor = AnySiteNetwork(width)
         self.register_buffer("levels", torch.tensor(QUANTILE_LEVELS), persistent=False)
 
+    def before_fit(self, source: Source) -> None:
+        self._sample = source.sample("train", _SCALING_ROWS)
+
     def start(self) -> None:
-        self.predictor.fit_scales(_features(self.source.sample("train", _SCALING_ROWS)))
+        self.predictor.fit_scales(_features(self._sample))
+
+    def _answer(self, inputs: dict[str, Tensor]) -> Change:
+        return self.predictor(Features(*(inputs[name] for name in Features._fields)))
+
+    def _test_scores(self) -> Scores:
+        (columns,) = self.tested
+        return {"loss": float(columns["loss"].mean())}
 
     def _losses(self, batch: Batch) -> Tensor:
         """``(batch, horizon)``, and 0 where nothing was observed."""
@@ -54,8 +65,7 @@ class FleetModel(Iterative):
         forecast = self.predictor(features)
         change = batch.observed.nan_to_num()
         weight = batch.labels["weight"] / features.usual_change
-        miss = change[..., None] - forecast.quantiles
-        crps = 2 * torch.maximum(self.levels * miss, (self.levels - 1) * miss).mean(2)
+        crps = 2 * _pinball(forecast.quantiles, change, self.levels).mean(2)
         return (weight * (change - forecast.mean)).square() + _CRPS_WEIGHT * weight * crps
 
     def loss(self, batch: Batch) -> Tensor:
@@ -65,7 +75,7 @@ class FleetModel(Iterative):
         return self._losses(batch).sum(), batch.observed.isfinite().sum()
 
     def finish(self, held: Iterator[Batch]) -> None:
-        self.validation = {"objective": min(self.curve)}
+        self.validation = {"objective": min(self.curve)} if self.curve else {}
 
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
         """The loss of each row. Whole sites are tested through :class:`PretrainedModel`, as they would be forecast."""
@@ -111,27 +121,12 @@ class PretrainedModel(Forecaster, ClosedForm[_Rows]):
             self.notes.append("The pretrained weights were trained on this place, so its scores flatter them.")
         return self
 
-    def _forget_site(self) -> None:
-        self._memory = self.predictor.own_state(1)
-
-    def on_fit_start(self) -> None:
+    def before_fit(self, source: Source) -> None:
         self.take_weights()
-
-    def on_validation_start(self) -> None:
-        self._forget_site()
-
-    def on_test_start(self) -> None:
-        super().on_test_start()
-        self._forget_site()
-
-    def forecast(self, batch: Batch) -> Forecast:
-        """Batches come in time order, so the memory sees them as one stream."""
-        run, self._memory = self.predictor.predict_run(as_one_stream(batch.inputs), self._memory)
-        return Forecast(run.mean[0], run.quantiles[0], run.sky[0])
 
     def gather(self, batch: Batch) -> _Rows:
         reference = smart_persistence(batch)
-        forecast = self.forecast(batch).mean if self.trainer.validating else reference  # training rows are not used
+        forecast = self.forecast(batch).mean if self._gathers_held else reference  # training rows are not used
         return _Rows(forecast, batch.observed, reference)
 
     def fit_rows(self, train: _Rows, held: _Rows) -> None:

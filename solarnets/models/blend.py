@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from solarnets.batch import Batch, Layout
 from solarnets.errors import InputError, check_choice
 from solarnets.kernels.covariance import Kernel, KernelSpec
+from solarnets.kernels.learner import _check_kernel
 from solarnets.kernels.low_rank import low_rank_svr
 from solarnets.kernels.regressor import Expansion
 from solarnets.metrics.table import member_scores
@@ -152,6 +153,7 @@ class BlendForecaster(Forecaster, ClosedForm[_Rows]):
         rank: int = 128,
     ) -> None:
         super().__init__(layout)
+        _check_kernel(kernel, "The blend")
         check_choice("model.regional", regional, REGIONAL)
         if not all(map(_is_positive_list, (costs, epsilons, [lengthscale, rank]))):
             raise InputError("model.costs and model.epsilons must be lists, and they, lengthscale and rank above 0.")

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_LEVELS, Batch, Forecast
+from solarnets.metrics.probabilistic import _pinball
+from solarnets.models._loaders import rows_of
 from solarnets.predictors.calibration import MEDIAN, MEMBERS, Cases, LearnedCalibration
 from solarnets.solar.index import clear_sky_index
 
@@ -27,7 +29,8 @@ _SHARES = 11  # values from 0 to 1 that are tried
 _SHARE_PRIOR = 50.0  # independent rows that speak for the model's own quantiles
 _WIDENING_PRIOR = 100.0  # likewise against widening them, since one bad spell can fill a short record
 _NARROWING_PRIOR = 200.0  # likewise against narrowing them, since a short record lacks the rare, large errors
-_STRETCH_LIMITS = (0.5, 3.0)
+_STRETCH_LIMITS = (0.3, 3.0)
+_LEAST_GAP_STRETCH = 0.2  # so that no two quantiles fall together
 _ROWS_PER_DEGREE = 4.0  # errors have heavy tails, so it takes several to tell as much of the spread as a Gaussian one
 _FEWEST_DEGREES = 2.0
 _TINY = 1e-6
@@ -70,9 +73,7 @@ def _picked(cases: Cases, index: Tensor) -> Cases:
 def _thinned(batch: Batch, rows: int) -> Batch:
     """As much of a batch as is worth forecasting, if there are so many ``rows`` in all. The fit would thin any more."""
     every = 1 + rows // _MOST_ROWS
-    inputs = {name: value[::every] for name, value in batch.inputs.items()}
-    labels = {name: value[::every] for name, value in batch.labels.items()}
-    return Batch(inputs, batch.observed[::every], batch.row[::every], labels)
+    return rows_of(batch, slice(None, None, every))
 
 
 def held_out(stage: LearnedCalibration, batch: Batch, forecast: Forecast) -> HeldOut:
@@ -125,10 +126,9 @@ def _left_out_by(rows: int, independent: float, device: torch.device) -> Tensor:
     return block % MEMBERS
 
 
-def _pinball(quantiles: Tensor, index: Tensor) -> Tensor:
+def _losses(quantiles: Tensor, index: Tensor) -> Tensor:
     """The pinball loss ``(..., level)``."""
-    miss = index[..., None] - quantiles
-    return miss * (miss.new_tensor(QUANTILE_LEVELS) - (miss < 0).float())
+    return _pinball(quantiles, index, index.new_tensor(QUANTILE_LEVELS))
 
 
 def _normal_quantiles(device: torch.device) -> Tensor:
@@ -167,7 +167,7 @@ def _loss(stage: LearnedCalibration, outcomes: _Outcomes, drawn: Tensor) -> Tens
     width = (quantiles[..., -1] - quantiles[..., 0]).detach()
     case_weight = outcomes.weight[drawn] / (width + _LEAST_WIDTH).sqrt()
     level_weight = (_normal_quantiles(drawn.device).square() / 4).exp()  # one over the root of the Gaussian's density
-    losses = _pinball(quantiles, outcomes.observed[drawn]) @ level_weight
+    losses = _losses(quantiles, outcomes.observed[drawn]) @ level_weight
     return (losses * case_weight).sum() / case_weight.sum()
 
 
@@ -201,20 +201,29 @@ def _best_share(outcomes: _Outcomes, learned: Tensor, independent: float) -> Ten
     scores = []
     for share in shares:
         mixture = torch.lerp(outcomes.cases.quantiles, learned, share)
-        scores.append(_pinball(mixture, outcomes.observed).mean(1) @ outcomes.weight)
+        scores.append(_losses(mixture, outcomes.observed).mean(1) @ outcomes.weight)
     best = shares[torch.stack(scores).argmin()]
     return best * independent / (independent + _SHARE_PRIOR)
 
 
 def _covering_stretch(quantiles: Tensor, index: Tensor, independent: float) -> Tensor:
-    """The factor around the median at which the outermost interval covers as it should, shrunk towards 1."""
-    median = quantiles[:, MEDIAN]
-    end = torch.where(index > median, quantiles[:, -1], quantiles[:, 0])
-    needed = (index - median).abs() / (end - median).abs().clamp(min=_TINY)
-    coverage = QUANTILE_LEVELS[-1] - QUANTILE_LEVELS[0]
-    stretch = needed.kthvalue(round(coverage * len(needed))).values.clamp(*_STRETCH_LIMITS)
+    """The factor on each gap at which each central interval covers as it should, shrunk towards 1, ``(level - 1,)``."""
+    median = quantiles[:, MEDIAN, None]
+    reach_down = median - quantiles[:, :MEDIAN].flip(1)  # (n, interval), from the innermost outwards
+    reach_up = quantiles[:, MEDIAN + 1 :] - median
+    reach = torch.where(index[:, None] > median, reach_up, reach_down).clamp(min=_TINY)
+    needed = ((index[:, None] - median).abs() / reach).sort(0).values
+    coverage = 2 * index.new_tensor(QUANTILE_LEVELS[MEDIAN + 1 :]) - 1
+    rank = ((coverage * len(index)).round().long() - 1).clamp(min=0)
+    stretch = needed.gather(0, rank[None])[0].clamp(*_STRETCH_LIMITS)
     prior = torch.where(stretch < 1, _NARROWING_PRIOR, _WIDENING_PRIOR)
-    return stretch ** (independent / (independent + prior))
+    stretch = stretch ** (independent / (independent + prior))
+
+    # From the intervals to the gaps between them, by how far each usually reaches.
+    usual_reach = nn.functional.pad((reach / reach[:, -1:]).median(0).values, [1, 0])
+    wanted_reach = usual_reach * nn.functional.pad(stretch, [1, 0])
+    of_gaps = (wanted_reach.diff() / usual_reach.diff().clamp(min=_TINY)).clamp(min=_LEAST_GAP_STRETCH)
+    return torch.cat([of_gaps.flip(0), of_gaps])
 
 
 def _allowance(independent: float, device: torch.device) -> Tensor:

@@ -1,32 +1,34 @@
 """Building a model from its config, and ``model.ckpt``: a Lightning checkpoint of tensors and plain values."""
 
+import inspect
 import pickle
-from dataclasses import asdict
+import warnings
+from collections.abc import Collection
 from pathlib import Path
+from typing import IO, Any
 
+import gpytorch
 import hydra
 import torch
+from hydra.errors import HydraException
 from lightning import Trainer
 from torch import nn
 
 from solarnets.batch import Layout
-from solarnets.errors import InputError
+from solarnets.errors import InputError, check_choice, user_error
 from solarnets.files import atomic_path
 from solarnets.kernels.covariance import KernelSpec
 from solarnets.kernels.learner import Learner
-from solarnets.models.base import Forecaster, Model, ModelConfig
+from solarnets.models._augment import Augment
+from solarnets.models._callbacks import UNFINISHED
+from solarnets.models._description import FORMAT as FORMAT
+from solarnets.models._description import KEY, STAGE_KEYS, TRAINING_KEYS, VERSION, is_plain
+from solarnets.models.base import Model, ModelConfig
 from solarnets.models.training import Iterative
 from solarnets.nets.multiview import Architecture
-from solarnets.predictors.base import Predictor
-from solarnets.predictors.calibration import LearnedCalibration
-from solarnets.predictors.ceiling import ceiling_for
-from solarnets.predictors.conformal import Conformal
 
-FORMAT = "solarnets-checkpoint"
-VERSION = 1
-_KEY = "solarnets"
-_STAGE_KEYS = ("calibrate_quantiles", "conformal")  # of a model's config; they are for no model's constructor
 _MODEL_FOLDERS = ("models", "predictors", "kernels", "clouds", "nets")
+_GPYTORCH_FOLDERS = ("gpytorch.kernels.", "gpytorch.priors.", "gpytorch.constraints.")
 
 
 def build_model(config: ModelConfig, layout: Layout) -> Model:
@@ -39,25 +41,55 @@ def build_model(config: ModelConfig, layout: Layout) -> Model:
     Returns:
         The model, with the ``description`` from which :func:`load_checkpoint` can build it again.
     """
-    own = {key: value for key, value in config.items() if key not in _STAGE_KEYS}
+    target = config["_target_"]
+    make = target if callable(target) else _located(target)
+    for_training = set(TRAINING_KEYS) - inspect.signature(make).parameters.keys()
+    lasting = {key: value for key, value in config.items() if key not in for_training}
+    own = {key: value for key, value in lasting.items() if key not in ("_target_", *STAGE_KEYS)}
+    objects = {key: own.pop(key) for key in list(own) if not is_plain(own[key])}  # Hydra would take them apart
     try:
-        model = hydra.utils.instantiate(own, _convert_="all", _partial_=True)(layout=layout)
+        model = make(layout=layout, **(hydra.utils.instantiate(own, _convert_="all") or {}), **objects)
     except TypeError as error:
         raise InputError(
             f"The model cannot be built ({error}). Check its settings, and that it suits experiment=."
         ) from error
-    if isinstance(model.predictor, Predictor):
-        model.predictor.physical_limit = ceiling_for(layout)
-    if isinstance(model, Forecaster) and model.takes_calibration and config.get("calibrate_quantiles"):
-        model.predictor.calibration = LearnedCalibration(layout.horizons)
-    if conformal := config.get("conformal"):
-        if not isinstance(model.predictor, Predictor):
-            raise InputError("This model gives no quantiles to correct. Use conformal.enabled=false.")
-        skies = len(model.predictor.sky_names)
-        model.predictor.correction = Conformal(layout, skies, conformal["memory"], conformal["prior"])
-        model.reading = model.reading._replace(continuous=True)
-    model.description = {"format": FORMAT, "version": VERSION, "model": config, "layout": asdict(layout)}
+    except HydraException as error:
+        raise user_error(error) or InputError(f"The model cannot be built: {' '.join(str(error).split())}") from error
+    model._equip(lasting)
+    _set_training(model, {key: config[key] for key in for_training & config.keys()})
     return model
+
+
+def _located(target: str) -> Any:
+    try:
+        return hydra.utils.get_object(target)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{target} cannot be imported. Check the name, and put its folder on PYTHONPATH.") from error
+
+
+def _made(setting: object, partial: bool = False) -> Any:
+    """What a setting with a ``_target_`` describes. An object stands for itself."""
+    if not isinstance(setting, dict):
+        return setting
+    try:
+        return hydra.utils.instantiate(setting, _convert_="all", _partial_=partial)
+    except HydraException as error:
+        raise InputError(f"{setting.get('_target_')} cannot be built: {' '.join(str(error).split())}") from error
+
+
+def _set_training(model: Model, config: ModelConfig) -> None:
+    """Give the model the optimiser, the scheduler and the augmentation that its config names."""
+    if not isinstance(model, Iterative):
+        return
+    model.make_optimizer = _made(config.get("optimizer"), partial=True) or model.make_optimizer
+    scheduler = config.get("scheduler")
+    if isinstance(scheduler, dict):
+        model.scheduler_interval = scheduler.get("interval", "epoch")
+        check_choice("scheduler.interval", model.scheduler_interval, ("step", "epoch"))
+        scheduler = {key: value for key, value in scheduler.items() if key != "interval"}
+    model.make_scheduler = _made(scheduler, partial=True) or model.make_scheduler
+    if operators := config.get("augmentations"):
+        model._augment = Augment([_made(operator) for operator in operators])
 
 
 def checkpoint_path(name: Path | str) -> Path:
@@ -96,8 +128,17 @@ def save_checkpoint(trainer: Trainer, path: Path, resumable: bool = False) -> No
         trainer.save_checkpoint(scratch, weights_only=not resumable)
 
 
+def _is_gpytorch_part(target: str) -> bool:
+    """Whether a ``_target_`` is one of GPyTorch's kernels, priors or constraints."""
+    _, folder, *path = target.split(".")
+    found = getattr(getattr(gpytorch, folder), path[0], None) if len(path) == 1 else None
+    return isinstance(found, type) and issubclass(found, nn.Module)
+
+
 def _is_model_part(target: str) -> bool:
     """Whether a ``_target_`` is a model, a module of a predictor, a learner, or a function that makes a model."""
+    if target.startswith(_GPYTORCH_FOLDERS):
+        return _is_gpytorch_part(target)
     packages = tuple(f"solarnets.{folder}." for folder in _MODEL_FOLDERS)
     if not target.startswith(packages):
         return False
@@ -115,17 +156,70 @@ def _is_model_part(target: str) -> bool:
     return returns_model and module != __name__  # this module's own functions would load whatever they are told
 
 
-def _foreign(config: object) -> str | None:
-    """The first thing in a config that would run code other than this package's model classes."""
+def _foreign(config: object, allowed: Collection[str] = ()) -> list[str]:
+    """Whatever in a config would run code other than this package's model classes and the ``allowed`` ones."""
     if isinstance(config, str):
-        return config if "${" in config else None  # an interpolation may call a resolver
+        return [config] if "${" in config else []  # an interpolation may call a resolver
     if isinstance(config, dict):
-        if "_target_" in config and not _is_model_part(str(config["_target_"])):
-            return str(config["_target_"])
-        return _foreign(list(config.values()))
+        target = str(config.get("_target_", ""))
+        is_foreign = target and target not in allowed and not _is_model_part(target)
+        return ([target] if is_foreign else []) + _foreign(list(config.values()), allowed)
     if isinstance(config, list | tuple):
-        return next(filter(None, map(_foreign, config)), None)
-    return None
+        return [name for part in config for name in _foreign(part, allowed)]
+    return []
+
+
+def _read(path: Path | str | IO[bytes]) -> dict[str, Any]:
+    """A checkpoint of a known format."""
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        version = checkpoint[KEY]["version"]
+    except FileNotFoundError as error:
+        raise InputError(f"{path} does not exist. Name the model.ckpt of a run folder.") from error
+    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError, LookupError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged or no solarnets checkpoint. Name the model.ckpt of a run folder."
+        ) from error
+    if version > VERSION:
+        raise InputError(f"{path} has checkpoint format {version}, newer than {VERSION}. Upgrade solarnets.")
+    return checkpoint
+
+
+def _load(
+    path: Path | str | IO[bytes],
+    trusted: bool | Collection[str],
+    kind: type | None = None,
+    changes: ModelConfig | None = None,
+    strict: bool = True,
+) -> Model:
+    """:func:`load_checkpoint`, where only some names may be ``trusted``, and a ``kind`` stands for its own name."""
+    checkpoint = _read(path)
+    description = checkpoint[KEY]
+    changes = changes or {}
+    config = {key: value for key, value in description["model"].items() if key not in changes}
+    if kind and str(config["_target_"]).rpartition(".")[2] == kind.__name__:
+        changes = {"_target_": kind, **changes}
+        del config["_target_"]
+    allowed = () if isinstance(trusted, bool) else trusted
+    if trusted is not True and (foreign := _foreign([config, description["layout"]["cameras"]], allowed)):
+        raise InputError(
+            f"{path} names '{foreign[0]}', which is no part of solarnets. "
+            "If it is yours, add trusted=true, or in Python trusted=True."
+        )
+    if lacking := [name for name in description.get("needs", []) if name not in changes]:
+        raise InputError(f"{path} could not hold the object {lacking[0]}. Pass it to the class's load_from_checkpoint.")
+    try:
+        model = build_model(config | changes, Layout(**description["layout"]))
+        model.load_state_dict(checkpoint["state_dict"], strict)
+        model.operation = description["operation"]
+    except (RuntimeError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is damaged: its tensors do not fit its model. Restore it, or train again.") from error
+    model._is_finished = description.get("finished", True)
+    if isinstance(model, Iterative):
+        model.started = True
+    if not model._is_finished:
+        warnings.warn(f"{path}: {UNFINISHED}", stacklevel=1)
+    return model.eval()
 
 
 def load_checkpoint(path: Path | str, trusted: bool = False) -> Model:
@@ -138,25 +232,4 @@ def load_checkpoint(path: Path | str, trusted: bool = False) -> Model:
     Returns:
         The model, in evaluation mode.
     """
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        description = checkpoint[_KEY]
-        tensors = checkpoint["state_dict"]
-        version = description["version"]
-    except FileNotFoundError as error:
-        raise InputError(f"{path} does not exist. Name the model.ckpt of a run folder.") from error
-    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError, LookupError, TypeError) as error:
-        raise InputError(
-            f"{path} is damaged or no solarnets checkpoint. Name the model.ckpt of a run folder."
-        ) from error
-    if version > VERSION:
-        raise InputError(f"{path} has checkpoint format {version}, newer than {VERSION}. Upgrade solarnets.")
-    if not trusted and (foreign := _foreign(description["model"])):
-        raise InputError(f"{path} names '{foreign}', which is no part of solarnets. If it is yours, pass trusted=True.")
-    try:
-        model = build_model(description["model"], Layout(**description["layout"]))
-        model.load_state_dict(tensors)
-        model.operation = description["operation"]
-    except (RuntimeError, LookupError, TypeError) as error:
-        raise InputError(f"{path} is damaged: its tensors do not fit its model. Restore it, or train again.") from error
-    return model.eval()
+    return _load(path, trusted)

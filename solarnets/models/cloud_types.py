@@ -7,7 +7,7 @@ import torch
 from sklearn.ensemble import RandomForestClassifier
 from torch import Tensor, nn
 
-from solarnets.batch import Batch, Layout
+from solarnets.batch import Batch, Layout, Source
 from solarnets.errors import InputError
 from solarnets.models.augmentation import flips
 from solarnets.models.backbone import Backbone, FeatureCache, empty_network, load_weights
@@ -75,6 +75,9 @@ class _TypeModel(Model):
         """Each class's probability, ``(batch, class)``."""
         probabilities, _ = self.predictor.step(batch.inputs, {})
         return probabilities
+
+    def _scored_answer(self, batch: Batch) -> Tensor:
+        return self.probabilities(batch)
 
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
         """For each picture, its true class, and the likeliest class with its probability."""
@@ -180,11 +183,14 @@ class TypeNetwork(_TypeModel, Iterative):
         self.optimise(**training)
         self.predictor = NetworkClassifier(*self.inputs(ceilometer, relative), widths)
 
+    @torch.no_grad()
+    def before_fit(self, source: Source) -> None:
+        sample = source.sample("train", _SCALING_PICTURES, frames=True)
+        _, self._sampled_features = self.predictor.features(sample.inputs)
+
     def start(self) -> None:
         """Standardise the features in the form in which the network reads them."""
-        sample = self.source.sample("train", _SCALING_PICTURES, frames=True)
-        _, features = self.predictor.features(sample.inputs)
-        self.predictor.standardise.fit(features.asinh())
+        self.predictor.standardise.fit(self._sampled_features.asinh())
 
     def _losses(self, batch: Batch) -> Tensor:
         """Each picture's cross-entropy, ``(batch,)``. Training flips the pictures, but not their features."""
@@ -234,15 +240,18 @@ class TypeBackbone(_TypeModel, ClosedForm[_Labelled]):
         self.backbone = backbone
         self.predictor = BackboneClassifier(*settings, empty_network(backbone, settings.shape, size))
 
-    def on_fit_start(self) -> None:
+    def before_fit(self, source: Source) -> None:
         load_weights(self.predictor.backbone, self.backbone)
+        self.before_test(source)
+
+    def before_test(self, source: Source) -> None:
+        network = self.predictor.backbone
+        self._summaries = FeatureCache(source, self.backbone, network.pixels, network.summary)
 
     def gather(self, batch: Batch) -> _Labelled:
         """The backbone's cached summaries joined with the pictures' features, and their classes."""
-        network = self.predictor.backbone
         image, features = self.predictor.features(batch.inputs)
-        cache = FeatureCache(self.source, self.backbone, network.pixels, network.summary)
-        summary = cache.features(image, batch.row)
+        summary = self._summaries.features(image, batch.row)
         return _Labelled(self.predictor.join(summary, features), batch.labels["class"])
 
     def probabilities(self, batch: Batch) -> Tensor:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from sklearn.ensemble import RandomForestRegressor
 from torch import Tensor
 
-from solarnets.batch import Batch, Layout
+from solarnets.batch import Batch, Layout, Source
 from solarnets.errors import InputError
 from solarnets.models.augmentation import mirrors, turns
 from solarnets.models.base import Forecaster, ModelConfig, observed_index
@@ -61,10 +61,9 @@ class _Estimation(Forecaster):
             raise InputError("Learning irradiance needs measurements. Add data.path=TABLE.")
         self.reading = self.reading._replace(size=_BATCH_ROWS, frames=True)
 
-    def on_fit_start(self) -> None:
+    def before_fit(self, source: Source) -> None:
         if not self.resumed:
-            self.notes += self.predictor.channels.views.fit(self.source)
-        super().on_fit_start()
+            self.notes += self.predictor.channels.views.fit(source)
 
     def complete(self, estimate: Tensor, held: _Rows) -> None:
         """Score the ``held`` rows' estimated index ``(n,)``, and take the quantiles from its errors, binned by it."""
@@ -218,8 +217,9 @@ class MultiViewForecaster(_Estimation, Iterative):
         }
         return {name: {**shared, "views": count} for name, count in views.items()}
 
-    def on_train_start(self) -> None:
-        sample = self.source.sample("train", _SCALE_ROWS)
+    def before_fit(self, source: Source) -> None:
+        super().before_fit(source)
+        sample = source.sample("train", _SCALE_ROWS)
         self._usual_clear_sky = sample.inputs["clear_sky"].mean()
 
     def loss(self, batch: Batch) -> Tensor:

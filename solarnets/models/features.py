@@ -85,6 +85,8 @@ def encode(encoder: Encoder, source: Source) -> Tensor:
         seen, state = encoder(as_one_stream(batch.inputs), state)
         new_frames.add({"row": batch.row, "features": seen[0]})
     found = new_frames.rows()
+    if not found:  # the source is down throughout
+        return encoder.horizons.new_zeros(count, len(encoder.columns()))
     latest_frame = torch.searchsorted(found["row"], torch.arange(count), right=True) - 1
     return found["features"][latest_frame.clamp(min=0)].to(seen.device)
 
@@ -142,15 +144,13 @@ class FeatureForecaster(Forecaster):
 
     predictor: FeaturePredictor
 
-    def on_fit_start(self) -> None:
+    def before_fit(self, source: Source) -> None:
         if not self.resumed:
-            self.notes += fit_encoder(self.predictor.camera, self.source)
-        self._seen = cached_features(self.predictor.camera, self.source, self.device)
-        super().on_fit_start()
+            self.notes += fit_encoder(self.predictor.camera, source)
+        self._seen = cached_features(self.predictor.camera, source, self.device)
 
-    def on_test_start(self) -> None:
-        super().on_test_start()
-        self._seen = cached_features(self.predictor.camera, self.source, self.device)
+    def before_test(self, source: Source) -> None:
+        self._seen = cached_features(self.predictor.camera, source, self.device)
 
     def _situation(self, batch: Batch) -> Situation:
         return self.predictor.situation(batch.inputs, self._seen[batch.row])

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from solarnets.batch import QUANTILE_LEVELS, Batch, Layout
+from solarnets.batch import QUANTILE_LEVELS, Batch, Forecast, Layout, Source
 from solarnets.deploy.weights import PRETRAINED, load_weights
 from solarnets.models.nowcaster import RIDGE, NowcasterModel, _Arguments
 from solarnets.predictors.base import as_one_stream
@@ -36,26 +36,26 @@ class FineTunedModel(NowcasterModel):
         self.reading = self.reading._replace(continuous=True)
 
     @torch.no_grad()
-    def _run_base(self) -> None:
+    def _run_base(self, source: Source) -> None:
         """Forecast the training and validation rows in time order, and keep what the base then knows of the site."""
-        shape = self.source.count("all"), len(self.layout.horizons)
+        shape = source.count("all"), len(self.layout.horizons)
         self._base = {
             "base_mean": torch.zeros(shape, device=self.device),
             "base_quantiles": torch.zeros(*shape, len(QUANTILE_LEVELS), device=self.device),
         }
         memory = self.predictor.base.own_state(1)
-        for batch in self.source.fitted_rows(_RUN_LENGTH):
+        for batch in source.fitted_rows(_RUN_LENGTH):
             inputs, memory = self.predictor.with_base(as_one_stream(batch.inputs), memory)
             for name, values in self._base.items():
                 values[batch.row] = inputs[name]
         for name, remembered in memory.items():
             self.predictor.get_buffer(name).copy_(remembered)
 
-    def on_fit_start(self) -> None:
+    def before_fit(self, source: Source) -> None:
         if not self.started:
             self.predictor.base.network.load_state_dict(load_weights(self.weights).network.state_dict())
-        self._run_base()
-        super().on_fit_start()
+        self._run_base(source)
+        super().before_fit(source)
 
     def _arguments(self, batch: Batch) -> _Arguments:
         arguments = super()._arguments(batch)
@@ -78,7 +78,7 @@ class FineTunedModel(NowcasterModel):
         super().on_test_start()
         self._memory = self.predictor.fitted_memory(1)
 
-    def test_rows(self, batch: Batch) -> dict[str, Tensor]:
+    def _issued(self, batch: Batch) -> Forecast:
         """Batches come in time order, so the base's memory sees them as one stream."""
         inputs, self._memory = self.predictor.with_base(as_one_stream(batch.inputs), self._memory)
-        return super().test_rows(batch._replace(inputs=inputs))
+        return super()._issued(batch._replace(inputs=inputs))

@@ -48,6 +48,9 @@ def pixel_gradients(predictor: Predictor, rows: dict[str, Tensor], camera: str, 
             _, state = predictor.run(as_one_stream(earlier), state)
 
     latest = {name: value[has_latest] for name, value in rows.items()}
+    # A horizon beyond the record has no clear sky, and its NaN would reach the gradients of all the others.
+    clear_sky = latest["clear_sky"]
+    latest["clear_sky"] = torch.where(clear_sky.isnan(), clear_sky.nanmean(1, keepdim=True), clear_sky).nan_to_num()
     with torch.enable_grad():
         frame = latest[camera][-1].float().clone().requires_grad_()
         latest[camera] = frame.expand_as(latest[camera])

@@ -21,7 +21,7 @@ from solarnets.models.illustrations import cloud_map_figure
 from solarnets.models.training import ClosedForm, joined
 from solarnets.predictors.base import Encoder, as_one_stream
 from solarnets.predictors.history import HistoryFeatures
-from solarnets.predictors.intervals import ClusterPredictor, MapPredictor
+from solarnets.predictors.intervals import CloudForecast, ClusterPredictor, MapPredictor
 from solarnets.predictors.sky import SkyEncoder
 from solarnets.predictors.sky_maps import matching_error
 from solarnets.report.tables import Scores, Table, interval_table, map_table
@@ -201,12 +201,12 @@ class IntervalForecaster(FeatureForecaster, ClosedForm[FeatureRows]):
         predictor.outcomes = pad_sequence([fit.outcomes for fit in fits], batch_first=True)
         predictor.ceiling = _HEADROOM * rows.now.max()
 
-    def on_test_start(self) -> None:
-        super().on_test_start()
+    def before_test(self, source: Source) -> None:
+        super().before_test(source)
         camera = self.predictor.camera
         self._map_columns = {}
         if isinstance(camera, SkyEncoder) and self.score_maps:
-            self._map_columns = map_scores(camera, self.source)
+            self._map_columns = map_scores(camera, source)
 
     def further_columns(self, batch: Batch) -> dict[str, Tensor]:
         return _at_rows(self._map_columns, batch)
@@ -234,13 +234,38 @@ class MapForecaster(ClosedForm[_RowNumbers]):
     """
 
     predictor: MapPredictor
+    _predicted_state: dict[str, Tensor]
 
     def __init__(self, layout: Layout, camera: SkyEncoder) -> None:
         super().__init__(layout)
         self.predictor = MapPredictor(camera)
 
-    def on_fit_start(self) -> None:
-        self.notes += fit_encoder(self.predictor.camera, self.source)
+    def before_fit(self, source: Source) -> None:
+        self.notes += fit_encoder(self.predictor.camera, source)
+
+    def _stream(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[CloudForecast, dict[str, Tensor]]:
+        """The forecasts of rows in time order, and the state after them."""
+        answers = []
+        for row in range(len(inputs["time"])):  # each needs the state of the one before
+            answer, state = self.predictor.step({name: value[row : row + 1] for name, value in inputs.items()}, state)
+            answers.append(answer)
+        return joined(answers), state
+
+    def _answer(self, inputs: dict[str, Tensor]) -> CloudForecast:
+        answer, _ = self._stream(inputs, self.predictor.initial_state(1))
+        return answer
+
+    def _numbers_of(self, answer: CloudForecast) -> Tensor:
+        _, cover = answer
+        return cover
+
+    def _scored_answer(self, batch: Batch) -> Tensor:
+        return self._map_columns["cover"][batch.row]
+
+    def predict_step(self, batch: Batch, batch_index: int = 0) -> CloudForecast:
+        before = self._predicted_state if batch_index else self.predictor.initial_state(1)
+        answer, self._predicted_state = self._stream(batch.inputs, before)
+        return answer
 
     def gather(self, batch: Batch) -> _RowNumbers:
         return _RowNumbers(batch.row)
@@ -249,9 +274,8 @@ class MapForecaster(ClosedForm[_RowNumbers]):
         """The encoder is fitted already, and its matching error on validation rows is the objective."""
         self.validation = {"objective": self.predictor.camera.validation_error}
 
-    def on_test_start(self) -> None:
-        super().on_test_start()
-        self._map_columns = map_scores(self.predictor.camera, self.source)
+    def before_test(self, source: Source) -> None:
+        self._map_columns = map_scores(self.predictor.camera, source)
 
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
         return self.long_rows(batch, _at_rows(self._map_columns, batch))

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from solarnets.batch import Batch, Layout
+from solarnets.batch import Batch, Layout, Source
 from solarnets.errors import InputError, check_choice
 from solarnets.kernels.covariance import KernelSpec
+from solarnets.kernels.gpytorch_kernels import AnyKernel
 from solarnets.kernels.learner import Form, Learner
 from solarnets.kernels.variational import VariationalGP
 from solarnets.models.base import ModelConfig
@@ -69,7 +70,8 @@ class _KernelModel(FeatureForecaster):
         return chosen_columns(available, features, sectors, len(self.layout.horizons))
 
     def baselines(self) -> dict[str, ModelConfig]:
-        return {"without_images": {"images": False}} if self.predictor.camera.camera else {}
+        source = self.layout.sources.get(self.predictor.camera.camera)
+        return {source.baseline: {"images": False}} if source else {}
 
     def complete(self, held: FeatureRows, probabilistic: bool) -> None:
         """Score the validation rows, take quantiles from them if the learner has none, and calibrate on them."""
@@ -86,7 +88,7 @@ class KernelForecaster(_KernelModel, ClosedForm[FeatureRows]):
     Args:
         layout: The data.
         learner: Called with ``kernel`` and ``strategy`` to make the learner.
-        kernel: The covariance function.
+        kernel: The covariance function. With the exact GP or kernel ridge, it may be any GPyTorch kernel.
         strategy: ``independent``, ``chain`` or ``multitask``.
         features: Groups of columns that the learner reads.
         sectors: See :func:`solarnets.models.experts.chosen_columns`.
@@ -107,7 +109,7 @@ class KernelForecaster(_KernelModel, ClosedForm[FeatureRows]):
         self,
         layout: Layout,
         learner: Callable[..., Learner[Any]],
-        kernel: KernelSpec,
+        kernel: AnyKernel,
         strategy: str = "multitask",
         features: Sequence[str] = ("lags",),
         sectors: Sectors = "all",
@@ -160,13 +162,13 @@ class KernelForecaster(_KernelModel, ClosedForm[FeatureRows]):
         columns = self.columns(recipe["features"], recipe["sectors"])
         return ExpertFit(expert, learner, columns, max_samples, selection)
 
-    def on_fit_start(self) -> None:
+    def before_fit(self, source: Source) -> None:
         general = self.fits[None]
-        rows = self.source.count("train")
+        rows = source.count("train")
         if self.refit:
-            rows += self.source.count("validation")
+            rows += source.count("validation")
         general.learner.check_size(min(rows, general.max_samples or rows), self.device)
-        super().on_fit_start()
+        super().before_fit(source)
 
     def _of_sky(self, rows: FeatureRows, sky: int | None) -> FeatureRows:
         if sky is None:
@@ -208,18 +210,18 @@ class KernelForecaster(_KernelModel, ClosedForm[FeatureRows]):
         if self.refit:
             self._refit_experts(fitted, joined([train, held]))
 
-    def _unseen_forecasts(self, stage: LearnedCalibration) -> list[HeldOut]:
+    def _unseen_forecasts(self, stage: LearnedCalibration, source: Source) -> list[HeldOut]:
         """A short record's validation rows show too few skies, so each part of its training rows is forecast too.
 
         For that the experts are solved again without the part, with the hyperparameters that they have.
         """
-        of_validation = super()._unseen_forecasts(stage)
+        of_validation = super()._unseen_forecasts(stage, source)
         if self._cross_fit is None:
             return of_validation
         fitted, train, held = self._cross_fit
         regressors = [fit.expert.regressor for fit in fitted.values()]
         rows = joined([train, held])
-        batch = self.source.sample("train", len(train.time))
+        batch = source.sample("train", len(train.time))
         time = batch.inputs["time"]
         reach = round(self.layout.horizons[-1] * _NS_PER_MINUTE)  # rows nearer to a part share its outcomes
 
@@ -290,16 +292,18 @@ class VariationalForecaster(_KernelModel, Iterative):
         features = self._expert.standardise(rows.features)
         return _StandardRows(torch.cat([features, targets], 1), targets)
 
-    def on_train_start(self) -> None:
+    def before_fit(self, source: Source) -> None:
+        super().before_fit(source)
+        self._sample = source.sample("train", SCALING_ROWS)
         # Overlapping windows repeat each other, so the likelihood counts fewer rows than there are.
-        rows = self.source.count("train")
-        sampled_time = self.source.sample("train", SCALING_ROWS).inputs["time"]
+        rows = source.count("train")
+        sampled_time = self._sample.inputs["time"]
         sampled_share = min(rows, SCALING_ROWS) / rows
         time_as_dense = sampled_time.double() * sampled_share  # with the steps that all rows have
         self._independent_rows = rows / dependence(time_as_dense, self.layout.horizons)
 
     def start(self) -> None:
-        rows = self.gather(self.source.sample("train", SCALING_ROWS))
+        rows = self.gather(self._sample)
         self.fit_sky(rows)
         self._expert.fit_scales(rows.features, rows.change)
         inputs = self._standard(rows).inputs
@@ -316,6 +320,15 @@ class VariationalForecaster(_KernelModel, Iterative):
     def on_validation_epoch_start(self) -> None:
         # The predictor holds only tensors, so it gets the processes' present posterior as kernel expansions.
         super().on_validation_epoch_start()
+        if not self._validates_alone():
+            self._take_posterior()
+
+    def after_fit(self, source: Source) -> None:
+        if not self.curve:  # the trainer ran no validation
+            self._take_posterior()
+        super().after_fit(source)
+
+    def _take_posterior(self) -> None:
         expansions = [process.expansion() for process in self.processes]
         self._expert.regressor = self.form.join(expansions, self.links)
 

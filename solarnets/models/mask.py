@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from solarnets.batch import Batch, Layout
+from solarnets.batch import Batch, Layout, Source
 from solarnets.clouds.masks import CloudMask, Examples, brightest_pixel, masked_mean
 from solarnets.errors import InputError
 from solarnets.models.augmentation import exposures, turned_crops
@@ -112,6 +112,9 @@ class _MaskModel(Model):
         probability, _ = self.predictor.step(batch.inputs, {})
         return probability
 
+    def _scored_answer(self, batch: Batch) -> Tensor:
+        return self.probability(batch)
+
     def test_rows(self, batch: Batch) -> dict[str, Tensor]:
         """For each picture, the accuracy and the two cloud covers over its labelled pixels."""
         cloud = self.probability(batch) > 0.5
@@ -134,7 +137,9 @@ class _MaskModel(Model):
 
     def finish(self, held: Iterator[Batch]) -> None:
         """Set ``validation`` from the mean accuracy of the validation pictures."""
-        pictures = joined(map(self.gather, held))
+        self._score(joined(map(self.gather, held)))
+
+    def _score(self, pictures: _Accuracy) -> None:
         accuracy = float(pictures.accuracy.mean())
         self.validation = {"objective": 1 - accuracy, "accuracy": accuracy}
 
@@ -142,13 +147,13 @@ class _MaskModel(Model):
 class RuleMask(_MaskModel, ClosedForm[_Accuracy]):
     """A threshold, with whatever it fits without gradients."""
 
-    def on_fit_start(self) -> None:
-        sample = self.source.sample("train", FITTING_PICTURES, frames=True)
+    def before_fit(self, source: Source) -> None:
+        sample = source.sample("train", FITTING_PICTURES, frames=True)
         self.notes += self.predictor.mask.fit(self.examples(sample))
 
     def fit_rows(self, train: _Accuracy, held: _Accuracy) -> None:
         """The mask is fitted already, so only its validation score is left to take."""
-        self.finish(batch.moved(self.device) for batch in self.source.val_dataloader())
+        self._score(held)
 
 
 class NetworkMask(_MaskModel, Iterative):
@@ -199,21 +204,26 @@ class BackboneMask(NetworkMask):
 
     def _patches(self, batch: Batch) -> Tensor:
         """The backbone's cached patches, ``(batch, rows, columns, width)``."""
-        frozen = self.network.backbone
         image, _ = picture_and_valid(batch.inputs, self.predictor.shape)
-        return FeatureCache(self.source, self.backbone, frozen.pixels, frozen.patches).features(image, batch.row)
+        return self._cache.features(image, batch.row)
 
     def start(self) -> None:
         """Take the principal components of some training pictures' patches."""
-        sample = self.source.sample("train", _COMPONENT_PICTURES, frames=True)
-        self.network.fit_components(self._patches(sample))
+        self.network.fit_components(self._patches(self._sample))
 
-    def on_fit_start(self) -> None:
+    def before_test(self, source: Source) -> None:
+        frozen = self.network.backbone
+        self._cache = FeatureCache(source, self.backbone, frozen.pixels, frozen.patches)
+
+    @torch.no_grad()
+    def before_fit(self, source: Source) -> None:
         load_weights(self.network.backbone, self.backbone)
-        super().on_fit_start()
+        self.before_test(source)
+        self._sample = source.sample("train", _COMPONENT_PICTURES, frames=True)
+        self._start_once()
         rows = []
         hints = []
-        for batch in self.source.fitted_rows(_BATCH_PICTURES):
+        for batch in source.fitted_rows(_BATCH_PICTURES):
             rows.append(batch.row)
             hints.append(self.network.hints(self._patches(batch)))
         self._fitted_rows = torch.cat(rows)

@@ -1,18 +1,20 @@
 """The nowcaster: one model for whatever instruments a site has."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from hydra.utils import get_object
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from solarnets.adjustment import adjustments_of
-from solarnets.batch import QUANTILE_LEVELS, TARGETS, Batch, Forecast, Layout
+from solarnets.batch import QUANTILE_LEVELS, TARGETS, Batch, Forecast, Layout, Source
 from solarnets.deploy.weights import PRETRAINED
 from solarnets.errors import InputError
+from solarnets.metrics.probabilistic import _pinball
 from solarnets.models._own_features import KeptFeatures, newest_only
 from solarnets.models.any_site import pretrained_config, why_out_of_range
 from solarnets.models.base import Forecaster, ModelConfig, observed_index, smart_persistence
@@ -24,16 +26,15 @@ from solarnets.models.training import Iterative, joined
 from solarnets.predictors.history import index_history
 from solarnets.predictors.network import NetworkEncoder
 from solarnets.predictors.nowcaster import Nowcaster
-from solarnets.predictors.sources import FieldEncoder, MemberEncoder
 from solarnets.report.tested import Tested
+from solarnets.sources import _Camera
 
 FITTING_ROWS = 30_000  # of the training rows, enough for the scales and the few linear weights
 SAMPLES_UPWIND = 12
-CAMERA_REACH = 20.0  # minutes beyond which the air that will cover the Sun is seldom in a camera's view
+CAMERA_REACH = _Camera.reach
 RIDGE = 8.0  # independent rows that the prior of the linear part is worth
 LEAST_WIDENING = 1.05  # a forecast without one of its sources is never as sure as with it
 _LEVEL_TERMS = 2  # the linear part's first ones: the intercept and the index
-_LEVEL_MINUTES = 30.0  # for which the index keeps its level. Seconds ahead, so many more rows tell no more about it.
 _MOST_WIDENING = 5.0  # beyond it, the validation rows were too few to tell
 _SPEED_MARGIN = 1.3  # the factor by which the measured speed may be off, so the samples upwind reach so much further
 _PINBALL_WEIGHT = 2.0  # of the quantiles' loss against the mean's
@@ -43,7 +44,6 @@ _LEAST_USUAL_CHANGE = 1e-3
 _LEAST_UPWIND_SCALE = 1e-6
 _LEAST_MEAN_SQUARE = 1e-3  # keeps a penalty on a term that is always 0
 _NS_PER_MINUTE = 60e9
-_TRAINABLE_SOURCES = {"infrared", "images"}  # whose encoders are trained end to end
 
 
 class _Options(NamedTuple):
@@ -55,6 +55,7 @@ class _Options(NamedTuple):
         end_to_end_rounds: After each, the features are computed again and the linear part is solved again.
         end_to_end_steps: Gradient steps in a round.
         network: False leaves a network of sensors out.
+        without: The names of further sources to leave out.
         largest_batch: In a long record, a batch grows to a hundredth of the training rows, but not beyond this.
     """
 
@@ -64,6 +65,7 @@ class _Options(NamedTuple):
     end_to_end_steps: int = 40
     network: bool = True
     largest_batch: int | None = None
+    without: Sequence[str] = ()
 
 
 class _Arguments(NamedTuple):
@@ -105,8 +107,7 @@ def _sampling(layout: Layout, name: str) -> Layout:
     """The layout whose horizons are the times at which the source ``name`` is sampled upwind."""
     oldest_frame = layout.cameras[name]["step"] / 60  # minutes
     last = _SPEED_MARGIN * layout.horizons[-1] + oldest_frame
-    if name in ("infrared", "images"):
-        last = min(last, CAMERA_REACH)
+    last = min(last, layout.sources[name].reach or last)
     first = min(layout.horizons[0], last / 2) / _SPEED_MARGIN
     return replace(layout, horizons=np.geomspace(first, last, SAMPLES_UPWIND).tolist())
 
@@ -173,15 +174,13 @@ class NowcasterModel(Forecaster, Iterative):
             raise InputError(f"model.largest_batch={largest_batch} cannot be used. Give a whole number, or null.")
         # The features of the older rows are kept, so training batches do without them.
         self.reading = self.reading._replace(training_history=1, largest_size=largest_batch)
-        makers: dict[str, MakeEncoder] = {
-            "infrared": infrared,
-            "images": sky,
-            "field": FieldEncoder,
-            "members": MemberEncoder,
-            "network": NetworkEncoder,
-        }
-        names = [name for name in layout.cameras if images and (options.network or name != "network")]
-        encoders = [makers[name](_sampling(layout, name)).requires_grad_(False) for name in names]
+        self._left_out = list(options.without) if options.network else [*options.without, "network"]
+        configured = {"infrared": infrared, "images": sky}  # the encoders that have settings
+        encoders = []
+        for name, source in layout.sources.items():
+            if images and name not in self._left_out:
+                make_encoder = configured.get(name) or get_object(str(source.encoder))
+                encoders.append(make_encoder(_sampling(layout, name)).requires_grad_(False))
         self.predictor = options.make_predictor(layout, encoders, width, depth, dropout)
         self.source_dropout = source_dropout
         self.half_trust = half_trust
@@ -196,18 +195,16 @@ class NowcasterModel(Forecaster, Iterative):
         counts = (self.end_to_end_rounds, self.end_to_end_steps)
         if not all(isinstance(count, int) and count > 0 for count in counts):
             raise InputError("model.end_to_end_rounds and model.end_to_end_steps must be whole numbers from 1.")
-        if not self.layout.cameras.keys() & _TRAINABLE_SOURCES:
+        if not any(source.trainable for source in self.layout.sources.values()):
             raise InputError("model.end_to_end trains a camera's chain, and the data has no camera. Leave it false.")
         for adjustment in adjustments_of(self.predictor):
             adjustment.keep()
 
     def baselines(self) -> dict[str, ModelConfig]:
         baselines: dict[str, ModelConfig] = {}
-        names = {source.name for source in self.predictor.sources}
-        if names - {"network"}:
-            baselines["without_images"] = {"images": False}
-        if "network" in names:
-            baselines["without_network"] = {"network": False}
+        for held in self.predictor.sources:
+            baseline = self.layout.sources[held.name].baseline
+            baselines.setdefault(baseline, {"without": list(self._left_out)})["without"].append(held.name)
         if not why_out_of_range(self.layout):
             conformal = self.description.get("model", {}).get("conformal")
             baselines[PRETRAINED] = pretrained_config(self.weights, conformal)
@@ -219,46 +216,46 @@ class NowcasterModel(Forecaster, Iterative):
         figures = [network_figure(encoder, tested) for encoder in networks]
         return figures + influence_figures(self.predictor, tested, [source.name for source in sources])
 
-    def _encode(self) -> None:
+    def _encode(self, source: Source) -> None:
         """Run each encoder over the whole record, or load what it gave before."""
-        self._seen = [cached_features(source.encoder, self.source, self.device) for source in self.predictor.sources]
+        self._seen = [cached_features(held.encoder, source, self.device) for held in self.predictor.sources]
 
-    def on_fit_start(self) -> None:
+    def before_fit(self, source: Source) -> None:
         if not self.resumed:
-            for source in self.predictor.sources:
-                self.notes += fit_encoder(source.encoder, self.source)
-        self._encode()
-        self._own = KeptFeatures(self.predictor, self.source, self.device)
-        self._sample = newest_only(self.source.sample("train", FITTING_ROWS))
+            for held in self.predictor.sources:
+                self.notes += fit_encoder(held.encoder, source)
+        self._encode(source)
+        self._own = KeptFeatures(self.predictor, source, self.device)
+        self._training_rows = source.count("train")
+        self._sample = newest_only(source.sample("train", FITTING_ROWS))
         miss = smart_persistence(self._sample) - self._sample.observed
         self._persistence = _PersistenceErrors(
             squared=miss.square().nanmean(0).nan_to_num(1.0) + _TINY,
             absolute=miss.abs().nanmean(0).nan_to_num(1.0) + _TINY,
         )
         self._sample_step_min = float(self._sample.inputs["time"].diff().median()) / _NS_PER_MINUTE
-        super().on_fit_start()
         if self.end_to_end and not self.resumed:
+            self._start_once()
             self.predictor.network.eval()  # dropout would blur the comparison of two validation losses
-            for number, source in enumerate(self.predictor.sources):
-                if source.name in _TRAINABLE_SOURCES:
-                    self._train_encoder(number)
+            for number, held in enumerate(self.predictor.sources):
+                if self.layout.sources[held.name].trainable:
+                    self._train_encoder(number, source)
             self.predictor.network.train()
 
     @torch.no_grad()
-    def _follow_encoders(self) -> None:
+    def _follow_encoders(self, source: Source) -> None:
         """Take the features of encoders that have changed, and fit the scales and the linear part to them."""
-        self._encode()
+        self._encode(source)
         if not self.started:
             self.start()
 
     @torch.no_grad()
-    def _held_loss(self) -> float:
-        """The mean loss of the validation rows, which is the same in every process."""
-        held = self.source.sample("validation", FITTING_ROWS)
+    def _held_loss(self, held: Batch) -> float:
+        """The mean loss of validation rows, which is the same in every process."""
         total, count = self._losses_from(held, self._fitted_arguments(held))
         return self.trainer.strategy.broadcast(float(total / count))
 
-    def _train_encoder(self, number: int) -> None:
+    def _train_encoder(self, number: int, source: Source) -> None:
         """Train the adjustments of the source at this position. Of the rounds, the best on validation rows is kept."""
         encoder = self.predictor.sources[number].encoder
 
@@ -267,24 +264,24 @@ class NowcasterModel(Forecaster, Iterative):
             arguments.seen[number] = features
             return self._losses_from(batch, arguments)
 
-        first_loss = self._held_loss()
+        held = source.sample("validation", FITTING_ROWS)
+        first_loss = self._held_loss(held)
         best_loss = first_loss
         best_values = values_of(encoder)
         for turn in range(self.end_to_end_rounds):
-            train_adjustments(encoder, self.source, losses, self.end_to_end_steps, self.source.epoch_seed(turn))
+            train_adjustments(encoder, source, losses, self.end_to_end_steps, source.epoch_seed(turn))
             set_values(encoder, self.trainer.strategy.broadcast(values_of(encoder)))
-            self._follow_encoders()
-            loss = self._held_loss()
+            self._follow_encoders(source)
+            loss = self._held_loss(held)
             if loss < best_loss:
                 best_loss = loss
                 best_values = values_of(encoder)
         set_values(encoder, best_values)
-        self._follow_encoders()
+        self._follow_encoders(source)
         self.notes.append(outcome_note(encoder, first_loss, best_loss))
 
-    def on_test_start(self) -> None:
-        super().on_test_start()
-        self._encode()
+    def before_test(self, source: Source) -> None:
+        self._encode(source)
 
     def _arguments(self, batch: Batch) -> _Arguments:
         seen = [features[batch.row] for features in self._seen]
@@ -346,8 +343,9 @@ class NowcasterModel(Forecaster, Iterative):
     def _prior_rows(self, with_sources: bool) -> Tensor:
         """The independent rows that the prior of each linear term is worth, ``(term,)``."""
         rows = torch.full_like(self.predictor.linear[int(with_sources), 0], RIDGE)
-        if "network" in self.layout.cameras:
-            rows[:_LEVEL_TERMS] *= max(1.0, _LEVEL_MINUTES / self.layout.horizons[-1])
+        # Seconds ahead, the many rows within one level of the index tell no more about that level than one does.
+        level_minutes = max((source.level_minutes for source in self.layout.sources.values()), default=0.0)
+        rows[:_LEVEL_TERMS] *= max(1.0, level_minutes / self.layout.horizons[-1])
         return rows
 
     def _ridge_penalty(self, with_sources: bool) -> Tensor:
@@ -363,8 +361,8 @@ class NowcasterModel(Forecaster, Iterative):
             gram = products[:, :-1, :-1]
             moments = products[:, :-1, -1]
             penalty = self._ridge_penalty(with_sources)
-            if "network" in self.layout.cameras:
-                penalty = penalty * _mean_squares(gram)  # the change that it sees grows manifold over the horizons
+            if any(source.scales_ridge for source in self.layout.sources.values()):
+                penalty = penalty * _mean_squares(gram)
             self.predictor.linear[int(with_sources)] = torch.linalg.solve(gram + penalty.diag_embed(), moments)
 
     def _losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -383,9 +381,7 @@ class NowcasterModel(Forecaster, Iterative):
         change = (observed_index(batch) - parts.history[:, :1]).nan_to_num()
         to_unit = torch.where(known, inputs["clear_sky"], 0.0)  # 0 takes an unobserved target out of both losses
 
-        miss = change[..., None] - parts.quantiles
-        pinball = torch.maximum(self.levels * miss, (self.levels - 1) * miss)
-        crps = 2 * pinball.mean(2) * to_unit
+        crps = 2 * _pinball(parts.quantiles, change, self.levels).mean(2) * to_unit
         error = (change - parts.linear - parts.further) * to_unit
         losses = error.square() / self._persistence.squared + _PINBALL_WEIGHT * crps / self._persistence.absolute
         return losses.sum(), known.sum()
@@ -420,7 +416,7 @@ class NowcasterModel(Forecaster, Iterative):
 
     def _thinned_like_sample(self, held: list[Batch]) -> list[Batch]:
         """So many of the validation batches that they weigh against the sample as against all training rows."""
-        every = max(1, self.source.count("train") // len(self._sample.row))
+        every = max(1, self._training_rows // len(self._sample.row))
         return held[::every]
 
     def _fit_widening(self, held: list[Batch]) -> None:

@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from solarnets.batch import Batch, Forecast, Layout, Role
+from solarnets.batch import Batch, Forecast, Layout, Role, Source
 from solarnets.errors import InputError
 from solarnets.kernels.recursive_fit import fit_dynamics
 from solarnets.memory import memory_limit
@@ -182,14 +182,15 @@ class _FieldModel(Forecaster):
             return []
         return [field_figure(self.predictor, tested, state_before)]
 
-    def fit_link(self) -> None:
+    def fit_link(self, source: Source | None = None) -> None:
         """Fit the straight line from the pixel's index to the sensor's at the same times, if there is a station."""
         has_station = self.layout.cameras["field"]["details"]["station"]
         if not (self.scores_field and has_station):
             return
+        source = source or self.source
         at_pixel = []
         at_sensor = []
-        for batch in self.source.stream("field", "train", self.reading.size, "Linking the station", limit=_LINK_ROWS):
+        for batch in source.stream("field", "train", self.reading.size, "Linking the station", limit=_LINK_ROWS):
             at_pixel.append(self.predictor.at_site(batch.inputs["field"]))
             at_sensor.append(index_history(batch.inputs)[:, 0])
         pixel = torch.cat(at_pixel)
@@ -198,22 +199,23 @@ class _FieldModel(Forecaster):
         design = torch.stack([torch.ones_like(pixel), pixel], 1)
         self.predictor.link = torch.linalg.pinv(design[known]) @ sensor[known]
 
-    def complete(self, held: Iterable[Batch], calibrate: bool = True) -> None:
+    def complete(self, held: Iterable[Batch], calibrate: bool = True, source: Source | None = None) -> None:
         """Score the validation batches ``held``, and if ``calibrate``, take the quantiles of the errors."""
         rows = joined(map(self._site_rows, held))
         self.score_validation(rows.forecast, rows.observed, rows.reference)
         if calibrate:
-            self._calibrate(rows)
+            self._calibrate(rows, source or self.source)
             self.calibrate()
+        self._is_calibrated = True  # or meant to stay as it is
 
-    def _calibrate(self, held: _SiteRows) -> None:
+    def _calibrate(self, held: _SiteRows, source: Source) -> None:
         """Take the quantiles of the errors over their spread, from the ``held`` rows and some training rows.
 
         Errors last for hours, so validation days alone miss the tails. These models barely fit their own noise.
         """
         size = self.reading.size
         limit = min(CALIBRATION_ROWS, _CALIBRATION_BATCHES * size)
-        batches = self.source.stream("field", "train", size, "Calibrating", context=True, limit=limit)
+        batches = source.stream("field", "train", size, "Calibrating", context=True, limit=limit)
         rows = joined([held, *map(self._site_rows, batches)])
         self.predictor.quantiles.fit(rows.residual, rows.roughness, rows_per_bin=_ROWS_PER_BIN)
 
@@ -225,9 +227,9 @@ class _FieldModel(Forecaster):
         forecast = index * batch.inputs["clear_sky"]
         return _SiteRows(residual, roughness, forecast, batch.observed, smart_persistence(batch))
 
-    def _validation_batches(self) -> Iterator[Batch]:
-        """The validation rows, on the model's device."""
-        return (batch.moved(self.device) for batch in self.source.val_dataloader())
+    def _link_and_complete(self, source: Source, calibrate: bool = True) -> None:
+        self.fit_link(source)
+        self.complete((batch.moved(self.device) for batch in source.val_dataloader()), calibrate, source)
 
 
 class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
@@ -283,28 +285,28 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
     def tables(self, metrics: Scores) -> list[Table]:
         return [interval_table(metrics), *super().tables(metrics)]
 
-    def on_fit_start(self) -> None:
+    def before_fit(self, source: Source) -> None:
         if self.predictor.ground:
-            self._standardise_site()
+            self._standardise_site(source)
         else:
-            self._analyse_fields()
+            self._analyse_fields(source)
 
-    def _standardise_site(self) -> None:
+    def _standardise_site(self, source: Source) -> None:
         """Make the one factor the site's standardised index."""
-        sample = self.source.sample("train", _GROUND_ROWS)
+        sample = source.sample("train", _GROUND_ROWS)
         index = index_history(sample.inputs)[:, :1]
         analysis = self.predictor.factors
         analysis.mean = index.mean(0)
         analysis.loadings = index.std(0)[None] + 1e-6
         analysis.noise = _GROUND_NOISE * analysis.noise
 
-    def _analyse_fields(self) -> None:
+    def _analyse_fields(self, source: Source) -> None:
         """Fit the factors to as many training fields as the memory holds."""
         analysis = self.predictor.factors
         bytes_per_field = _BYTES_PER_ANALYSED_PIXEL * len(analysis.mean)
         affordable = memory_limit(self.device) // bytes_per_field
         limit = min(_MOST_ANALYSED_FIELDS, max(_LEAST_ANALYSED_FIELDS, affordable))
-        fields = self.source.sample("train", limit, frames=True).inputs["field"]
+        fields = source.sample("train", limit, frames=True).inputs["field"]
         analysis.fit(fields.flatten(1), self.isotropic)
 
     def gather(self, batch: Batch) -> _Factors:
@@ -315,15 +317,18 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
         return _Factors(batch.inputs["time"], previous, current, fields.known)
 
     def fit_rows(self, train: _Factors, held: _Factors) -> None:
-        """Fit the dynamics, the mean's adjustments and the link. Validation reads its rows again, as whole fields."""
         self._fit_dynamics(train)
+
+    def after_fit(self, source: Source) -> None:
+        """Fit the dynamics, the mean's adjustments and the link. Validation reads its rows again, as whole fields."""
+        super().after_fit(source)
         if self.adjust:
-            self._fit_mixing()
+            self._fit_mixing(source)
         local = self.predictor.local
         if local is not None:
-            fit_correction(local, self._pixel_errors(local, "train"), self._pixel_errors(local, "validation"))
-        self.fit_link()
-        self.complete(self._validation_batches(), calibrate=self.adjust)
+            train = self._pixel_errors(local, source, "train")
+            fit_correction(local, train, self._pixel_errors(local, source, "validation"))
+        self._link_and_complete(source, calibrate=self.adjust)
 
     def _fit_dynamics(self, train: _Factors) -> None:
         """Learn the factors' next change from the rows that have a field one step before and one step after them."""
@@ -345,10 +350,10 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
         noise = self.predictor.noise[:, : self.predictor.count]
         return self.predictor.outlook(batch.inputs, state_before(batch), noise)
 
-    def _fit_mixing(self) -> None:
+    def _fit_mixing(self, source: Source) -> None:
         """Fit each horizon's four weights by least squares on training fields, shrunk towards the paper's."""
         size = min(_MIXING_BATCH_ROWS, self.reading.size)
-        batches = self.source.stream("field", "train", size, "Mixing", context=True, limit=MIXING_ROWS)
+        batches = source.stream("field", "train", size, "Mixing", context=True, limit=MIXING_ROWS)
         products = torch.stack([self._mixing_products(batch) for batch in batches]).sum(0)
         of_terms = products[:, :-1, :-1]
         with_target = products[:, :-1, -1]
@@ -371,12 +376,12 @@ class SatelliteGPForecaster(_FieldModel, ClosedForm[_Factors]):
         weighted = torch.where(known, weighted, 0.0).double()
         return (weighted.mT @ weighted).sum(0)
 
-    def _pixel_errors(self, local: LocalCorrection, role: Role) -> PixelErrors:
+    def _pixel_errors(self, local: LocalCorrection, source: Source, role: Role) -> PixelErrors:
         """A sample of the pixels of the role's fields, with the errors that the mixing leaves there."""
         size = self.reading.size
         limit = _LOCAL_BATCHES * size
         parts = []
-        for batch in self.source.stream("field", role, size, "Correcting", context=True, limit=limit):
+        for batch in source.stream("field", role, size, "Correcting", context=True, limit=limit):
             mixed = self.predictor._mixed(self._outlook(batch))
             surroundings = self.predictor._surroundings(batch.inputs, state_before(batch), mixed)
             error = batch.labels["future"] - surroundings.forecast
@@ -416,12 +421,14 @@ class SatelliteMotionForecaster(_FieldModel, Iterative):
         return errors.forecast.sum(), errors.pixels.sum()
 
     def finish(self, held: Iterator[Batch]) -> None:
-        """Take the maps' spread from the validation fields, and then the link and the site's quantiles."""
+        """Take the maps' spread from the validation fields."""
         mean_squares = []
         for batch in held:
             error = self.maps(batch).mean - batch.labels["future"]
             mean_squares.append(error.square().nanmean((2, 3)))
         rms_error = torch.cat(mean_squares).nanmean(0).sqrt()
         self.predictor.error = rms_error.nan_to_num(1.0)  # a horizon without any field keeps the unfitted spread
-        self.fit_link()
-        self.complete(self._validation_batches())
+
+    def after_fit(self, source: Source) -> None:
+        super().after_fit(source)
+        self._link_and_complete(source)

@@ -1,18 +1,26 @@
 """The two ways in which a model learns: at once from gathered rows, or by gradient steps."""
 
+import inspect
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Generic, TypedDict, TypeVar, cast
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Generic, TypedDict, TypeVar, Unpack, cast
 
 import torch
+from lightning import Callback
+from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
-from solarnets.batch import Batch
+from solarnets.batch import QUANTILE_LEVELS, Batch, Layout, Source
 from solarnets.errors import InputError
-from solarnets.models.base import Model
+from solarnets.layers import _TYPICAL_CHANGE
+from solarnets.metrics.probabilistic import _pinball
+from solarnets.models._callbacks import VALIDATION_LOSS, BestEpoch
+from solarnets.models.base import Forecaster, Model, smart_persistence
 
 Rows = TypeVar("Rows", bound=tuple[Tensor, ...])
 WARM_UP = 0.05  # share of the steps over which the learning rate rises, while Adam's moments settle
@@ -39,6 +47,8 @@ def _like(record: Rows, fields: list[Tensor]) -> Rows:
 class ClosedForm(Model, Generic[Rows]):
     """One epoch gathers the rows, and the fit follows its validation pass, outside any mixed precision."""
 
+    _fits_at_once = True
+    _gathers_held = False  # whether the batch that is being gathered is one of validation
     _training_parts: list[Rows]
     _validation_parts: list[Rows]
 
@@ -58,6 +68,7 @@ class ClosedForm(Model, Generic[Rows]):
         self._validation_parts = []
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         self.automatic_optimization = False
         self._forget_rows()
 
@@ -65,17 +76,38 @@ class ClosedForm(Model, Generic[Rows]):
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             self._training_parts.append(self.gather(batch))
 
-    def validation_step(self, batch: Batch, batch_index: int) -> None:
-        if not self.trainer.sanity_checking:
-            with torch.autocast(self.device.type, enabled=False):
-                self._validation_parts.append(self.gather(batch))
+    def _gather_held(self, batch: Batch) -> None:
+        self._gathers_held = True
+        with torch.autocast(self.device.type, enabled=False):
+            self._validation_parts.append(self.gather(batch))
+        self._gathers_held = False
 
-    def on_train_epoch_end(self) -> None:
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        if self._validates_alone():
+            self.test_step(batch, batch_index)
+        elif not self.trainer.sanity_checking:
+            self._gather_held(batch)
+
+    def on_validation_epoch_start(self) -> None:
+        self._validation_parts = []
+
+    def after_fit(self, source: Source) -> None:
+        if not self._validation_parts:  # the trainer ran no validation
+            self._restart()
+            for batch in source.val_dataloader():
+                self._gather_held(batch.moved(self.device))
         train = joined(self._training_parts)
         held = joined(self._validation_parts)
         self._forget_rows()
-        with torch.no_grad():
-            self.fit_rows(train, held)
+        if "time" in getattr(train, "_fields", ()):  # a user's loader may shuffle
+            train = subset(train, train.time.argsort(stable=True))  # type: ignore[attr-defined]
+        self.fit_rows(train, held)
+
+    def on_train_epoch_end(self) -> None:
+        if "objective" in self.validation:
+            self.log(VALIDATION_LOSS, self.validation["objective"])
+        # The fit counts as one step, since Lightning saves no checkpoint before the first.
+        self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.increment_completed()
         self.trainer.should_stop = True
 
     def configure_optimizers(self) -> None:
@@ -93,14 +125,21 @@ class TrainingSettings(TypedDict, total=False):
 
 
 class Iterative(Model):
-    """AdamW with a cosine schedule. The epoch with the least validation loss is kept.
+    """Learns by gradient steps. It brings the callbacks ``BestEpoch`` and, with a patience, ``EarlyStopping``.
 
     Attributes:
         started: Whether its weights come from a checkpoint, so that :meth:`start` is not needed.
         curve: The validation loss after each epoch.
+        make_optimizer: Called with the groups of parameters; by default AdamW.
+        make_scheduler: Called with the optimiser; by default a cosine with a short rise.
+        scheduler_interval: Whether that scheduler moves on each ``step`` or each ``epoch``.
     """
 
     started = False
+    make_optimizer: Callable[..., Optimizer] | None = None
+    make_scheduler: Callable[..., LRScheduler] | None = None
+    scheduler_interval = "epoch"
+    _has_start = False
 
     def optimise(
         self,
@@ -126,7 +165,6 @@ class Iterative(Model):
         self.weight_decay = weight_decay
         self.patience = patience
         self.curve: list[float] = []
-        self._best: dict[str, Tensor] = {}
         self._sums: list[Tensor] = []
 
     def start(self) -> None:
@@ -144,14 +182,30 @@ class Iterative(Model):
     def finish(self, held: Iterator[Batch]) -> None:
         """With the best weights in place, complete the predictor from the validation rows and set ``validation``."""
 
+    def _usual_callbacks(self) -> list[Callback]:
+        callbacks: list[Callback] = [BestEpoch()]
+        if self.patience is not None:
+            callbacks.append(self._early_stopping())
+        return callbacks + super()._usual_callbacks()
+
+    def _early_stopping(self) -> EarlyStopping:
+        patience = self.patience or 0
+        return EarlyStopping(VALIDATION_LOSS, 0.0, patience, check_finite=False, check_on_train_epoch_end=False)
+
     def on_fit_start(self) -> None:
-        if not self.started:
+        if not self.resumed:
+            self.curve = []
+        self._start_once()
+
+    def on_fit_end(self) -> None:
+        self._has_start = False
+
+    def _start_once(self) -> None:
+        """Call :meth:`start`, unless the weights come from a checkpoint or :meth:`before_fit` has needed it."""
+        if not (self.started or self._has_start):
             with torch.no_grad():
                 self.start()
-
-    def on_train_epoch_start(self) -> None:
-        # Dropout and augmentation then repeat after a restart.
-        torch.manual_seed(self.source.epoch_seed(self.current_epoch, self.global_rank))
+        self._has_start = True
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         loss = self.loss(batch)
@@ -162,6 +216,9 @@ class Iterative(Model):
         self._sums = []
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
+        if self._validates_alone():
+            self.test_step(batch, batch_index)
+            return
         with torch.autocast(self.device.type, enabled=False):
             numerator, denominator = self.validation_loss(batch)
         self._sums.append(torch.stack([numerator.cpu().double(), denominator.cpu().double()]))
@@ -172,55 +229,122 @@ class Iterative(Model):
         value = self.trainer.strategy.broadcast(float(numerator / denominator))
         if math.isfinite(value):
             return value
-        if not self._best:
+        if not self.curve:
             raise InputError("Training diverged in its first epoch. Lower model.learning_rate.")
         return math.inf
 
     def on_validation_epoch_end(self) -> None:
+        super().on_validation_epoch_end()
         if self.trainer.sanity_checking or self.trainer.state.fn != TrainerFn.FITTING:
             return
-        value = self._epoch_loss()
-        self.log("validation/loss", value, rank_zero_only=True)
-        if value < min(self.curve, default=math.inf):
-            self._best = {name: tensor.clone() for name, tensor in self.state_dict().items()}
-        self.curve.append(value)
-        if self.patience is not None and _epochs_since_best(self.curve) >= self.patience:
-            self.trainer.should_stop = True
+        self.curve.append(self._epoch_loss())
+        self.log(VALIDATION_LOSS, self.curve[-1], rank_zero_only=True)
 
-    def on_train_end(self) -> None:
-        if self._best:
-            self.load_state_dict(self._best)
-        self._best = {}
+    def after_fit(self, source: Source) -> None:
         self.eval()
-        with torch.no_grad():
-            self.finish(batch.moved(self.device) for batch in self.source.val_dataloader())
+        self._restart()
+        self.finish(batch.moved(self.device) for batch in source.val_dataloader())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["progress"] = {"curve": self.curve, "best": self._best, "notes": self.notes}
+        checkpoint["progress"] = {"curve": self.curve, "notes": self.notes}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
         progress = checkpoint["progress"]
         self.curve = progress["curve"]
-        self._best = progress["best"]
         self.notes = progress["notes"]
         self.started = True
         self.resumed = True
+        if progress.get("best"):  # up to version 0.3, the callbacks' states are the model's own
+            checkpoint.setdefault("callbacks", {}).update(self._callback_states(progress["best"]))
+
+    def _callback_states(self, best_weights: dict[str, Tensor]) -> dict[str, Any]:
+        """Those after the epochs of ``curve``."""
+        least = min(self.curve)
+        states = {BestEpoch().state_key: {"least": least, "weights": best_weights}}
+        if self.patience is not None:
+            stopping = self._early_stopping()
+            waited = {"wait_count": _epochs_since_best(self.curve), "best_score": torch.tensor(least)}
+            states[stopping.state_key] = stopping.state_dict() | waited
+        return states
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
         weights = [parameter for parameter in learned if parameter.ndim > 1]
         biases = [parameter for parameter in learned if parameter.ndim <= 1]
-        groups = [{"params": weights, "weight_decay": self.weight_decay}, {"params": biases, "weight_decay": 0.0}]
-        optimizer = torch.optim.AdamW(groups, self.learning_rate)
+        groups: list[dict[str, Any]] = [{"params": weights}, {"params": biases, "weight_decay": 0.0}]
+        make_optimizer = self.make_optimizer or torch.optim.AdamW
+        offered = {"lr": self.learning_rate, "weight_decay": self.weight_decay}
+        optimizer = _called(make_optimizer, groups, offered)
+
         steps = self.trainer.estimated_stepping_batches
-        # LambdaLR would put any callable but a plain function into the checkpoint.
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _share_of_learning_rate(step, steps))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        if self.make_scheduler is None:
+            # LambdaLR would put any callable but a plain function into the checkpoint.
+            cosine = LambdaLR(optimizer, lambda step: _share_of_learning_rate(step, steps))
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
+        length = steps if self.scheduler_interval == "step" else self.trainer.max_epochs
+        of_schedule = {"T_max": length, "total_steps": length, "max_lr": optimizer.defaults["lr"]}
+        scheduler = _called(self.make_scheduler, optimizer, of_schedule)
+        schedule: Any = {"scheduler": scheduler, "interval": self.scheduler_interval}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            schedule["monitor"] = VALIDATION_LOSS
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+
+class GradientForecaster(Forecaster, Iterative):
+    """A forecaster that needs only its ``predictor``. Its batches hold the frames, and any clips.
+
+    It minimises the squared error of the mean plus the CRPS of the quantiles, unless a subclass writes :meth:`loss`.
+
+    Args:
+        layout: The data.
+        training: For :meth:`Iterative.optimise`.
+    """
+
+    levels: Tensor
+
+    def __init__(self, layout: Layout, **training: Unpack[TrainingSettings]) -> None:
+        super().__init__(layout)
+        self.optimise(**training)
+        self.reading = self.reading._replace(frames=True)
+        self.register_buffer("levels", torch.tensor(QUANTILE_LEVELS), persistent=False)
+
+    def loss(self, batch: Batch) -> Tensor:
+        """In units of a typical change of the clear-sky index, with each target weighed by its clear sky."""
+        is_known = batch.observed.isfinite()
+        # A NaN would reach the gradient even from a target that is left out.
+        clear_sky = torch.where(is_known, batch.inputs["clear_sky"], 0.0)
+        forecast = self.forecast(batch._replace(inputs=batch.inputs | {"clear_sky": clear_sky}))
+        observed = batch.observed.nan_to_num()
+        count = is_known.sum().clamp(min=1)
+        unit = _TYPICAL_CHANGE * clear_sky.sum() / count
+        squared_error = ((forecast.mean - observed) / unit).square()
+        crps = 2 * _pinball(forecast.quantiles, observed, self.levels).mean(2) / unit
+        return ((squared_error + crps) * is_known).sum() / count
+
+    def validation_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        count = batch.observed.isfinite().sum()
+        return self.loss(batch) * count, count
+
+    def finish(self, held: Iterator[Batch]) -> None:
+        rows = [(self.forecast(batch).mean, batch.observed, smart_persistence(batch)) for batch in held]
+        self.score_validation(*joined(rows))
+
+
+def _called(make: Callable[..., Any], first: object, offered: Mapping[str, object]) -> Any:
+    """``make(first)``, with those of the ``offered`` arguments that it takes and that it has not been given."""
+    taken = inspect.signature(make).parameters.keys() - getattr(make, "keywords", {}).keys()
+    try:
+        return make(first, **{name: value for name, value in offered.items() if name in taken})
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The optimizer or the scheduler cannot be built ({error}). Check their settings.") from error
 
 
 def _share_of_learning_rate(step: int, steps: float) -> float:
     """A linear rise, times half a cosine that falls to 0 at the last step."""
+    if steps in (-1, math.inf):  # a fit without an end has no schedule
+        return 1.0
     rise = min(1.0, (step + 1) / (WARM_UP * steps))
     return rise * 0.5 * (1 + math.cos(math.pi * step / steps))
 

@@ -8,15 +8,17 @@ from solarnets.errors import InputError
 from solarnets.predictors.calibration import Calibration
 from solarnets.predictors.ceiling import Ceiling
 from solarnets.predictors.columns import Column
+from solarnets.sources import _BUILT_IN
 
 # The data= that reads each kind of camera.
-READERS = {"infrared": "girasol", "images": "sky_images", "field": "field", "members": "members", "network": "network"}
+READERS = {name: source.reader for name, source in _BUILT_IN.items()}
 
 
 def camera_of(layout: Layout, name: str) -> Camera:
     """The layout's camera of this name, which a model needs."""
     if name not in layout.cameras:
-        raise InputError(f"This model reads {name}, and the data has none. Use data={READERS[name]}.")
+        mend = f"Use data={READERS[name]}" if name in READERS else "Choose the data= that reads it"
+        raise InputError(f"This model reads {name}, and the data has none. {mend}.")
     return layout.cameras[name]
 
 
@@ -104,7 +106,7 @@ def _in_single_precision(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
     """Callers may pass any number type. Times stay int64, and all-sky frames stay bytes until they are made small."""
     cast: dict[str, Tensor] = {}
     for name, value in inputs.items():
-        keeps_type = name.endswith("time") or name == "images"
+        keeps_type = name.endswith("time") or name in ["images", "images_clip"]
         cast[name] = value if keeps_type else value.float()
     return cast
 
@@ -138,6 +140,7 @@ class Predictor(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.sky_names = list(STATION_SKY_CONDITIONS)
+        self._residuals = Calibration()  # gives quantiles to a predictor that has none of its own
         self.calibration = Calibration()
         self.correction = Correction()
         self.physical_limit = Ceiling()
@@ -180,7 +183,8 @@ class Predictor(nn.Module):
         Returns:
             The forecast to issue, and the correction's state after the last step.
         """
-        calibrated = self.calibration(inputs, raw.mean, raw.quantiles)
+        own = self._residuals(inputs, raw.mean, raw.quantiles)
+        calibrated = self.calibration(inputs, raw.mean, own)
         quantiles, correction_state = self.correction(inputs, calibrated, raw.sky, state)
         highest = self.physical_limit(inputs)
         issued = Forecast(raw.mean.minimum(highest), quantiles.minimum(highest[..., None]), raw.sky)

@@ -59,6 +59,29 @@ class _NetworkArguments(NamedTuple):
     extras: Tensor
 
 
+class _FixedMap(NamedTuple):
+    """Where a map's pixels look, ``(size, size, 3)``, and the upward component of those at its edge."""
+
+    directions: Tensor
+    lowest: float
+
+
+def _fixed_map(size: int, projection: str) -> _FixedMap:
+    """The cloud plane, or else the dome, whose edge a map around the Sun shares."""
+    if projection == "plane":
+        return _FixedMap(plane_directions(size, PLANE_ZENITH), math.cos(math.radians(PLANE_ZENITH)))
+    return _FixedMap(dome_directions(size), 0.0)
+
+
+def _sun_distance(directions: Tensor, sun: Tensor, disc: float = SUN_DISC, scale: float = SUN_SCALE) -> Tensor:
+    """0 on the Sun's disc, and rising towards 1 away from it, ``(batch, 1, size, size)``."""
+    cosine = (directions * direction_of(sun)[:, None, None]).sum(3)
+    degrees = torch.rad2deg(cosine.clamp(-1.0, 1.0).acos())
+    beyond_disc = (degrees - disc).clamp(min=0.0)
+    nearness = (-beyond_disc / scale).exp()
+    return 1 - nearness[:, None]
+
+
 class SkyChannels(nn.Module):
     """Each camera's frame on one map: red, green, blue, the HYTA mask, and the distance from the Sun.
 
@@ -83,14 +106,9 @@ class SkyChannels(nn.Module):
         self.disc = SUN_DISC
         self.scale = SUN_SCALE
         self.centred = projection == "sun"
-        # ``lowest`` is the upward component of the directions at the map's edge.
-        if projection == "plane":
-            self.lowest = math.cos(math.radians(PLANE_ZENITH))
-            directions = plane_directions(size, PLANE_ZENITH)
-        else:
-            self.lowest = 0.0
-            directions = dome_directions(size)
-        self.register_buffer("directions", directions[None], persistent=False)
+        fixed = _fixed_map(size, projection)
+        self.lowest = fixed.lowest
+        self.register_buffer("directions", fixed.directions[None], persistent=False)
 
     def forward(self, images: Tensor, sun: Tensor) -> _SkyMaps:
         """Project the frames, and add the two further channels.
@@ -105,7 +123,7 @@ class SkyChannels(nn.Module):
         size = self.directions.shape[1]
         directions = sun_directions(sun, size) if self.centred else self.directions
         inside_map = directions[..., 2] >= self.lowest
-        sun_channel = self._sun_channel(directions, sun)
+        sun_channel = _sun_distance(directions, sun, self.disc, self.scale)
         frames = self.views(images)
         maps: list[Tensor] = []
         valids: list[Tensor] = []
@@ -122,14 +140,6 @@ class SkyChannels(nn.Module):
             maps.append(torch.cat([colour / 255, mask_channel, sun_channel], 1))
             valids.append(valid)
         return _SkyMaps(torch.stack(maps, 1), torch.stack(valids, 1))
-
-    def _sun_channel(self, directions: Tensor, sun: Tensor) -> Tensor:
-        """0 on the Sun's disc, and rising towards 1 away from it, ``(batch, 1, size, size)``."""
-        cosine = (directions * direction_of(sun)[:, None, None]).sum(3)
-        degrees = torch.rad2deg(cosine.clamp(-1.0, 1.0).acos())
-        beyond_disc = (degrees - self.disc).clamp(min=0.0)
-        nearness = (-beyond_disc / self.scale).exp()
-        return 1 - nearness[:, None]
 
 
 def _cloud_mask(maps: Tensor, channel: int = MASK_CHANNEL) -> Tensor:

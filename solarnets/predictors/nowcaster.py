@@ -17,7 +17,6 @@ from solarnets.predictors.sources import HeldSource
 LAGS = 10  # rows that the network sees one by one
 WINDOWS = (2, 4, 7, 12, 22, 40, 90, 180)  # rows over which it sees statistics; each is about twice the one before
 LINEAR_WINDOWS = (4, 12, 40)  # rows of the means towards which the linear part lets the index return
-_TREND_WINDOWS = (2, 3, 6)  # rows. The mean of a whole plant is smooth, so that its newest slope carries on.
 OWN_TERMS = 2 + len(LINEAR_WINDOWS)  # the linear part's first terms: the intercept, the index and those means
 
 _STATISTICS = 5  # of each window: mean, least, most, spread and roughness
@@ -127,7 +126,7 @@ class Nowcaster(Predictor):
         self.sources = cast(Sequence[HeldSource], nn.ModuleList(held))
         self.lags = min(LAGS, layout.history)
         self.windows = sorted({min(size, layout.history) for size in WINDOWS})
-        trend_windows = _TREND_WINDOWS if "network" in layout.cameras else ()
+        trend_windows = [rows for source in layout.sources.values() for rows in source.trend_rows]
         self.linear_windows = [min(size, layout.history) for size in (*LINEAR_WINDOWS, *trend_windows)]
         self.own_terms = OWN_TERMS + len(trend_windows)
         self.register_buffer("window_ends", torch.tensor(self.windows) - 1, persistent=False)

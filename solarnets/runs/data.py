@@ -8,6 +8,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from solarnets.batch import TARGETS
+from solarnets.datamodules.frames import _sources_in
 from solarnets.datamodules.horizons import as_written, following_step
 from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
 from solarnets.datamodules.plant import learn_plant
@@ -24,8 +25,6 @@ if TYPE_CHECKING:  # the module of Data imports Lightning, which `solarnets prep
     from _typeshed import DataclassInstance
 
     from solarnets.datamodules.module import Data
-
-_NETWORK_HORIZONS = ("10s", "30s", 1, 2, 5)  # in place of the experiment's, since a plant sees no further
 
 
 def reader_of(config: DictConfig) -> Reader:
@@ -75,8 +74,8 @@ def load_data(config: DictConfig) -> "Data":
         return Pictures(store)
     horizons = config.horizons
     if _has_default_horizons(config) and store.info.target in TARGETS:
-        usual = _NETWORK_HORIZONS if "network" in store.frame_times else horizons
-        horizons = following_step(usual, store.info.step)
+        of_sources = [source.horizons for source in _sources_in(store).values() if source.horizons]
+        horizons = following_step(of_sources[0] if of_sources else horizons, store.info.step)
     windows = Windows(store, horizons, **config.window)
     if horizons != config.horizons:
         minutes = ", ".join(map(as_written, horizons))

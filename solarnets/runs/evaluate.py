@@ -21,6 +21,7 @@ from solarnets.deploy.forecast import instant_of
 from solarnets.deploy.pretrained import SiteReading, given_reader
 from solarnets.deploy.weights import load_weights, weights_path
 from solarnets.errors import InputError
+from solarnets.metrics._rows import REFERENCE, scores_of
 from solarnets.models.any_site import pretrained_model
 from solarnets.models.base import Model
 from solarnets.models.checkpoint import checkpoint_path, load_checkpoint
@@ -34,7 +35,7 @@ from solarnets.runs.foreign_forecasts import read_foreign_forecasts
 from solarnets.runs.illustration import plant_figures
 from solarnets.runs.processes import in_processes, make_trainer
 from solarnets.runs.results import heading, overlap_notes, plant_notes, with_model_tables, write_results
-from solarnets.runs.scoring import REFERENCE, scores_of, table_of
+from solarnets.runs.scoring import table_of
 from solarnets.runs.settings import plain_settings
 from solarnets.solar.site import Site
 
@@ -177,6 +178,7 @@ def test_model(config: DictConfig, output: Path) -> Scores | None:
     rows = _scorable_rows(data, start, end)
     fold = Fold(train=rows[:0], validation=rows[:0], test=_scorable_rows(data, warm_from, end))
     with quiet_lightning():
+        model._logs_scores = bool(config.trainer.get("logger"))
         trainer = make_trainer(config.trainer, [], needs_float64=model.needs_float64)
         trainer.test(model, datamodule=FoldData(data, fold, model.reading), verbose=False)
     if not trainer.is_global_zero:

@@ -12,19 +12,24 @@ from typing import NamedTuple, TypedDict
 
 import pandas as pd
 import torch
-from lightning import Trainer, seed_everything
+from lightning import Callback, Trainer, seed_everything
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import Logger
-from omegaconf import DictConfig
+from lightning.pytorch.loggers.logger import DummyLogger
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from solarnets.console import track
 from solarnets.datamodules.module import Data, FoldData
+from solarnets.datamodules.readers.interface import listed
 from solarnets.datamodules.splits import Fold
 from solarnets.datamodules.windows import Windows
+from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.memory import give_back_freed
 from solarnets.models.base import Model, ModelConfig
-from solarnets.models.checkpoint import build_model, start_from
+from solarnets.models.checkpoint import _made, build_model, start_from
 from solarnets.models.training import Iterative
 from solarnets.runs.data import data_for_fold
 from solarnets.runs.decisions import (
@@ -37,7 +42,8 @@ from solarnets.runs.decisions import (
 )
 from solarnets.runs.epochs import Epochs
 from solarnets.runs.processes import make_trainer, own_rank
-from solarnets.runs.settings import Settings, changed
+from solarnets.runs.settings import Settings, plain_settings
+from solarnets.runs.tracking import _for_fit
 
 _LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.fabric")
 _LIGHTNING_TIPS = (
@@ -51,6 +57,7 @@ _LIGHTNING_TIPS = (
     "sync_dist=True",
     "srun` command is available",
     "GPU available but not used",
+    "requested to overfit",
     "checkpoint that ended before the epoch ended",
 )
 
@@ -141,6 +148,16 @@ def _for_decisions(trainer: Trainer, model: Model, windows: Windows, fold: Fold)
     return {"copula": copula._asdict(), "drop_climatology": drop_climatology(training, windows)}
 
 
+def _made_callbacks(given: object) -> list[Callback]:
+    """New ones for each fit, from one setting with a ``_target_``, a list of them, or several by name."""
+    if isinstance(given, dict):
+        given = [given] if "_target_" in given else list(given.values())
+    callbacks = [_made(setting) for setting in listed(given) if setting is not None]
+    if not all(isinstance(callback, Callback) for callback in callbacks):
+        raise InputError("Each of the callbacks needs a _target_ that names a Lightning Callback.")
+    return callbacks
+
+
 def _with_fold(columns: dict[str, Tensor], number: int) -> dict[str, Tensor]:
     any_column = next(iter(columns.values()))
     return {**columns, "fold": torch.full((len(any_column),), number)}
@@ -165,7 +182,7 @@ class Fitter:
         config: The run's.
         data: The data set.
         progress: The folder for finished folds and for the checkpoint of the current one.
-        logger: Of the fit that is kept.
+        logger: The run's. Every fit but the one that is kept logs under a prefix, such as ``fold_0/``.
         start: A trained model from which the run's own model starts.
     """
 
@@ -217,24 +234,34 @@ class Fitter:
                 results.append(torch.load(result_file, weights_only=True))
                 continue
             is_kept = keep and number == len(folds) - 1
+            prefix = ("" if keep else f"{name}/") + (f"fold_{number}/" if len(folds) > 1 and not is_kept else "")
+            loggers = _for_fit(self.logger, prefix)
             checkpoint = result_file.with_suffix(".ckpt")
-            trainer, result = self._fit(model, fold, checkpoint, is_own=keep, is_logged=is_kept)
+            trainer, result = self._fit(model, fold, checkpoint, is_own=keep, loggers=loggers)
             results.append(result)
             if not own_rank() and not is_kept:  # a result holds no weights, so the kept fit is never skipped
                 with atomic_path(result_file) as scratch:
                     torch.save(result, scratch)
         return _pooled(results, trainer)
 
-    def _trainer_for(self, model: Model, epochs: Epochs, is_logged: bool) -> Trainer:
-        if isinstance(model, Iterative):
-            logger = self.logger if is_logged else None
-            return make_trainer(self.config.trainer, [epochs], logger or False, needs_float64=model.needs_float64)
+    def _trainer_for(self, model: Model, epochs: Epochs, is_own: bool, loggers: list[Logger]) -> Trainer:
+        """The user's trainer. A baseline is trained as the model is, but leaves no checkpoints of the user's."""
+        settings = plain_settings(self.config)
+        trainer = {"default_root_dir": str(self.progress.parent), **settings["trainer"], "logger": None}
+        is_iterative = isinstance(model, Iterative)
+        callbacks = _made_callbacks(trainer.pop("callbacks", None)) + _made_callbacks(settings.get("callbacks"))
+        if not is_own:
+            callbacks = [each for each in callbacks if is_iterative and not isinstance(each, Checkpoint)]
+        if own_rank():  # it must have a logger if the first rank has, or callbacks would differ between them
+            loggers = [DummyLogger()] if settings["logger"] or settings["trainer"].get("logger") else []
+        if is_iterative:
+            return make_trainer(OmegaConf.create(trainer), [*callbacks, epochs], loggers, False, model.needs_float64)
         # A fit in closed form needs all its rows, once. As a baseline among several ranks, each fits it alike.
-        whole_pass = changed(self.config.trainer, {"limit_train_batches": None, "gradient_clip_val": None})
-        return make_trainer(whole_pass, [], alone=True)
+        trainer |= {"limit_train_batches": None, "gradient_clip_val": None}
+        return make_trainer(OmegaConf.create(trainer), callbacks, loggers, alone=True)
 
     def _fit(
-        self, config: ModelConfig, fold: Fold, checkpoint: Path, is_own: bool, is_logged: bool
+        self, config: ModelConfig, fold: Fold, checkpoint: Path, is_own: bool, loggers: list[Logger]
     ) -> tuple[Trainer, _FoldResult]:
         """Fit and test one fold, going on from ``checkpoint`` if it exists. Only the run's own model has a start."""
         give_back_freed()
@@ -242,14 +269,18 @@ class Fitter:
         seed_everything(seed, verbose=False)
         data = self.data_for(fold)
         model = build_model(config, data.layout)
+        model._logs_scores = False  # the folds are scored together
         if is_own and self.start and isinstance(model, Iterative):
             start_from(model, self.start)
         datamodule = FoldData(data, fold, model.reading, seed, self.config.workers)
-        trainer = self._trainer_for(model, Epochs(checkpoint, datamodule), is_logged)
+        trainer = self._trainer_for(model, Epochs(checkpoint, datamodule), is_own, loggers)
 
         resume_from = checkpoint if checkpoint.exists() else None
         began = time.perf_counter()
-        trainer.fit(model, datamodule=datamodule, ckpt_path=resume_from, weights_only=True)
+        try:
+            trainer.fit(model, datamodule=datamodule, ckpt_path=resume_from, weights_only=True)
+        except MisconfigurationException as error:
+            raise InputError(f"Lightning cannot train so: {error} Check trainer= and callbacks=.") from error
         seconds = time.perf_counter() - began
 
         columns = _tested(trainer, model, datamodule) if len(fold.test) else {}

@@ -25,6 +25,7 @@ from solarnets.datamodules.windows import Windows
 from solarnets.deploy.weights import WEIGHTS_FILE, Weights, save_weights
 from solarnets.errors import InputError
 from solarnets.files import write_csv, write_text
+from solarnets.metrics._rows import scores_of
 from solarnets.models.any_site import FleetModel, pretrained_model
 from solarnets.models.base import Model
 from solarnets.predictors.any_site import check_in_range
@@ -36,7 +37,7 @@ from solarnets.runs.fitting import Fitter, concatenated, quiet_lightning
 from solarnets.runs.folder import PROGRESS, run_folder
 from solarnets.runs.processes import make_trainer, process_count
 from solarnets.runs.results import heading
-from solarnets.runs.scoring import climate_of, scores_of, table_of
+from solarnets.runs.scoring import climate_of, table_of
 from solarnets.runs.settings import changed, plain_settings
 from solarnets.runs.tracking import log_results, run_logger
 
@@ -121,6 +122,7 @@ def _fit(config: DictConfig, sites: list[FleetSite], name: str, folder: Path, lo
 def forecasts_at(site: FleetSite, model: Model, config: DictConfig) -> pd.DataFrame:
     """The rows of ``predictions.csv`` for a site's test rows, from a model whose state starts empty."""
     fold = Fold(train=site.test[:0], validation=site.test[:0], test=site.test)
+    model._logs_scores = False
     trainer = make_trainer(config.trainer, [])
     trainer.test(model, datamodule=FoldData(site.windows, fold, model.reading), verbose=False)
     return table_of(concatenated(model.tested), model, site.windows).assign(site=site.name)

@@ -2,16 +2,20 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+import yaml
 from filelock import AcquireReturnProxy, FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 from solarnets.console import say
+from solarnets.datamodules.store import Store
 from solarnets.errors import InputError
 from solarnets.files import write_text
 from solarnets.runs.termination import Terminated, is_stop_requested
@@ -20,6 +24,7 @@ PROGRESS = "unfinished"  # the folder inside a run from which it resumes
 
 _IDENTITY = "identity"  # the file in there that says which run is unfinished
 _SAVED_FITS = "*pt"  # the finished folds (.pt) and the checkpoint of the current one (.ckpt)
+_COMPARED_FRAMES = 100  # of each camera, evenly spaced, by which two stores are compared
 _FREE_KEYS = ("run_dir", "overwrite", "workers", "logger", "hydra")  # may differ when a run resumes
 
 
@@ -58,10 +63,37 @@ def check_free(folder: Path, overwrite: bool, key: str = "run_dir") -> None:
 
 
 def _identity(config: DictConfig, store: Path) -> str:
-    """Text that is the same for two runs only if one may resume the other. The store's name stands for the data."""
+    """What tells one run from another: the name of its store, and its settings."""
     binding_keys = [str(key) for key in config if key not in _FREE_KEYS]
     settings = OmegaConf.to_yaml(OmegaConf.masked_copy(config, binding_keys), resolve=True)
     return f"# {store.name}\n{settings}"
+
+
+def _same_data(store: Path, other: Path) -> bool:
+    """Each release names its stores anew, so two names may stand for the same rows and frames."""
+    if store == other or not (store.is_file() and other.is_file()):
+        return store == other
+    first, second = Store(store), Store(other)
+    pairs = [(first.series.get(name, 0), second.series.get(name, 0)) for name in ("time", "observed", "label")]
+    if first.frame_shapes != second.frame_shapes:
+        return False
+    for name, time in first.frame_times.items():
+        if not np.array_equal(time, second.frame_times[name]):
+            return False
+        some = np.arange(0, len(time), 1 + len(time) // _COMPARED_FRAMES)
+        pairs.append((first.frames(name, some), second.frames(name, some)))
+    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+
+
+def _is_same_run(saved: str, identity: str, store: Path, overrides: Sequence[str]) -> bool:
+    """Whether a run may resume the ``saved`` one. Keys that a later release has added count only if they are typed."""
+    before, now = (pd.json_normalize(yaml.safe_load(text)).iloc[0].to_dict() for text in (saved, identity))
+    typed = tuple(override.lstrip("+").partition("=")[0] + "." for override in overrides)
+    chosen_keys = tuple(key for key in typed if not any(f"{old}.".startswith(key) for old in before))
+    added_on_purpose = [key for key in now.keys() - before.keys() if f"{key}.".startswith(chosen_keys)]
+    same_settings = not added_on_purpose and all(now.get(key) == value for key, value in before.items())
+    saved_store = saved.partition("\n")[0].removeprefix("# ")
+    return same_settings and _same_data(store, store.with_name(saved_store))
 
 
 def _choose_folder(config: DictConfig) -> tuple[Path, list[Path]]:
@@ -85,11 +117,13 @@ def _lock(folder: Path) -> AcquireReturnProxy:
         raise InputError(f"Another job is writing {folder}. Name another run_dir.") from error
 
 
-def _resume_or_start(folder: Path, identity: str, overwrite: bool) -> None:
+def _resume_or_start(folder: Path, config: DictConfig, store: Path, overrides: Sequence[str]) -> None:
     """Keep the progress of this very run, and refuse another's unless it may be overwritten."""
     progress = folder / PROGRESS
     marker = progress / _IDENTITY
-    is_same_run = marker.exists() and marker.read_text(encoding="utf-8") == identity
+    identity = _identity(config, store)
+    overwrite = config.overwrite
+    is_same_run = marker.exists() and _is_same_run(marker.read_text(encoding="utf-8"), identity, store, overrides)
     is_requeued = int(os.environ.get("SLURM_RESTART_COUNT", 0)) > 0  # it repeats overwrite=true, meant for its start
     if is_same_run and (is_requeued or not overwrite):
         say(f"Resuming the unfinished run in {folder}")
@@ -120,20 +154,20 @@ def _leave_after_failure(folder: Path, created: list[Path], is_terminated: bool)
 
 
 @contextmanager
-def run_folder(config: DictConfig, store: Path) -> Iterator[Path]:
+def run_folder(config: DictConfig, store: Path, overrides: Sequence[str] = ()) -> Iterator[Path]:
     """Claim the folder of a run. Its progress is removed when the block ends well, and kept for a restart if not.
 
     Args:
         config: The run's. Without a ``run_dir``, the folder is ``checkpoints/<name>/<time>``.
         store: The file of its data.
+        overrides: What the user typed.
 
     Yields:
         The folder, which no other job can claim meanwhile.
     """
     folder, created = _choose_folder(config)
-    identity = _identity(config, store)
     with _lock(folder):
-        _resume_or_start(folder, identity, config.overwrite)
+        _resume_or_start(folder, config, store, overrides)
         try:
             yield folder
         except BaseException as error:

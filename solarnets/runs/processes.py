@@ -25,11 +25,13 @@ from typing import NamedTuple, TypeVar
 import torch
 from hydra.utils import get_object, instantiate
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from omegaconf import DictConfig, OmegaConf
 
+from solarnets.datamodules.readers.interface import listed
 from solarnets.devices import claimed_gpu, with_float64
 from solarnets.errors import InputError, user_error
 from solarnets.files import write_text
@@ -115,7 +117,7 @@ def _settings_together() -> dict[str, object]:
 def make_trainer(
     config: DictConfig,
     callbacks: list[Callback],
-    logger: Logger | bool = False,
+    logger: Logger | list[Logger] | bool = False,
     alone: bool = False,
     needs_float64: bool = True,
 ) -> Trainer:
@@ -123,8 +125,8 @@ def make_trainer(
 
     Args:
         config: The ``trainer`` of a command's config.
-        callbacks: For the trainer.
-        logger: For the trainer, or False for none.
+        callbacks: For the trainer, after those of its config.
+        logger: For the trainer, or False for that of its config, if any.
         alone: Whether this process works by itself, on its own device, even if it is one of several ranks.
         needs_float64: Whether the CPU takes the place of a device that has no float64.
 
@@ -133,8 +135,15 @@ def make_trainer(
     """
     settings = _settings_alone(config) if alone or own_rank() is None else _settings_together()
     try:
-        configured = instantiate(config, _partial_=True)
-        trainer = configured(callbacks=[_OwnSigterm(), *callbacks], logger=logger, **settings)
+        configured = instantiate(config, _partial_=True, _convert_="all")
+        given = configured.keywords
+        all_callbacks = [_OwnSigterm(), *listed(given.get("callbacks")), *callbacks]
+        settings["plugins"] = [*listed(given.get("plugins")), *listed(settings["plugins"])] or None
+        if given.get("strategy") and not alone:
+            settings["strategy"] = given["strategy"]
+        if any(isinstance(callback, Checkpoint) for callback in all_callbacks):
+            settings["enable_checkpointing"] = True
+        trainer = configured(callbacks=all_callbacks, logger=logger or given.get("logger") or False, **settings)
     except Exception as error:
         cause = " ".join(str(error).split())
         raise InputError(f"The trainer cannot be set up ({cause}). Check trainer=.") from error

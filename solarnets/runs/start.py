@@ -7,7 +7,7 @@ from solarnets.deploy.weights import PRETRAINED, weights_path
 from solarnets.errors import InputError
 from solarnets.models.any_site import pretrained_model, why_out_of_range
 from solarnets.models.base import Model, ModelConfig
-from solarnets.models.checkpoint import checkpoint_path, load_checkpoint
+from solarnets.models.checkpoint import _foreign, _load, checkpoint_path
 from solarnets.models.fine_tuned import FineTunedModel
 from solarnets.models.nowcaster import NowcasterModel
 
@@ -61,7 +61,7 @@ def _baseline_notes(model: ModelConfig, layout: Layout) -> list[str]:
     return pretrained_model(layout).notes
 
 
-def start_of(init: object, model: ModelConfig, layout: Layout, baselines: bool = True) -> Start:
+def start_of(init: object, model: ModelConfig, layout: Layout, baselines: bool = True, trusted: bool = False) -> Start:
     """Work out what a model starts from.
 
     Args:
@@ -69,6 +69,7 @@ def start_of(init: object, model: ModelConfig, layout: Layout, baselines: bool =
         model: The config of the model, as it would start from scratch.
         layout: The data.
         baselines: Whether the run scores baselines.
+        trusted: Whether a checkpoint may name any class. It may always name those that the run itself does.
 
     Returns:
         The start.
@@ -78,7 +79,10 @@ def start_of(init: object, model: ModelConfig, layout: Layout, baselines: bool =
     if init and weights_path(init):
         return _from_weights(str(init), model, layout)
     notes = _baseline_notes(model, layout) if baselines else []
-    trained = load_checkpoint(checkpoint_path(str(init))) if init else None
+    target = model["_target_"]
+    own_classes = _foreign([model, layout.cameras])
+    kind = target if isinstance(target, type) else None
+    trained = _load(checkpoint_path(str(init)), trusted or own_classes, kind) if init else None
     if isinstance(trained, FineTunedModel) and _is_nowcaster(model):
         tuned = _fine_tuned(model, PRETRAINED, trained.predictor.base.network.width)
         return Start(tuned, compared=model, trained=trained, notes=notes)

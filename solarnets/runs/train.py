@@ -1,33 +1,36 @@
 """The main job: train, score, export and report."""
 
 import os
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+import torch
 from lightning import Trainer
 from omegaconf import DictConfig, OmegaConf
 
 from solarnets._moved import forward
-from solarnets.batch import TARGETS, Layout
+from solarnets.batch import Layout
 from solarnets.console import say
 from solarnets.datamodules.horizons import in_minutes
-from solarnets.datamodules.module import Data
+from solarnets.datamodules.module import Data, FoldData
 from solarnets.datamodules.pictures import Pictures
-from solarnets.datamodules.readers.description import describe_reader
 from solarnets.datamodules.splits import DayFolds, Fold
-from solarnets.datamodules.windows import Windows
-from solarnets.deploy.export import export_torchscript
+from solarnets.deploy.export import _export_obstacle, export_torchscript
 from solarnets.errors import InputError
+from solarnets.files import atomic_path
+from solarnets.metrics._rows import REFERENCE, scores_of
 from solarnets.metrics.table import plain
-from solarnets.models.backbone import with_backbone
+from solarnets.models._contract import ROWS, check_replay, compiling
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.checkpoint import build_model, save_checkpoint
 from solarnets.models.training import Iterative
 from solarnets.report.tables import Scores
-from solarnets.runs.data import folds_for, load_data, whole_reader
+from solarnets.runs._setup import check_trainable, model_config, operation_of
+from solarnets.runs.data import folds_for, load_data
 from solarnets.runs.decisions import decision_scores, request_of
 from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
 from solarnets.runs.fleet import train_fleet
@@ -35,9 +38,9 @@ from solarnets.runs.folder import PROGRESS, check_free, run_folder
 from solarnets.runs.illustration import illustrate
 from solarnets.runs.processes import in_processes, own_rank, process_count
 from solarnets.runs.results import heading, overlap_notes, plant_notes, with_model_tables, write_results
-from solarnets.runs.scoring import REFERENCE, climate_of, scores_of, table_of
-from solarnets.runs.settings import Settings, changed, plain_settings
-from solarnets.runs.start import AUTO, Start, start_of
+from solarnets.runs.scoring import table_of
+from solarnets.runs.settings import Settings, changed
+from solarnets.runs.start import Start, start_of
 from solarnets.runs.termination import stopping_on_signals
 from solarnets.runs.tracking import log_results, run_logger
 
@@ -81,22 +84,14 @@ class _Kept(NamedTuple):
         trainer: Of that fit.
         data: As that fit saw it, with any plant that was learned for it.
         outcome: Of all folds.
+        fold: The last one that was tested.
     """
 
     model: Model
     trainer: Trainer
     data: Data
     outcome: Outcome
-
-
-def _model_config(config: DictConfig) -> ModelConfig:
-    """The config of the model, with those of the calibration and the conformal correction if they are on."""
-    model = with_backbone(plain_settings(config.model))
-    if config.calibrate_quantiles:
-        model["calibrate_quantiles"] = True
-    if config.conformal.enabled:
-        model["conformal"] = OmegaConf.to_container(config.conformal)
-    return model
+    fold: Fold
 
 
 def _scored(outcome: Outcome, table: pd.DataFrame, layout: Layout, model: Model) -> Scores:
@@ -137,22 +132,6 @@ def _fit_baselines(fitter: Fitter, own: ModelConfig, folds: list[Fold]) -> _Base
     return _Baselines(scores, reference)
 
 
-def _operation(config: DictConfig, data: Data, fold: Fold) -> Settings:
-    """What the saved model needs to read new data as it read this, and the climate to fall back on."""
-    reader = describe_reader(whole_reader(config))
-    devices = data.store.info.details.get("devices")
-    if devices and data.layout.target == "power":  # so that an inverter which a later file lacks is a gap, not a dip
-        reader["devices"] = devices
-    operation = {"data": reader, "quality": config.quality, "climate": [], "window": plain_settings(config.window)}
-    if isinstance(data, Windows):
-        fitted_rows = np.union1d(fold.train, fold.validation)
-        fitted_times = data.time[fitted_rows]
-        operation["fitted"] = [int(fitted_times[0]), int(fitted_times[-1])]
-        if data.layout.target in TARGETS:
-            operation["climate"] = climate_of(data, fitted_rows)
-    return operation
-
-
 def _fit_model(fitter: Fitter, start: Start, folds: list[Fold]) -> _Kept:
     outcome = fitter.over_folds("the model", start.model, folds, keep=True)
     trainer = cast(Trainer, outcome.trainer)  # a fit that is kept is never skipped
@@ -160,8 +139,8 @@ def _fit_model(fitter: Fitter, start: Start, folds: list[Fold]) -> _Kept:
     model.notes += start.notes
     last_fold = folds[-1]
     data = fitter.data_for(last_fold)
-    model.operation |= _operation(fitter.config, data, last_fold)
-    return _Kept(model, trainer, data, outcome)
+    model.operation |= operation_of(fitter.config, data, last_fold)
+    return _Kept(model, trainer, data, outcome, [fold for fold in folds if len(fold.test)][-1])
 
 
 def _save(kept: _Kept, folder: Path) -> None:
@@ -200,6 +179,8 @@ class _Results(NamedTuple):
 
 def _score(fitter: Fitter, kept: _Kept, baselines: _Baselines, folds: list[Fold], overrides: Sequence[str]) -> _Results:
     data = kept.data
+    if fitter.config.trainer.get("overfit_batches"):
+        kept.model.notes.append("With trainer.overfit_batches it saw only a few batches, so this is no model to use.")
     notes = data.notes + _say_notes(kept, fitter.start, folds)
     table = table_of(kept.outcome.columns, kept.model, data).assign(**baselines.reference)
     metrics = {
@@ -213,11 +194,23 @@ def _score(fitter: Fitter, kept: _Kept, baselines: _Baselines, folds: list[Fold]
     return _Results(table, with_model_tables(metrics, kept.model))
 
 
+def _export(kept: _Kept, folder: Path) -> None:
+    """Write ``model.pt``, unless it gives other numbers on some test rows than the model that was scored."""
+    model = kept.model.cpu()
+    (folder / "model.pt").unlink(missing_ok=True)
+    if _export_obstacle(model.predictor):
+        return
+    with atomic_path(folder / "model.pt") as scratch:
+        with compiling("TorchScript"):
+            export_torchscript(model.predictor, kept.data.layout, scratch, model.operation)
+        check_replay(model, scratch, FoldData(kept.data, kept.fold, model.reading)._stretch(ROWS))
+
+
 def _publish(fitter: Fitter, kept: _Kept, results: _Results, folder: Path) -> None:
     """Write the export and the results, and hand them to the logger."""
     model = kept.model
     layout = kept.data.layout
-    export_torchscript(model.predictor, layout, folder / "model.pt", model.operation)
+    _export(kept, folder)
     settings = _settings(fitter.config, folder, layout)
     illustrations = illustrate(model, kept.data, results.table, folder)
     figures = write_results(folder, results.metrics, results.table, layout, illustrations, settings)
@@ -239,7 +232,7 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
     """
     data = load_data(config) if data is None else data
     folds = folds_for(config, data)
-    start = start_of(config.init, _model_config(config), data.layout, config.baselines)
+    start = start_of(config.init, model_config(config), data.layout, config.baselines, config.get("trusted", False))
     is_first_rank = not own_rank()
     with quiet_lightning(), run_logger(config, folder, is_first_rank) as logger:
         fitter = Fitter(config, data, folder / PROGRESS, logger, start.trained)
@@ -271,15 +264,30 @@ def _check_seed(seed: object) -> None:
 
 def _check_model(config: DictConfig, layout: Layout) -> None:
     """Stop before any fit if the model cannot be built, or cannot be trained as the config asks."""
-    if isinstance(build_model(_model_config(config), layout), Iterative):
-        return
-    if process_count(config.trainer) > 1:
+    own = model_config(config)
+    model = build_model(own, layout)
+    if process_count(config.trainer) > 1 and not isinstance(model, Iterative):
         raise InputError(
             "This model is fitted in closed form, on one device. Use trainer=cpu or trainer=gpu, and fill more "
             "devices with a sweep."
         )
-    if config.init and config.init != AUTO:
-        raise InputError("This model is fitted in closed form, so it has nothing to start from. Leave out init.")
+    for note in check_trainable(model, own, config.init):
+        say(note)
+    is_users = any(not type(part).__module__.startswith(("solarnets.", "torch.")) for part in model.predictor.modules())
+    if is_users and not _export_obstacle(model.predictor):
+        with compiling("TorchScript"):
+            torch.jit.script(model.predictor)
+
+
+def _try_out(config: DictConfig, data: Data) -> Run:
+    """``trainer.fast_dev_run``: some batches of one fit, its test and its export, of which nothing is kept."""
+    start = start_of(config.init, model_config(config), data.layout, baselines=False, trusted=config.trusted)
+    alone = changed(config, {"trainer": {"devices": 1, "num_nodes": 1}})
+    with tempfile.TemporaryDirectory(prefix="solarnets-") as folder, quiet_lightning():
+        fitter = Fitter(alone, data, Path(folder) / PROGRESS, start=start.trained)
+        _export(_fit_model(fitter, start, folds_for(config, data)[:1]), Path(folder))
+    say("The model trains, tests and exports. With fast_dev_run nothing is scored or written.")
+    return Run(Path(), {})
 
 
 def _named_folder(config: DictConfig) -> Path:
@@ -317,10 +325,12 @@ def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
     _check_model(config, data.layout)
     request_of(config, data.layout)  # a wrong request stops here, before any fit
 
+    if config.trainer.get("fast_dev_run"):
+        return _try_out(config, data)
     if not is_first_rank:  # the first claims the folder for all
         folder = _named_folder(config)
         return Run(folder, fit_and_write(config, folder, overrides, data))
-    with run_folder(config, data.store.path) as folder:
+    with run_folder(config, data.store.path, overrides) as folder:
         if rank is None and process_count(config.trainer) > 1:
             metrics = in_processes(fit_and_write, config, folder, list(overrides))
         else:

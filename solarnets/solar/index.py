@@ -60,3 +60,10 @@ def ground_index(field: Tensor, from_cloud_index: bool, beam: bool) -> Tensor:
     """
     ghi_index = _ghi_index(1 - field) if from_cloud_index else field
     return _beam_index(ghi_index) if beam else ghi_index
+
+
+def _persistence(inputs: dict[str, Tensor], clear_sky: Tensor) -> Tensor:
+    """Smart persistence: the last clear-sky index of a predictor's inputs, held. NaN without a history."""
+    if "history" not in inputs:
+        return torch.full_like(clear_sky, torch.nan)
+    return clear_sky_index(inputs["history"][:, -1:], inputs["history_clear_sky"][:, -1:]) * clear_sky

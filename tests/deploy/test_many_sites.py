@@ -5,7 +5,7 @@ import pytest
 from solarnets.batch import QUANTILE_COLUMNS
 from solarnets.cli import main
 from solarnets.predictors.any_site import AnySite
-from tests.fleets import PLACES, write_fleet
+from tests.fleets import PLACES, site_record, write_fleet
 
 NUMBERS = ["forecast", *QUANTILE_COLUMNS]
 SPAN = ["start=2024-03-03T10:00Z", "horizons=[15,60]"]
@@ -74,3 +74,17 @@ def test_a_fleet_without_a_good_site_or_with_one_sites_model_is_refused(sites, r
     for name in PLACES:
         (sites.parent / f"{name}.csv").unlink()
     assert "No site" in refused(*arguments, "model=pretrained")
+
+
+def test_each_plant_keeps_to_its_own_ac_limit(tmp_path):
+    rows = []
+    for name, limit in (("large", 9.0), ("small", 4.0)):
+        record = site_record(PLACES["middle"], days=4)
+        power = (record.pop("ghi") / 100).clip(upper=limit)
+        record.assign(power_kw=power).to_csv(tmp_path / f"{name}.csv", index=False)
+        rows.append({"id": name, "lat": 48, "lon": 11, "tilt": 0, "azimuth": 180, "capacity": 10, "ac_limit": limit})
+    pd.DataFrame(rows).to_csv(tmp_path / "sites.csv", index=False)
+    table = forecast(tmp_path / "sites.csv", tmp_path / "all.csv", *SPAN).query("status == 'ok'")
+    highest = table.groupby("site")["q97.5"].max()
+    assert highest["small"] == 4.0
+    assert highest["large"] > 5.0

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from solarnets.batch import QUANTILE_LEVELS
+from solarnets.models import calibration
 from solarnets.models.calibration import HeldOut, fit_calibration, independent_rows
 from solarnets.models.checkpoint import build_model
 from solarnets.models.kernel import KernelForecaster
@@ -99,3 +100,14 @@ def test_a_config_without_the_key_or_a_class_that_opts_out_has_no_stage(tmp_path
     assert not has_stage(released)
     monkeypatch.setattr(KernelForecaster, "takes_calibration", False)
     assert not has_stage(asking)
+
+
+def test_each_interval_is_stretched_until_it_covers(monkeypatch):
+    """The model's quantiles are Gaussian and too wide, the errors have heavy tails, and the networks get no share."""
+    monkeypatch.setattr(calibration, "_best_share", lambda *_: torch.tensor(0.0))
+    record = Record(6000, model_spread=0.12)
+    record.index = 0.7 + torch.distributions.Laplace(0.0, 0.06).sample((6000, 1))
+    quantiles = record.calibrated(record.fitted_stage())[:, 0] / CLEAR_SKY
+    for low, nominal in ((0, 0.95), (2, 0.8), (5, 0.5)):
+        is_inside = (quantiles[:, low] < record.index[:, 0]) & (record.index[:, 0] < quantiles[:, -1 - low])
+        assert float(is_inside.float().mean()) == pytest.approx(nominal, abs=0.02)

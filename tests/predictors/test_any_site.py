@@ -76,3 +76,17 @@ def test_what_came_before_a_night_or_gap_is_not_read_and_a_short_history_will_do
 def test_data_beyond_the_training_is_refused(layout):
     with pytest.raises(InputError, match="pretrained model"):
         AnySite(layout, load_weights().network)
+
+
+@pytest.mark.parametrize(
+    ("azimuth", "stored"),
+    [(100.0, [687.5, 652.2, 471.2, 797.5, 281.6, 858.5]), (260.0, [668.4, 605.1, 382.0, 828.8, 177.4, 923.9])],
+)
+def test_the_shipped_weights_give_their_stored_forecast_in_the_morning_and_the_evening(azimuth, stored):
+    """The weights were trained on these features, so no feature may change under them. The values are version 0.3's."""
+    predictor = AnySite(layout_of(), load_weights().network)
+    inputs = stream(0.6 + 0.3 * np.sin(np.arange(30) / 2))
+    inputs["sun"] = torch.tensor([25.0, azimuth]).expand(1, 30, 2)
+    forecast, _ = predictor.run(inputs, predictor.initial_state(1))
+    found = torch.cat([forecast.mean[0, -1], forecast.quantiles[0, -1, :, [0, -1]].flatten()])
+    np.testing.assert_allclose(found.detach(), stored, atol=0.2)

@@ -1,0 +1,30 @@
+"""What a checkpoint holds beside the tensors, to build its model again."""
+
+from typing import Any
+
+FORMAT = "solarnets-checkpoint"
+VERSION = 1
+KEY = "solarnets"  # of the description in a checkpoint
+STAGE_KEYS = ("calibrate_quantiles", "conformal")  # of a model's config; they are for no model's constructor
+TRAINING_KEYS = ("optimizer", "scheduler", "augmentations")  # which a fitted model does not need
+
+ModelConfig = dict[str, Any]
+
+
+def is_plain(value: object) -> bool:
+    """Whether a config, and a checkpoint under ``weights_only``, can hold this value."""
+    if isinstance(value, dict):
+        return is_plain(list(value.items()))
+    if isinstance(value, list | tuple):
+        return type(value) in (list, tuple) and all(map(is_plain, value))
+    return type(value) in (type(None), bool, int, float, str)
+
+
+def described(config: ModelConfig, layout: dict[str, Any]) -> dict[str, Any]:
+    """The description of a model. ``needs`` names the arguments that it cannot hold, if there are any."""
+    kept = dict(config)
+    if callable(kind := kept["_target_"]):
+        kept["_target_"] = f"{kind.__module__}.{kind.__qualname__}"
+    needs = [key for key, value in kept.items() if not is_plain(value)]
+    plain = {key: value for key, value in kept.items() if key not in needs}
+    return {"format": FORMAT, "version": VERSION, "model": plain, "layout": layout, "needs": needs}

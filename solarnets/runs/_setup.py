@@ -1,0 +1,68 @@
+"""From a run's config to its model's, and to what that model needs in operation."""
+
+import numpy as np
+from omegaconf import DictConfig
+
+from solarnets.batch import TARGETS
+from solarnets.datamodules.module import Data
+from solarnets.datamodules.readers.description import describe_reader
+from solarnets.datamodules.splits import Fold
+from solarnets.datamodules.windows import Windows
+from solarnets.deploy.export import _export_obstacle
+from solarnets.errors import InputError
+from solarnets.models._description import TRAINING_KEYS
+from solarnets.models.backbone import with_backbone
+from solarnets.models.base import Model, ModelConfig
+from solarnets.models.training import Iterative
+from solarnets.runs.data import whole_reader
+from solarnets.runs.scoring import climate_of
+from solarnets.runs.settings import Settings, plain_settings
+from solarnets.runs.start import AUTO
+
+
+def model_config(config: DictConfig) -> ModelConfig:
+    """The config of the model, with those of the run's stages and training settings that are on."""
+    settings = plain_settings(config)
+    model = with_backbone(settings["model"])
+    if config.calibrate_quantiles:
+        model["calibrate_quantiles"] = True
+    if config.conformal.enabled:
+        model["conformal"] = settings["conformal"]
+    for key in ("optimizer", "scheduler"):
+        stated = {name: value for name, value in settings.get(key, {}).items() if name != "interval" and value}
+        if stated and "_target_" not in stated:
+            raise InputError(f"{key}.{next(iter(stated))} needs a class to go to. Add {key}._target_=")
+        if stated:
+            model[key] = settings[key]
+    if operators := settings.get("augment"):
+        model["augmentations"] = operators if isinstance(operators, list) else [operators]
+    return model
+
+
+def check_trainable(model: Model, own: ModelConfig, init: object) -> list[str]:
+    """Stop if a setting would go unused by the model that ``own`` describes. Returns notes for the user."""
+    if not isinstance(model, Iterative):
+        if init and init != AUTO:
+            raise InputError("This model is fitted in closed form, so it has nothing to start from. Leave out init.")
+        if any(own.get(key) and key not in model.description["model"] for key in TRAINING_KEYS):
+            raise InputError("This model is fitted in closed form. Leave out optimizer, scheduler and augment.")
+    if model._augment:
+        model._augment.check(model)
+    obstacle = _export_obstacle(model.predictor)
+    return [f"This model cannot be exported, so it will have no model.pt. {obstacle}"] if obstacle else []
+
+
+def operation_of(config: DictConfig, data: Data, fold: Fold) -> Settings:
+    """What the saved model needs to read new data as it read this, and the climate to fall back on."""
+    reader = describe_reader(whole_reader(config))
+    devices = data.store.info.details.get("devices")
+    if devices and data.layout.target == "power":  # so that an inverter which a later file lacks is a gap, not a dip
+        reader["devices"] = devices
+    operation = {"data": reader, "quality": config.quality, "climate": [], "window": plain_settings(config.window)}
+    if isinstance(data, Windows):
+        fitted_rows = np.union1d(fold.train, fold.validation)
+        fitted_times = data.time[fitted_rows]
+        operation["fitted"] = [int(fitted_times[0]), int(fitted_times[-1])]
+        if data.layout.target in TARGETS:
+            operation["climate"] = climate_of(data, fitted_rows)
+    return operation

@@ -1,13 +1,13 @@
 """The data module that ``solarnets.build`` gives."""
 
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from lightning import Trainer
 from lightning.pytorch.trainer.states import TrainerFn, TrainerStatus
 
-from solarnets.batch import Layout, Reading
+from solarnets.batch import Layout, Operation, Reading
 from solarnets.datamodules.module import Data, FoldData
 from solarnets.datamodules.splits import Fold
 
@@ -17,7 +17,7 @@ class _Reader(Protocol):
 
     layout: Layout
     reading: Reading
-    operation: dict[str, Any]
+    operation: Operation
     trainer: Trainer
 
 
@@ -31,9 +31,7 @@ class ServedData(FoldData):
         operation: What a model that is fitted to it needs to read new data, and to fall back on.
     """
 
-    def __init__(
-        self, data: Data, fold: Fold, reading: Reading, seed: int, workers: int, operation: dict[str, Any]
-    ) -> None:
+    def __init__(self, data: Data, fold: Fold, reading: Reading, seed: int, workers: int, operation: Operation) -> None:
         super().__init__(data, fold, reading, seed, workers)
         self.operation = operation
         self._whole_fold = fold

@@ -38,6 +38,30 @@ class Camera(TypedDict):
     details: dict[str, Any]
 
 
+class Operation(TypedDict, total=False):
+    """What a saved model needs beside its tensors. It is a dict of plain values, as exports and checkpoints hold it.
+
+    Attributes:
+        data: Its reader, by which it reads new data as it read the old.
+        quality: The level of quality control.
+        window: The settings of its windows.
+        climate: The mean and the quantiles of the clear-sky index in its training data, to fall back on.
+        fitted: The first and the last issue time that it was fitted on, in UTC nanoseconds.
+        copula: How its errors hang together over the horizons, if a drop or the energy was asked for.
+        drop_climatology: How deep the drops were in its training data, likewise.
+        places: For weights that suit any site, the latitude and longitude of each that they were trained at.
+    """
+
+    data: dict[str, Any]
+    quality: str | None
+    window: dict[str, Any]
+    climate: list[float]
+    fitted: list[int]
+    copula: dict[str, float]
+    drop_climatology: dict[str, Any]
+    places: list[list[float]]
+
+
 @dataclass(frozen=True)
 class Layout:
     """What the batches of a data set hold. A model is built for one layout.

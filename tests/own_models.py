@@ -36,6 +36,7 @@ class Lags(Predictor):
 class Tiny(GradientForecaster):
     def __init__(self, layout, lags=3, **training):
         super().__init__(layout, **training)
+        self.save_hyperparameters()
         self.predictor = Lags(layout, lags)
 
 

@@ -72,6 +72,7 @@ def test_the_run_folder(case):
         assert 0.3 < metrics["accuracy"] <= 1
         return
     leading = ["issue_time", "valid_time", "horizon_min", "observed", "forecast", "persistence", "clear_sky"]
+    assert "site" not in table
     assert list(table)[:28] == [*leading, *QUANTILE_COLUMNS]
     assert (np.diff(table[list(QUANTILE_COLUMNS)], prepend=0) >= 0).all()
     lead = pd.to_datetime(table["valid_time"]) - pd.to_datetime(table["issue_time"])

@@ -7,15 +7,15 @@ from omegaconf import DictConfig
 
 from solarnets.cli.saved import drop_group_defaults
 from solarnets.errors import InputError
-from solarnets.runs.settings import Settings, plain_settings
+from solarnets.runs.settings import plain_settings
 
 if TYPE_CHECKING:
     from torch import nn
 
-    from solarnets.batch import Layout
+    from solarnets.batch import Layout, Operation
 
 
-def _export(predictor: "nn.Module", layout: "Layout", operation: Settings, output: Path) -> None:
+def _export(predictor: "nn.Module", layout: "Layout", operation: "Operation", output: Path) -> None:
     from solarnets.cli.output import show
     from solarnets.deploy.export import export_program, export_torchscript
 

@@ -5,14 +5,13 @@ import json
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from solarnets import __version__
-from solarnets.batch import QUANTILE_LEVELS, Layout
-from solarnets.datamodules.readers.description import Settings
+from solarnets.batch import QUANTILE_LEVELS, Layout, Operation
 from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.predictors.base import Predictor
@@ -26,6 +25,7 @@ EXAMPLE_BATCH = 11  # unlike any other size, so that none is taken for the batch
 _TIME_UNIT = "ns since 1970, UTC"
 
 _Tensors = dict[str, Tensor]
+_Metadata = dict[str, Any]  # plain values
 
 
 class Input(NamedTuple):
@@ -110,7 +110,7 @@ def _optional_inputs(layout: Layout) -> dict[str, Input]:
     return {"history_time": Input([layout.history], "int64", _TIME_UNIT, meaning)}
 
 
-def _metadata(predictor: nn.Module, layout: Layout, operation: Settings) -> Settings:
+def _metadata(predictor: nn.Module, layout: Layout, operation: Operation) -> _Metadata:
     inputs = {name: entry._asdict() for name, entry in describe_inputs(layout).items()}
     return {
         "format": FORMAT,
@@ -125,7 +125,7 @@ def _metadata(predictor: nn.Module, layout: Layout, operation: Settings) -> Sett
     }
 
 
-def _extra_files(metadata: Settings) -> dict[str, str]:
+def _extra_files(metadata: _Metadata) -> dict[str, str]:
     return {METADATA_FILE: json.dumps(metadata, indent=1)}
 
 
@@ -141,7 +141,7 @@ def _frozen_copy(predictor: nn.Module) -> nn.Module:
     return copy.deepcopy(predictor).cpu().eval().requires_grad_(False)
 
 
-def export_torchscript(predictor: nn.Module, layout: Layout, path: Path, operation: Settings) -> None:
+def export_torchscript(predictor: nn.Module, layout: Layout, path: Path, operation: Operation) -> None:
     """Write the predictor as TorchScript, on the CPU, with ``metadata.json`` among its extra files.
 
     Args:
@@ -191,7 +191,7 @@ def _any_batch_size(tensors: _Tensors) -> dict[str, object]:
     return {name: {0: torch.export.Dim.DYNAMIC} for name in tensors}
 
 
-def export_program(predictor: nn.Module, layout: Layout, path: Path, operation: Settings) -> None:
+def export_program(predictor: nn.Module, layout: Layout, path: Path, operation: Operation) -> None:
     """Write ``step`` by ``torch.export``, for any batch size, and beside it the ``initial_state.pt`` of one stream.
 
     The program takes exactly the inputs of the metadata, in that order, at the working size. A model with sample

@@ -10,8 +10,7 @@ from typing import Any
 
 import torch
 
-from solarnets.batch import Layout
-from solarnets.datamodules.readers.description import Settings
+from solarnets.batch import Layout, Operation
 from solarnets.deploy.export import FORMAT, METADATA_FILE, VERSION
 from solarnets.devices import CPU
 from solarnets.errors import InputError
@@ -20,7 +19,7 @@ from solarnets.errors import InputError
 _DAMAGE = (zipfile.BadZipFile, ValueError, KeyError, TypeError, RuntimeError)
 
 
-def _read_metadata(path: Path) -> Settings:
+def _read_metadata(path: Path) -> dict[str, Any]:
     """The export's ``metadata.json``, read without running any of its code."""
     with zipfile.ZipFile(path) as archive:
         (entry,) = [name for name in archive.namelist() if name.endswith(f"extra/{METADATA_FILE}")]
@@ -45,10 +44,15 @@ class Deployed:
     """
 
     module: Any  # TorchScript has no type that knows a module's methods
-    metadata: Settings
+    metadata: dict[str, Any]
     layout: Layout
     digest: str
     device: torch.device = CPU
+
+    @property
+    def operation(self) -> Operation:
+        """How it reads data, and what it falls back on."""
+        return self.metadata["operation"]
 
 
 class Exported(Deployed):

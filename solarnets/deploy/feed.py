@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solarnets.batch import Layout
+from solarnets.batch import Layout, Operation
 from solarnets.console import say
 from solarnets.datamodules.decode import try_decoding
 from solarnets.datamodules.frames import camera_of_view, nearest_within
 from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.plant import plant_clear_sky, saved_plant
 from solarnets.datamodules.prepare import Derived, check_fits, derive, name_of, read_recording
-from solarnets.datamodules.readers.description import Settings
 from solarnets.datamodules.readers.interface import (
     SECOND,
     FrameArrays,
@@ -140,7 +139,9 @@ class Feed:
         own_clear_sky: Whether the table has a clear-sky column.
     """
 
-    def __init__(self, reader: Reader, layout: Layout, operation: Settings, recording: Recording | None = None) -> None:
+    def __init__(
+        self, reader: Reader, layout: Layout, operation: Operation, recording: Recording | None = None
+    ) -> None:
         recording = recording or read_recording(reader, reader.sources()[0])
         self.layout = layout
         self.window = operation["window"]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from solarnets.batch import Layout
+from solarnets.batch import Layout, Operation
 from solarnets.datamodules.horizons import checked_leads, following_step
 from solarnets.datamodules.plant import PLANT_QUALITY, first_plant
 from solarnets.datamodules.prepare import Derived, derive, name_of, read_recording
@@ -115,7 +115,7 @@ class SiteReading:
         plant, note = first_plant(*self._until(last), f"up to {stamp(last)}")
         return Described(replace(layout, plant=plant.to_plain()), [note])
 
-    def operation(self, weights: Weights) -> Settings:
+    def operation(self, weights: Weights) -> Operation:
         """How the model reads data, and the climate that it falls back on."""
         reader = describe_reader(self.reader)
         devices = self.info.details.get("devices")
@@ -149,7 +149,12 @@ class Pretrained(Deployed):
     """
 
     def __init__(
-        self, module: AnySite, layout: Layout, operation: Settings, path: Path | None = None, device: torch.device = CPU
+        self,
+        module: AnySite,
+        layout: Layout,
+        operation: Operation,
+        path: Path | None = None,
+        device: torch.device = CPU,
     ) -> None:
         self.module = module.to(device)
         self.device = device

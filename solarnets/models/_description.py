@@ -1,6 +1,7 @@
 """What a checkpoint holds beside the tensors, to build its model again."""
 
-from typing import Any
+import inspect
+from typing import Any, Self
 
 FORMAT = "solarnets-checkpoint"
 VERSION = 1
@@ -18,6 +19,21 @@ def is_plain(value: object) -> bool:
     if isinstance(value, list | tuple):
         return type(value) in (list, tuple) and all(map(is_plain, value))
     return type(value) in (type(None), bool, int, float, str)
+
+
+class NotesArguments:
+    """Notes its constructor's arguments, so that a checkpoint can build a model again that was built by hand."""
+
+    _built_with: ModelConfig
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        model = super().__new__(cls)
+        names = list(inspect.signature(cls.__init__).parameters)[1:]
+        given = dict(zip(names, arguments, strict=False)) | keywords
+        given.pop("layout", None)
+        # Any other object must be given again when the checkpoint is loaded, so only its name is kept.
+        vars(model)["_built_with"] = {name: value if is_plain(value) else ... for name, value in given.items()}
+        return model
 
 
 def described(config: ModelConfig, layout: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """The contract of every model."""
 
-import inspect
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Reading, Source
+from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Operation, Reading, Source
 from solarnets.errors import InputError
 from solarnets.layers import FisheyeProjection
 from solarnets.metrics._rows import numbers_in, rows_table, scores_of
@@ -23,7 +22,7 @@ from solarnets.metrics.point import PointScores
 from solarnets.models._augment import Augment
 from solarnets.models._callbacks import Supply
 from solarnets.models._columns import Columns
-from solarnets.models._description import KEY, ModelConfig, described, is_plain
+from solarnets.models._description import KEY, ModelConfig, NotesArguments, described, is_plain
 from solarnets.models.calibration import HeldOut, _thinned, fit_calibration, held_out
 from solarnets.predictors._residuals import ResidualQuantiles
 from solarnets.predictors.base import Predictor, as_one_stream, in_runs
@@ -56,7 +55,7 @@ def _only_stream(run: Forecast) -> Forecast:
     return Forecast(run.mean[0], run.quantiles[0], run.sky[0])
 
 
-class Model(LightningModule):
+class Model(NotesArguments, LightningModule):
     """A LightningModule that any ``Trainer`` can fit, validate, test and predict with, from any loaders of ``Batch``.
 
     Attributes:
@@ -81,17 +80,6 @@ class Model(LightningModule):
     _logs_scores = True  # False where the caller scores the tested rows itself
     _source: Source | None = None
     _augment: Augment | None = None
-    _built_with: ModelConfig
-
-    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        """Notes the constructor's arguments, so that a checkpoint can build the model again."""
-        model = super().__new__(cls)
-        names = list(inspect.signature(cls.__init__).parameters)[1:]
-        given = dict(zip(names, arguments, strict=False)) | keywords
-        given.pop("layout", None)
-        # Any other object must be given again when the checkpoint is loaded, so only its name is kept.
-        vars(model)["_built_with"] = {name: value if is_plain(value) else ... for name, value in given.items()}
-        return model
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
@@ -102,7 +90,7 @@ class Model(LightningModule):
         self._columns = Columns(parts=1)
         self.notes: list[str] = []
         self.description: dict[str, Any] = {}
-        self.operation: dict[str, Any] = {}
+        self.operation = Operation()
 
     @property
     def source(self) -> Source:
@@ -274,6 +262,8 @@ class Model(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = {**self.description, "operation": self.operation, "finished": self._is_finished}
+        if saved := checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY):  # such as the layout, which would need pickle
+            checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {key: saved[key] for key in saved if is_plain(saved[key])}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._is_finished = checkpoint[KEY].get("finished", True)

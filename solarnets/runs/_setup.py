@@ -3,7 +3,7 @@
 import numpy as np
 from omegaconf import DictConfig
 
-from solarnets.batch import TARGETS
+from solarnets.batch import TARGETS, Operation
 from solarnets.datamodules.module import Data
 from solarnets.datamodules.readers.description import describe_reader
 from solarnets.datamodules.splits import Fold
@@ -16,7 +16,7 @@ from solarnets.models.base import Model, ModelConfig
 from solarnets.models.training import Iterative
 from solarnets.runs.data import whole_reader
 from solarnets.runs.scoring import climate_of
-from solarnets.runs.settings import Settings, plain_settings
+from solarnets.runs.settings import plain_settings
 from solarnets.runs.start import AUTO
 
 
@@ -52,13 +52,13 @@ def check_trainable(model: Model, own: ModelConfig, init: object) -> list[str]:
     return [f"This model cannot be exported, so it will have no model.pt. {obstacle}"] if obstacle else []
 
 
-def operation_of(config: DictConfig, data: Data, fold: Fold) -> Settings:
+def operation_of(config: DictConfig, data: Data, fold: Fold) -> Operation:
     """What the saved model needs to read new data as it read this, and the climate to fall back on."""
     reader = describe_reader(whole_reader(config))
     devices = data.store.info.details.get("devices")
     if devices and data.layout.target == "power":  # so that an inverter which a later file lacks is a gap, not a dip
         reader["devices"] = devices
-    operation = {"data": reader, "quality": config.quality, "climate": [], "window": plain_settings(config.window)}
+    operation = Operation(data=reader, quality=config.quality, climate=[], window=plain_settings(config.window))
     if isinstance(data, Windows):
         fitted_rows = np.union1d(fold.train, fold.validation)
         fitted_times = data.time[fitted_rows]

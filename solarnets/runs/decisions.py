@@ -10,7 +10,7 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from solarnets.batch import QUANTILE_COLUMNS, Layout
+from solarnets.batch import QUANTILE_COLUMNS, Layout, Operation
 from solarnets.datamodules.frames import nearest_within
 from solarnets.datamodules.windows import Windows
 from solarnets.metrics.decisions import drop_scores, energy_scores
@@ -19,7 +19,6 @@ from solarnets.predictors.copula import Copula
 from solarnets.predictors.decisions import Drop, Request, decide, requested
 from solarnets.predictors.paths import Leads, Outcomes, Outlook, Paths, path_quantiles
 from solarnets.report.tables import Scores
-from solarnets.runs.settings import Settings
 
 COPULA_ROWS = 2000  # the most validation rows that each candidate is tried on; enough for two parameters
 CLIMATOLOGY_ROWS = 20_000  # the most training rows from which the climatology is taken
@@ -183,7 +182,7 @@ def _usual_frequency(drop: Drop, depths: _Depths, sky: Tensor) -> Tensor:
     return (by_sky > drop.size).float().mean(2)[sky_of_row]
 
 
-def with_decisions(tested: _Columns, windows: Windows, request: Request, operation: Settings) -> _Columns:
+def with_decisions(tested: _Columns, windows: Windows, request: Request, operation: Operation) -> _Columns:
     """A test's columns, with the forecast, the truth and the reference of what is requested.
 
     Args:

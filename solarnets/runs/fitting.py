@@ -20,6 +20,7 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
+from solarnets.batch import Operation
 from solarnets.console import track
 from solarnets.datamodules.module import Data, FoldData
 from solarnets.datamodules.readers.interface import listed
@@ -42,7 +43,7 @@ from solarnets.runs.decisions import (
 )
 from solarnets.runs.epochs import Epochs
 from solarnets.runs.processes import make_trainer, own_rank
-from solarnets.runs.settings import Settings, plain_settings
+from solarnets.runs.settings import plain_settings
 from solarnets.runs.tracking import _for_fit
 
 _LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.fabric")
@@ -138,7 +139,7 @@ def _drop_unscored(columns: dict[str, Tensor]) -> None:
             columns[name] = columns[name][scored]
 
 
-def _for_decisions(trainer: Trainer, model: Model, windows: Windows, fold: Fold) -> Settings:
+def _for_decisions(trainer: Trainer, model: Model, windows: Windows, fold: Fold) -> Operation:
     """The copula from the validation rows, and the climatology of drops from the training rows, as plain values."""
     on_validation = fold._replace(test=fold.validation)
     validation = _tested(trainer, model, FoldData(windows, on_validation, model.reading))

@@ -33,8 +33,8 @@ def table_of(columns: dict[str, Tensor], model: Model, data: Data) -> pd.DataFra
     table = rows_table(columns, model.layout, model.predictor)
     if isinstance(data, Pictures):
         return table.assign(_row=table["picture"], picture=data.names[table["picture"]])
-    stations = data.store.info.details.get("members", {}).get("stations")
-    return table.assign(site="+".join(stations)) if stations else table
+    site = "+".join(data.store.info.details.get("members", {}).get("stations", []))
+    return table.assign(site=site) if site else table
 
 
 def climate_of(windows: Windows, rows: np.ndarray) -> list[float]:

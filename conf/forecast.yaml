@@ -2,7 +2,8 @@ defaults:
   - saved
   - _self_
 
-model_file: null  # model=RUN/model.pt, or model=pretrained
+model_file: null  # model=pretrained, a run folder, an export, a checkpoint or weights
+trusted: false  # allows a checkpoint to name classes from outside solarnets
 output: null  # .csv, .jsonl, .html or .png for a picture, or .nc for a satellite model's maps; by default CSV on standard output
 start: null  # the first issue time, such as 2024-06-01T10:00Z, or first; by default only the newest
 end: null  # the last

@@ -32,7 +32,7 @@ data:
   delay: null
   target: null
   columns: {time: null, date: null, ghi: null, dni: null, power: null, inverter: null, clear_sky: null}
-extra: {}  # likewise for the other sources of a nowcaster, as +extra.NAME.path=
+extra: {}  # likewise for the other sources of a nowcaster, as extra.NAME.path=
 clear_sky: ineichen  # for evaluate table=; a model keeps its own
 horizons: null  # minutes ahead, for model=pretrained; by default 1 to 180, moved to suit the table's step
 sun_check: true  # whether data that disagrees with the Sun is refused; forecast checks it only for model=pretrained

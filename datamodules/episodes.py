@@ -8,7 +8,6 @@ wind. The last is how records of 5-minute rows teach the steps that few sites ha
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +16,9 @@ from torch import Tensor
 
 from solarnets.batch import Batch, Layout
 from solarnets.console import track
+from solarnets.datamodules._memory import InMemory
 from solarnets.datamodules.readers.interface import DAY, MINUTE
-from solarnets.datamodules.store import Record, StoreInfo
+from solarnets.datamodules.store import Record
 from solarnets.datamodules.windows import Windows
 from solarnets.errors import InputError
 from solarnets.predictors.any_site import HISTORY, LONGEST_HORIZON, STEPS, AnySiteFeatures, Features
@@ -53,21 +53,6 @@ _WAVES_PER_DAY = np.array([1, 2, 3, 5])  # of that error; the n-th has 1 / n of 
 _MOST_SMOOTHING = 0.5  # the share of the row before
 
 _Series = dict[str, np.ndarray]
-
-
-class _Excerpt(Record):
-    """Rows in memory, without frames."""
-
-    def __init__(self, info: StoreInfo, series: _Series) -> None:
-        self.path = Path()
-        self.info = info
-        self.series = series
-        self.grids = {}
-        self.frame_times = {}
-        self.frame_shapes = {}
-
-    def _read(self, camera: str, index: np.ndarray) -> np.ndarray:
-        raise KeyError(camera)
 
 
 class _Plan(NamedTuple):
@@ -188,7 +173,7 @@ def _episode(site: Windows, plan: _Plan, validates: bool, draw: np.random.Genera
     step = plan.merged * site.step
     series = _disguised(_draw_days(site, step, validates, draw), draw)
     series = _merged(series, plan.merged, as_instants=draw.random() < _INSTANTS)
-    record = _Excerpt(replace(site.store.info, step=step, learns_plant=False, notes=[]), series)
+    record = InMemory(replace(site.store.info, step=step, learns_plant=False, notes=[]), series, {})
     horizons = _draw_horizons(step / MINUTE, draw)
     windows = Windows(record, horizons, history=HISTORY, min_history=1)
 

@@ -72,6 +72,12 @@ def read_recording(reader: Reader, file: Path) -> Recording:
     return replace(reader.read(), site=site, simulated=True)
 
 
+def _read_whole(reader: Reader) -> Recording:
+    """:func:`read_recording`, also for a reader of data in memory, which has no file."""
+    sources = reader.sources()
+    return read_recording(reader, sources[0]) if sources else reader.read()
+
+
 def name_of(reader: Reader) -> str:
     """What the user calls the data: its paths, or without a table its folders of frames."""
     main = getattr(reader, "data", reader)  # of combined readers, the one that brings the table
@@ -139,7 +145,7 @@ def prepare(
     cache.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_suffix(".lock")):
         if not path.exists():
-            recording = read_recording(reader, sources[0])
+            recording = _read_whole(reader)
             derived = derive(recording, name_of(reader), site, clear_sky_model, quality)
             _build(path, recording, derived)
     store = Store(path)

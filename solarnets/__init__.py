@@ -1,56 +1,84 @@
 """Probabilistic solar forecasts for the next minutes to hours."""
 
 import warnings
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from solarnets import _moved
+from solarnets._lazy import lazy_names
 
 if TYPE_CHECKING:
-    from solarnets._api._build import build
+    from solarnets._api._build import build, fit
+    from solarnets._api._data import read
+    from solarnets._api._live import Live
+    from solarnets._api._model import TrainedModel, load
+    from solarnets._api._scores import plot, score
     from solarnets.batch import Batch, Forecast, Layout
+    from solarnets.datamodules.readers.interface import FrameArrays, FrameFiles, Recording
     from solarnets.errors import ContractError, InputError
     from solarnets.models._augment import Augment
     from solarnets.models._callbacks import BestEpoch
     from solarnets.models._contract import check_model
-    from solarnets.models.training import GradientForecaster
-    from solarnets.predictors.base import Predictor
-
-__version__ = "0.3.0"
+    from solarnets.models.base import Forecaster, Model
+    from solarnets.models.training import ClosedForm, GradientForecaster, Iterative
+    from solarnets.predictors.base import Encoder, Predictor
+    from solarnets.solar.site import Site
+    from solarnets.sources import FrameSource
 
 __all__ = [
     "Augment",
     "Batch",
     "BestEpoch",
+    "ClosedForm",
     "ContractError",
+    "Encoder",
     "Forecast",
+    "Forecaster",
+    "FrameArrays",
+    "FrameFiles",
+    "FrameSource",
     "GradientForecaster",
     "InputError",
+    "Iterative",
     "Layout",
+    "Live",
+    "Model",
     "Predictor",
+    "Recording",
+    "Site",
+    "TrainedModel",
     "build",
     "check_model",
+    "fit",
+    "load",
+    "plot",
+    "read",
+    "score",
 ]
 
-# Where each name lives. torch and Lightning take seconds to import, so a module is loaded when it is first needed.
-_HOMES = {
-    "_api._build": ["build"],
-    "batch": ["Batch", "Forecast", "Layout"],
-    "errors": ["ContractError", "InputError"],
-    "models._augment": ["Augment"],
-    "models._callbacks": ["BestEpoch"],
-    "models._contract": ["check_model"],
-    "models.training": ["GradientForecaster"],
-    "predictors.base": ["Predictor"],
-}
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "_api._build": ["build", "fit"],
+        "_api._data": ["read"],
+        "_api._live": ["Live"],
+        "_api._model": ["TrainedModel", "load"],
+        "_api._scores": ["plot", "score"],
+        "batch": ["Batch", "Forecast", "Layout"],
+        "datamodules.readers.interface": ["FrameArrays", "FrameFiles", "Recording"],
+        "errors": ["ContractError", "InputError"],
+        "models._augment": ["Augment"],
+        "models._callbacks": ["BestEpoch"],
+        "models._contract": ["check_model"],
+        "models.base": ["Forecaster", "Model"],
+        "models.training": ["ClosedForm", "GradientForecaster", "Iterative"],
+        "predictors.base": ["Encoder", "Predictor"],
+        "solar.site": ["Site"],
+        "sources": ["FrameSource"],
+    },
+)
 
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+__version__ = "0.4.0"
 
 
 def __dir__() -> list[str]:

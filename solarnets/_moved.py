@@ -13,7 +13,7 @@ _CHECKS = "solarnets.datamodules.checks"
 
 # Each module that is gone, with the modules that now hold its names.
 GONE_MODULES = {
-    f"{_READERS}.calibration": [f"{_READERS}.pictures.calibration"],
+    f"{_READERS}.calibration": [f"{_READERS}.pictures._lens_file"],
     f"{_READERS}.columns": [f"{_READERS}.tabular.header"],
     f"{_READERS}.frame_times": [f"{_READERS}.pictures.frame_times"],
     f"{_READERS}.grids": [f"{_READERS}.gridded.grid"],
@@ -22,12 +22,20 @@ GONE_MODULES = {
     f"{_READERS}.text": [f"{_READERS}.tabular.{stage}" for stage in ("text", "cells", "numbers", "vendors")],
     f"{_READERS}.times": [f"{_READERS}.tabular.times"],
     f"{_READERS}.workbooks": [f"{_READERS}.tabular.workbooks"],
+    f"{_READERS}.network": [f"{_READERS}._sensor_network"],
+    f"{_READERS}.networks": [f"{_READERS}._public_stations"],
+    f"{_READERS}.runs": [f"{_READERS}._weather_runs"],
+    f"{_READERS}.pictures.calibration": [f"{_READERS}.pictures._lens_file"],
+    "solarnets.models.calibration": ["solarnets.models._quantile_fit"],
+    "solarnets.predictors.calibration": ["solarnets.predictors._quantile_stage"],
+    "solarnets.report.calibration": ["solarnets.report._lens_picture"],
     "solarnets.runs.predictions": ["solarnets.metrics._rows"],
 }
 
 # Each module that has given some names away, with the modules that took them. It sets ``__getattr__ = forward(...)``.
 SPLIT_MODULES = {
-    "solarnets.deploy.follow": ["solarnets.deploy.ledger"],
+    "solarnets.deploy.follow": ["solarnets.deploy.ledger", "solarnets.deploy.stream"],
+    "solarnets.deploy.pretrained": ["solarnets._released"],
     "solarnets.runs.scoring": ["solarnets.metrics._rows"],
     "solarnets.runs.train": ["solarnets.runs.scoring"],
     "solarnets.datamodules.sun_check": [f"{_CHECKS}.measured", f"{_CHECKS}.clock", f"{_CHECKS}.camera"],

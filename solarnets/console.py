@@ -18,11 +18,12 @@ _console = Console(stderr=True, markup=False, highlight=False, quiet=_RANK != "0
 _active: list[Progress] = []  # the display that all bars share, while there is one
 _logs = ContextVar("logs", default=False)
 _log = logging.getLogger("solarnets")
+_log.addHandler(logging.NullHandler())  # or Python would print them where logging is not set up
 
 
 @contextmanager
 def to_log() -> Iterator[None]:
-    """Within the block, messages go to the logger ``solarnets`` at the level INFO, and no bar is drawn."""
+    """Within the block, messages go to the logger ``solarnets`` as warnings, and no bar is drawn."""
     token = _logs.set(True)
     try:
         yield
@@ -33,7 +34,7 @@ def to_log() -> Iterator[None]:
 def say(message: str) -> None:
     """Print a line as it is, without markup or wrapping."""
     if _logs.get():
-        _log.info("%s", message)
+        _log.warning("%s", message)
     else:
         _console.print(message, soft_wrap=True)
 

@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
-__all__ = ["FrameSource"]
-
 _DESCRIPTION = "source"  # the entry of a source's details that describes it
 
 

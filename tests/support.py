@@ -74,10 +74,14 @@ def warped_pair(shape, flow, seed=0):
     return [torch.tensor((image - scene.min()) / np.ptp(scene), dtype=torch.float32)[None] for image in pair]
 
 
+def keywords_of(*overrides):
+    pairs = (override.split("=", 1) for override in overrides)
+    return {key: yaml.safe_load(value) for key, value in pairs}
+
+
 def built(*overrides, **keywords):
     """``solarnets.build`` with the overrides of a command line."""
-    pairs = (override.split("=", 1) for override in overrides)
-    return solarnets.build(**{key: yaml.safe_load(value) for key, value in pairs} | keywords)
+    return solarnets.build(**keywords_of(*overrides) | keywords)
 
 
 def quiet_trainer(**settings):

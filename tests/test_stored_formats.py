@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from solarnets.cli import main
-from solarnets.datamodules.readers.pictures.calibration import read_calibration
+from solarnets.datamodules.readers.pictures._lens_file import read_calibration
 from solarnets.datamodules.store import Store
 from solarnets.datamodules.windows import Windows
 from solarnets.deploy.exported import Exported

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from benchmarks.harness import once, real, seconds, versus
-from solarnets.datamodules.readers.network import NetworkReader
+from solarnets.datamodules.readers._sensor_network import NetworkReader
 from solarnets.motion.shadows import ShadowMotion
 from solarnets.solar.clear_sky import clear_sky
 

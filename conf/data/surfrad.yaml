@@ -1,3 +1,3 @@
-_target_: solarnets.datamodules.readers.networks.SurfradReader
+_target_: solarnets.datamodules.readers._public_stations.SurfradReader
 path: null  # daily files: one, a folder or a glob
 target: ghi  # or dni

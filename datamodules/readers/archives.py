@@ -16,9 +16,9 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from solarnets.datamodules.readers._public_stations import MidcReader
 from solarnets.datamodules.readers.interface import LABELS, FrameArrays, FramePath, Recording, listed
-from solarnets.datamodules.readers.networks import MidcReader
-from solarnets.datamodules.readers.pictures.calibration import CalibrationSource, plain_calibration, read_calibration
+from solarnets.datamodules.readers.pictures._lens_file import CalibrationSource, plain_calibration, read_calibration
 from solarnets.datamodules.readers.sky_images import SkyImageReader
 from solarnets.datamodules.readers.tabular.times import parse_times
 from solarnets.errors import InputError, check_choice

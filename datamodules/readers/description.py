@@ -32,6 +32,8 @@ def _absolute(location: str | list[str]) -> str | list[str]:
 
 def describe_reader(reader: Reader) -> Settings:
     """A reader in plain values: its class as ``_target_``, and its settings with absolute paths."""
+    if as_files := getattr(reader, "as_files", None):  # data in memory is described as its files would be
+        return describe_reader(as_files())
     if isinstance(reader, CombinedReader):
         extra = {name: describe_reader(other) for name, other in reader.extra.items()}
         return {**describe_reader(reader.data), "extra": extra}
@@ -107,6 +109,9 @@ def reader_for(saved: Settings, given: Settings, extra: dict[str, Settings] | No
     settings = _changed(own, stated) | last
     reader = replace(default_reader, **{key: value for key, value in settings.items() if key in known})
 
+    if unknown := set(extra or {}) - set(saved.get("extra", {})):
+        known_names = ", ".join(saved.get("extra", {})) or "none"
+        raise InputError(f"The model has no source extra.{unknown.pop()}. Those that it has: {known_names}.")
     others = {}
     for name, other in saved.get("extra", {}).items():
         given_for_other = (extra or {}).get(name, {})

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from solarnets.datamodules.readers._weather_runs import delay_of
 from solarnets.datamodules.readers.gridded.files import grid_files
 from solarnets.datamodules.readers.gridded.grid import Grid
 from solarnets.datamodules.readers.gridded.quantity import Settings
@@ -17,7 +18,6 @@ from solarnets.datamodules.readers.gridded.variables import choose_variable
 from solarnets.datamodules.readers.gridded.winds import WIND_TOLERANCE, wind_frames
 from solarnets.datamodules.readers.interface import MINUTE, FrameArrays, FrameFiles, Recording, listed, usual_step
 from solarnets.datamodules.readers.locate import find_tables
-from solarnets.datamodules.readers.runs import delay_of
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.datamodules.readers.units import parse_unit
 from solarnets.errors import InputError, check_choice

@@ -9,6 +9,7 @@ import pandas as pd
 import pvlib
 
 from solarnets.datamodules.readers import member_tables
+from solarnets.datamodules.readers._weather_runs import Run, delay_of, latest_known, runs_in_table, runs_of
 from solarnets.datamodules.readers.gridded.files import grid_files
 from solarnets.datamodules.readers.gridded.quantity import Settings
 from solarnets.datamodules.readers.gridded.series import open_series
@@ -26,7 +27,6 @@ from solarnets.datamodules.readers.interface import (
 )
 from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.member_sources import Tables, gather_tables
-from solarnets.datamodules.readers.runs import Run, delay_of, latest_known, runs_in_table, runs_of
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.errors import InputError, check_choice, check_number
 from solarnets.solar.clear_sky import clear_sky

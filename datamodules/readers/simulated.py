@@ -8,13 +8,13 @@ from pathlib import Path
 from filelock import FileLock
 
 from solarnets import __version__
+from solarnets.datamodules.readers._sensor_network import NetworkReader
 from solarnets.datamodules.readers.field import FieldReader
 from solarnets.datamodules.readers.girasol import GirasolReader
 from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.readers.labelled_images import LabelledImageReader
 from solarnets.datamodules.readers.masks import MaskReader
 from solarnets.datamodules.readers.members import MemberReader
-from solarnets.datamodules.readers.network import NetworkReader
 from solarnets.datamodules.readers.sky_images import SkyImageReader
 from solarnets.simulation.site import SimulatedSite
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from solarnets.datamodules.readers.interface import SECOND, FrameArrays, FrameFiles, FramePath, Recording, listed
-from solarnets.datamodules.readers.pictures.calibration import CalibrationSource, plain_calibration, read_calibration
+from solarnets.datamodules.readers.pictures._lens_file import CalibrationSource, plain_calibration, read_calibration
 from solarnets.datamodules.readers.pictures.frame_times import TimedFrames, frame_times
 from solarnets.datamodules.readers.pictures.images import (
     decode_mask,

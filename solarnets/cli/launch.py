@@ -113,6 +113,13 @@ def _is_lost_job(error: RuntimeError) -> bool:
     return type(error).__name__ == "UncompletedJobError"
 
 
+def _for_saved_model(argument: str) -> str:
+    """Hydra would take ``model=`` for a group. And a saved model's readers know their keys, not the config."""
+    if argument.startswith(("data.", "extra.")) and not argument.startswith("data.columns."):
+        return f"++{argument}"
+    return re.sub("^model=", "model_file=", argument)
+
+
 def launch(command: str, run: _Task, arguments: list[str]) -> None:
     """Compose ``conf/<command>.yaml`` with the overrides, and call ``run`` once or for each trial of a sweep.
 
@@ -125,8 +132,8 @@ def launch(command: str, run: _Task, arguments: list[str]) -> None:
         InputError: In place of the errors of Hydra and OmegaConf too.
     """
     sweeping = any(_starts_sweep(argument) for argument in arguments)
-    if command in SAVED_MODEL_COMMANDS:  # Hydra would take model= for the group of that name
-        arguments = [re.sub("^model=", "model_file=", argument) for argument in arguments]
+    if command in SAVED_MODEL_COMMANDS:
+        arguments = list(map(_for_saved_model, arguments))
     quoted = [quote_text(argument, sweeping) for argument in arguments]
 
     SweepFolder.current = None  # an earlier sweep of this process may have been stopped

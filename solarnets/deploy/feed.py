@@ -3,18 +3,17 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from solarnets.batch import Layout, Operation
-from solarnets.console import say
+from solarnets.datamodules._memory import Decoded, InMemory
 from solarnets.datamodules.decode import try_decoding
 from solarnets.datamodules.frames import camera_of_view, nearest_within
 from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.plant import plant_clear_sky, saved_plant
-from solarnets.datamodules.prepare import Derived, check_fits, derive, name_of, read_recording
+from solarnets.datamodules.prepare import Derived, _read_whole, check_fits, derive, name_of
 from solarnets.datamodules.readers.interface import (
     SECOND,
     FrameArrays,
@@ -24,7 +23,6 @@ from solarnets.datamodules.readers.interface import (
     stamp,
     usual_step,
 )
-from solarnets.datamodules.store import Record, StoreInfo
 from solarnets.datamodules.windows import SLOW_SOURCE_STEPS, Windows
 from solarnets.errors import InputError
 from solarnets.solar.array import stated_array
@@ -60,30 +58,6 @@ class Wanted(NamedTuple):
 
     first: int
     last: int
-
-
-class _Decoded(NamedTuple):
-    """One view's good frames, their times, and the time up to which no more can come."""
-
-    time: np.ndarray
-    frames: np.ndarray
-    final_until: int
-
-
-class InMemory(Record):
-    """Some rows, and their frames in memory."""
-
-    def __init__(self, info: StoreInfo, series: dict[str, np.ndarray], views: dict[str, _Decoded]) -> None:
-        self.path = Path()
-        self.info = info
-        self.series = series
-        self.grids = {}
-        self.frame_times = {name: view.time for name, view in views.items()}
-        self.frame_shapes = {name: list(view.frames.shape[1:]) for name, view in views.items()}
-        self._views = views
-
-    def _read(self, camera: str, index: np.ndarray) -> np.ndarray:
-        return self._views[camera].frames[index]
 
 
 def _view_shapes(layout: Layout, recording: Recording, source: str) -> dict[str, list[int]]:
@@ -137,13 +111,15 @@ class Feed:
         cameras: The shape of each view's frames.
         frames: Each view's frames, not yet decoded.
         own_clear_sky: Whether the table has a clear-sky column.
+        notes: The frames that have been skipped so far.
     """
 
     def __init__(
         self, reader: Reader, layout: Layout, operation: Operation, recording: Recording | None = None
     ) -> None:
-        recording = recording or read_recording(reader, reader.sources()[0])
+        recording = recording or _read_whole(reader)
         self.layout = layout
+        self.notes: list[str] = []
         self.window = operation["window"]
         self.grids = recording.grids
         self.step = round(layout.step * SECOND)
@@ -227,7 +203,7 @@ class Feed:
         clip_length = round(self.layout.frames * self.layout.stride * camera["step"] * SECOND)
         return int(np.searchsorted(time, time[first] - clip_length))
 
-    def _decoded(self, view: str, after: int, until: int, settled: int) -> _Decoded:
+    def _decoded(self, view: str, after: int, until: int, settled: int) -> Decoded:
         """A view's good frames in ``(after, until]``, and a few before. A bad one after ``settled`` is waited for."""
         source = self.frames[view]
         start, stop = np.searchsorted(source.time, [after, until], "right")
@@ -243,10 +219,10 @@ class Feed:
             elif time > max(after, settled):  # it may be half written
                 final_until = min(final_until, int(time) - 1)
             elif time > after and "it is dark" not in frame:  # every night brings dark frames
-                say(f"Skipped {frame}")
+                self.notes.append(f"Skipped {frame}")
         dtype = "uint8" if camera_of_view(view) == "images" else "float32"
         frames = np.array(good_frames, dtype).reshape(-1, *self.cameras[view])
-        return _Decoded(np.array(good_times, "int64"), frames, final_until)
+        return Decoded(np.array(good_times, "int64"), frames, final_until)
 
     def _span_end(self, pending: np.ndarray) -> int:
         """The last of these times whose frames fit in memory with those before it."""

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from solarnets._moved import forward
 from solarnets.batch import Layout, Operation
+from solarnets.datamodules._memory import InMemory
 from solarnets.datamodules.horizons import checked_leads, following_step
 from solarnets.datamodules.plant import PLANT_QUALITY, first_plant
-from solarnets.datamodules.prepare import Derived, derive, name_of, read_recording
-from solarnets.datamodules.readers.description import Settings, describe_reader, model_settings, reader_for
-from solarnets.datamodules.readers.interface import MINUTE, SECOND, Reader, Recording, stamp
-from solarnets.datamodules.readers.table import TableReader
+from solarnets.datamodules.prepare import Derived, _read_whole, derive, name_of
+from solarnets.datamodules.readers.description import Settings, describe_reader
+from solarnets.datamodules.readers.interface import MINUTE, SECOND, Reader, stamp
 from solarnets.datamodules.sun_check import sun_doubt
 from solarnets.deploy.exported import Deployed
-from solarnets.deploy.feed import InMemory
-from solarnets.deploy.weights import Weights, load_weights, weights_path
+from solarnets.deploy.weights import Weights
 from solarnets.devices import CPU
 from solarnets.errors import InputError
 from solarnets.predictors.any_site import HISTORY, LONGEST_HORIZON, AnySite, check_in_range
@@ -27,18 +27,12 @@ from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.conformal import CONFORMAL_DEFAULTS, Conformal
 from solarnets.solar.site import Site
 
+__getattr__ = forward(__name__)
+
 DEFAULT_HORIZONS = (1, 3, 5, 10, 15, 30, 60, 120, 180)  # minutes; they move to suit the table's step
 WINDOW = {"history": HISTORY, "min_history": 6, "max_gap": 3}
 
 _CLEAR_SKY = "ineichen"  # under which the weights were trained
-
-
-def given_reader(settings: Settings) -> Reader:
-    """The reader that the ``data`` and ``site`` of a command describe. Without a ``data=``, it is of a table."""
-    if not settings["data"]["path"]:
-        raise InputError("The pretrained model needs your measurements. Add data.path=FILE")
-    of_tables = {"_target_": f"{TableReader.__module__}.{TableReader.__name__}", "combine": None}
-    return reader_for(of_tables, settings["data"], **model_settings(settings["site"], {}))
 
 
 class Described(NamedTuple):
@@ -64,7 +58,7 @@ class SiteReading:
 
     def __init__(self, reader: Reader, site: Site, sun_check: bool = True) -> None:
         self.reader = reader
-        self.recording = read_recording(reader, reader.sources()[0])
+        self.recording = _read_whole(reader)
         self.quality = PLANT_QUALITY if self.recording.target == "power" else "possible"
         self.info, series = derive(self.recording, name_of(reader), site, _CLEAR_SKY, self.quality)
         if "time" not in series or self.recording.cameras:
@@ -132,9 +126,10 @@ def predictor_for(layout: Layout, weights: Weights) -> AnySite:
     return predictor.eval().requires_grad_(False)
 
 
-def weights_digest(path: Path, identity: object) -> str:
+def weights_digest(path: Path | bytes, identity: object) -> str:
     """Changes with the weights, and with whatever else decides the state that they build up."""
-    return hashlib.sha256(path.read_bytes() + repr(identity).encode()).hexdigest()
+    content = path if isinstance(path, bytes) else path.read_bytes()
+    return hashlib.sha256(content + repr(identity).encode()).hexdigest()
 
 
 class Pretrained(Deployed):
@@ -144,7 +139,7 @@ class Pretrained(Deployed):
         module: From :func:`predictor_for`. Sites of one step and target may share it.
         layout: The site's.
         operation: From :meth:`SiteReading.operation`.
-        path: The file of the weights, if the model is to be told from others by its ``digest``.
+        path: The file of the weights or its content, if the model is to be told from others by its ``digest``.
         device: Where to run it. The module is moved there.
     """
 
@@ -153,7 +148,7 @@ class Pretrained(Deployed):
         module: AnySite,
         layout: Layout,
         operation: Operation,
-        path: Path | None = None,
+        path: Path | bytes | None = None,
         device: torch.device = CPU,
     ) -> None:
         self.module = module.to(device)
@@ -163,30 +158,6 @@ class Pretrained(Deployed):
         without_plant = asdict(replace(layout, plant={}))  # a restart learns the plant from a longer record
         del without_plant["frames"], without_plant["stride"]
         self.digest = weights_digest(path, without_plant) if path else ""
-
-
-class AtSite(NamedTuple):
-    """The pretrained model for a site, the reading that it was built from, and notes for the user."""
-
-    model: Pretrained
-    recording: Recording
-    notes: list[str]
-
-
-def pretrained_at_site(settings: Settings, start: int | None, device: torch.device = CPU) -> AtSite:
-    """Build the model that ``model=pretrained`` stands for.
-
-    Args:
-        settings: Those of ``conf/saved.yaml``, in plain values.
-        start: The first issue time in UTC nanoseconds, or ``None`` for the newest.
-        device: Where to run it.
-    """
-    weights = load_weights(settings["model_file"])
-    reading = SiteReading(given_reader(settings), stated_site(settings["site"]), settings["sun_check"])
-    layout, notes = reading.described(settings["horizons"], start)
-    path = weights_path(settings["model_file"])
-    model = Pretrained(predictor_for(layout, weights), layout, reading.operation(weights), path, device)
-    return AtSite(model, reading.recording, reading.info.notes + notes)
 
 
 def stated_site(given: Settings) -> Site:

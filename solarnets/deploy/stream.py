@@ -1,6 +1,7 @@
-"""One stream of forecasts from an export. A batch run and a live one both go through here."""
+"""One site's stream of forecasts, as the engine keeps it: its state, its fallbacks and its rows of the output."""
 
 import math
+import time as clock
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,13 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from solarnets.batch import QUANTILE_COLUMNS
+from solarnets.batch import QUANTILE_COLUMNS, Layout
+from solarnets.console import say
 from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.readers.interface import DAY, SECOND
 from solarnets.datamodules.splits import solar_day, solar_time_offset
 from solarnets.datamodules.windows import Windows
 from solarnets.deploy.exported import Deployed
-from solarnets.deploy.feed import Feed, Span, model_clear_sky
+from solarnets.deploy.feed import SPARE_ROWS, Feed, Span, model_clear_sky
 from solarnets.devices import CPU, moved
 from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.copula import Copula
@@ -30,6 +32,7 @@ STATISTICS = ("forecast", *QUANTILE_COLUMNS)
 _MEAN = 0
 _TABLE_INPUTS = ("time", "clear_sky", "history", "history_clear_sky")  # which the output needs too
 _WARM_UP_DAYS = 21  # of 1-minute rows, by default: four times the conformal correction's memory
+_LONGEST_SILENCE = DAY  # after which a site's rows are taken for an archive, and get no fallbacks
 RUN_LENGTH = 256  # steps in one call; running sums cost the square of it
 
 
@@ -77,7 +80,7 @@ class Stream:
         self.model = model
         self.request = request
         self.layout = model.layout
-        self.climate = np.array(model.metadata["operation"]["climate"])
+        self.climate = np.array(model.operation["climate"])
         self.state: dict[str, Tensor] = model.module.initial_state(1)
         self.cursor = 0
         self.written = 0
@@ -86,7 +89,7 @@ class Stream:
 
     @cached_property
     def _paths(self) -> Paths:
-        return Paths(self.layout, Copula(**self.model.metadata["operation"].get("copula", {})))
+        return Paths(self.layout, Copula(**self.model.operation.get("copula", {})))
 
     def begin(self, start: int, warm_up: float | None = None) -> None:
         """Give rows from ``start`` on. A model with a state is first fed that whole solar day, and some before it.
@@ -103,7 +106,7 @@ class Stream:
             warm_up = usual_days if learns_over_days and self._takes_runs else 0
         today = self._midnight(start)
         first_fed = today - round(warm_up * DAY)
-        if fitted := self.model.metadata["operation"].get("fitted"):
+        if fitted := self.model.operation.get("fitted"):
             first_unseen = self._midnight(fitted[-1]) + DAY
             first_fed = min(max(first_fed, first_unseen), today)
         self.cursor = (first_fed if self.state else start) - 1
@@ -112,6 +115,10 @@ class Stream:
     def progress(self) -> dict[str, Any]:
         """All that the stream needs to go on, as plain values and tensors on the CPU, so that any device can."""
         return {"state": moved(self.state, CPU), "cursor": self.cursor, "written": self.written}
+
+    def quantity(self) -> str:
+        """What it forecasts, in words."""
+        return f"{self.layout.target} in {self.layout.unit}"
 
     def resume(self, progress: dict[str, Any]) -> None:
         """Go on from what :meth:`progress` gave."""
@@ -137,7 +144,10 @@ class Stream:
             The new rows of the output, in parts. The cursor has moved past a part by the time that it is given.
         """
         for work in self.work(feed, until, settled):
-            yield self.rows(work, self._run_model(work.inputs, work.can_run))
+            (forecasts,) = _run_together([self], [work])
+            yield self.rows(work, forecasts)
+        while feed.notes:
+            say(feed.notes.pop(0))
 
     def work(self, feed: Feed, until: int, settled: int) -> Iterator[Work]:
         """The first half of :meth:`advance`, for whoever runs the model. Give each part to :meth:`rows` in turn."""
@@ -256,37 +266,19 @@ class Stream:
         status[elevation < MIN_ELEVATION] = "night"
         return status
 
-    @torch.no_grad()
-    def _run_model(self, inputs: dict[str, Tensor], can_run: np.ndarray) -> np.ndarray:
-        """The model's forecasts, ``(issue, horizon, statistic)``; NaN where it cannot run."""
-        shape = (len(can_run), len(self.layout.horizons), len(STATISTICS))
-        forecasts = np.full(shape, np.nan, "float32")
-        inputs = moved(inputs, self.model.device)
-        in_runs = len(can_run) - 1 if self._takes_runs else 0  # the last is a step of its own, which sets ``last``
-        for first in range(0, in_runs, RUN_LENGTH):
-            run = slice(first, min(first + RUN_LENGTH, in_runs))
-            forecasts[run] = self._run({name: value[None, run] for name, value in inputs.items()}).cpu()
-        for row in in_runs + np.flatnonzero(can_run[in_runs:]):  # each step needs the state of the one before
-            own_inputs = {name: value[row : row + 1] for name, value in inputs.items()}
-            self.last = Step(own_inputs, self.state)
-            with torch.jit.optimized_execution(False):  # the optimiser costs seconds, and gains little at batch 1
-                answer, self.state = self.model.module.step(own_inputs, self.state)
-            forecasts[row] = self._statistics(answer).cpu()
-        return forecasts
-
-    def _run(self, inputs: dict[str, Tensor]) -> Tensor:
-        """Feed many steps in one call. Returns their forecasts, ``(issue, horizon, statistic)``."""
-        with torch.jit.optimized_execution(False):
-            (mean, quantiles, _), self.state = self.model.module.run(inputs, self.state)
-        return torch.cat([mean[0, ..., None], quantiles[0]], 2)
+    def _model_inputs(self, work: Work) -> dict[str, Tensor]:
+        """With what the physical limit would otherwise take from the site that the module was built for."""
+        like_time = torch.ones(len(work.status))
+        of_site = {"latitude": self.layout.site["latitude"], "ac_limit": self.layout.ac_limit or math.inf}
+        return work.inputs | {name: value * like_time for name, value in of_site.items() if value is not None}
 
     def _statistics(self, answer: tuple[Tensor, ...]) -> Tensor:
-        """One stream's answer as ``(horizon, statistic)``. For a model of maps it is the cloud cover alone."""
+        """The model's answer with a last axis of ``STATISTICS``. For a model of maps it is the cloud cover alone."""
         if self.layout.target == "map":
             _, cover, *_ = answer
-            return cover[0, :, None]
+            return cover[..., None]
         mean, quantiles, *_ = answer
-        return torch.cat([mean[0, :, None], quantiles[0]], 1)
+        return torch.cat([mean[..., None], quantiles], -1)
 
     def _fallback(self, time: np.ndarray, clear: np.ndarray, persistence: np.ndarray) -> np.ndarray:
         """The climate's forecast, ``(issue, horizon, statistic)``, with smart persistence as its mean where known."""
@@ -321,3 +313,81 @@ class Stream:
             table[name] = values.ravel().astype("float32")
         table["status"] = status.repeat(len(horizons))
         return pd.DataFrame(table)
+
+
+@torch.no_grad()
+def _run_together(streams: list[Stream], works: list[Work]) -> list[np.ndarray]:
+    """Each stream's forecasts ``(issue, horizon, statistic)``, NaN where it cannot run. They must share one module.
+
+    A call of the model takes all streams that have steps left: one step each, or a run as far as the first to finish.
+    """
+    first = streams[0]
+    model = first.model
+    inputs = [stream._model_inputs(work) for stream, work in zip(streams, works, strict=True)]
+    lengths = np.array([len(work.status) for work in works])
+    forecasts = [
+        np.full((length, len(first.layout.horizons), len(STATISTICS)), np.nan, "float32") for length in lengths
+    ]
+    last_in_runs = lengths - 1 if len(streams) == 1 else lengths  # a last step of its own sets ``Stream.last``
+    done = 0
+    while len(running := np.flatnonzero(lengths > done)):
+        stop = min(last_in_runs[running].min(), done + RUN_LENGTH)
+        is_run = first._takes_runs and stop > done
+        steps = slice(done, stop) if is_run else done
+        if not is_run:
+            running = running[[works[site].can_run[done] for site in running]]
+        done = stop if is_run else done + 1
+        if not len(running):
+            continue
+        batch = {name: torch.stack([inputs[site][name][steps] for site in running]) for name in inputs[0]}
+        batch = moved(batch, model.device)
+        before = {name: torch.cat([streams[site].state[name] for site in running]) for name in first.state}
+        with torch.jit.optimized_execution(False):  # the optimiser costs seconds, and gains little
+            answer, state = (model.module.run if is_run else model.module.step)(batch, before)
+        statistics = first._statistics(answer).cpu().numpy()
+        for row, site in enumerate(running):
+            stream = streams[site]
+            if not is_run:
+                stream.last = Step({name: value[row : row + 1] for name, value in batch.items()}, stream.state)
+            stream.state = {name: value[row : row + 1].clone() for name, value in state.items()}
+            forecasts[site][steps] = statistics[row]
+    return forecasts
+
+
+def needed_since(stream: Stream) -> int:
+    """The time from which a stream's next forecasts need rows."""
+    layout = stream.layout
+    look_back = round((layout.history + SPARE_ROWS) * layout.step * SECOND)
+    for name, source in layout.sources.items():
+        frames = source.look_back + layout.frames * layout.stride
+        look_back += round(frames * layout.cameras[name]["step"] * SECOND)
+    if layout.target == "power":
+        look_back += DAY  # a fault shows by how long it has lasted
+    return max(0, stream.cursor - look_back)
+
+
+def _slowest_step(layout: Layout) -> int:
+    """Nanoseconds between two deliveries of the slowest source that the model cannot do without."""
+    seconds = [layout.step]
+    if not layout.held:
+        seconds += [camera["step"] for camera in layout.cameras.values()]
+    return round(max(seconds) * SECOND)
+
+
+def silent_issue(stream: Stream, newest: int, wait: float) -> int | None:
+    """While a site that was live is silent, the issue time for which a flagged fallback is due.
+
+    Args:
+        stream: The site's.
+        newest: The latest time that its data has shown.
+        wait: Seconds for which a late source is waited for.
+    """
+    now = clock.time_ns()
+    step = _slowest_step(stream.layout)
+    max_gap = stream.model.operation["window"]["max_gap"]
+    last_data = max(newest, stream.cursor)
+    is_silent = now - last_data > max_gap * step + wait * SECOND
+    was_live = now - max(last_data, stream.written) < _LONGEST_SILENCE
+    issue = now // step * step
+    is_due = issue > stream.written
+    return issue if is_silent and was_live and is_due else None

@@ -1,23 +1,19 @@
 """The file that holds the weights of an ``AnySiteNetwork``: the pretrained ones, or those of a user's own sites."""
 
-import pickle
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
-import solarnets
+from solarnets.deploy._files import DAMAGE, WEIGHTS_FORMAT, model_file
+from solarnets.deploy._files import PRETRAINED as PRETRAINED
+from solarnets.deploy._files import WEIGHTS_FILE as WEIGHTS_FILE
 from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.predictors.any_site import AnySiteNetwork
 
-FORMAT = "solarnets-weights"
+FORMAT = WEIGHTS_FORMAT
 VERSION = 1
-PRETRAINED = "pretrained"  # what users call the weights that come with the package
-WEIGHTS_FILE = "weights.pt"  # in the folder of a run on many sites
-
-_SHIPPED = Path("checkpoints", "pretrained.pt")
-_DAMAGE = (OSError, RuntimeError, EOFError, pickle.UnpicklingError, LookupError, TypeError, ValueError)
 
 
 class Weights(NamedTuple):
@@ -35,14 +31,9 @@ class Weights(NamedTuple):
 
 
 def weights_path(name: object) -> Path | None:
-    """The weights that ``pretrained``, a run folder or a ``weights.pt`` stands for; ``None`` for any other model."""
-    if name == PRETRAINED:  # in a checkout, checkpoints/ lies beside the package, and in the wheel inside it
-        candidates = [Path(folder) / _SHIPPED for folder in solarnets.__path__]
-        return next(filter(Path.exists, candidates), candidates[0])
-    path = Path(str(name)).expanduser()
-    if (path / WEIGHTS_FILE).is_file():
-        return path / WEIGHTS_FILE
-    return path if path.name.endswith((WEIGHTS_FILE, _SHIPPED.name)) else None
+    """The weights that ``pretrained``, a run folder or a file stands for; ``None`` for any other model."""
+    path, kind = model_file(name)
+    return path if kind == "weights" else None
 
 
 def save_weights(weights: Weights, path: Path) -> None:
@@ -51,6 +42,13 @@ def save_weights(weights: Weights, path: Path) -> None:
     described = {"format": FORMAT, "version": VERSION, "width": weights.network.width}
     with atomic_path(path) as scratch:
         torch.save({**described, "tensors": tensors, "climate": weights.climate, "places": weights.places}, scratch)
+
+
+def _of_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The ``model.ckpt`` of a run on many sites, as its weights are saved."""
+    tensors = {name.removeprefix("predictor."): tensor for name, tensor in checkpoint["state_dict"].items()}
+    described = {"format": FORMAT, "version": checkpoint["solarnets"]["version"], "width": len(tensors["horizon.bias"])}
+    return {**checkpoint["solarnets"]["operation"], **described, "tensors": tensors}
 
 
 def load_weights(name: Path | str = PRETRAINED) -> Weights:
@@ -68,6 +66,8 @@ def load_weights(name: Path | str = PRETRAINED) -> Weights:
         raise InputError(f"{path or name} does not exist or holds no weights. {mend}")
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True)
+        if "solarnets" in saved:
+            saved = _of_checkpoint(saved)
         if saved["format"] != FORMAT:
             raise KeyError("format")
         if saved["version"] > VERSION:
@@ -78,5 +78,5 @@ def load_weights(name: Path | str = PRETRAINED) -> Weights:
         return Weights(network.eval(), saved["climate"], saved["places"])
     except InputError:
         raise
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"{path} is damaged or holds no solarnets weights. {mend}") from error

@@ -11,12 +11,12 @@ from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from torch import Tensor
 
 from solarnets.kernels._composite import Composite
+from solarnets.kernels._multitask import KroneckerMultitaskKernel
 from solarnets.kernels.covariance import Kernel
 from solarnets.kernels.gpytorch_kernels import AnyKernel, from_gpytorch, to_gpytorch
 from solarnets.kernels.kronecker import condition, log_density, mean_misfit
 from solarnets.kernels.learner import Learner, _is_linear
 from solarnets.kernels.local_noise import relative_noise
-from solarnets.kernels.multitask import KroneckerMultitaskKernel
 from solarnets.kernels.regressor import Expansion
 
 MIN_BLOCK = 16  # the fewest rows that dependence may leave in a block of the likelihood

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from solarnets.errors import InputError
 from solarnets.kernels._composite import Composite
+from solarnets.kernels._multitask import _task_matrix
 from solarnets.kernels.covariance import Kernel, KernelSpec
 from solarnets.kernels.gp import GaussianProcess
 from solarnets.kernels.gram import Gram, SearchGram, gram_of
 from solarnets.kernels.learner import Learner
-from solarnets.kernels.multitask import _task_matrix
 from solarnets.kernels.regressor import Expansion
 from solarnets.tensors import evenly_spaced
 

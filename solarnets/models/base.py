@@ -23,10 +23,10 @@ from solarnets.models._augment import Augment
 from solarnets.models._callbacks import Supply
 from solarnets.models._columns import Columns
 from solarnets.models._description import KEY, ModelConfig, NotesArguments, described, is_plain
-from solarnets.models.calibration import HeldOut, _thinned, fit_calibration, held_out
+from solarnets.models._quantile_fit import HeldOut, _thinned, fit_calibration, held_out
+from solarnets.predictors._quantile_stage import LearnedCalibration
 from solarnets.predictors._residuals import ResidualQuantiles
 from solarnets.predictors.base import Predictor, as_one_stream, in_runs
-from solarnets.predictors.calibration import LearnedCalibration
 from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.conformal import Conformal
 from solarnets.report.tables import Scores, Table

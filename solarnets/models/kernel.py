@@ -12,13 +12,13 @@ from solarnets.kernels.covariance import KernelSpec
 from solarnets.kernels.gpytorch_kernels import AnyKernel
 from solarnets.kernels.learner import Form, Learner
 from solarnets.kernels.variational import VariationalGP
+from solarnets.models._quantile_fit import HeldOut, held_out
 from solarnets.models.base import ModelConfig
-from solarnets.models.calibration import HeldOut, held_out
 from solarnets.models.experts import SELECTIONS, ExpertFit, Sectors, chosen_columns, dependence
 from solarnets.models.features import FeatureForecaster, FeatureRows, MakeEncoder
 from solarnets.models.training import ClosedForm, Iterative, joined, subset
+from solarnets.predictors._quantile_stage import LearnedCalibration
 from solarnets.predictors.base import Encoder
-from solarnets.predictors.calibration import LearnedCalibration
 from solarnets.predictors.history import HistoryFeatures
 from solarnets.predictors.kernel import Expert, KernelPredictor
 

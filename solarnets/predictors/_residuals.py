@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from solarnets.predictors.calibration import Calibration
+from solarnets.predictors._quantile_stage import Calibration
 from solarnets.predictors.history import index_history, variability
 from solarnets.predictors.quantiles import Quantiles
 

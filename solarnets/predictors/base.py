@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from solarnets.batch import STATION_SKY_CONDITIONS, Camera, Forecast, Layout, Source
 from solarnets.errors import InputError
-from solarnets.predictors.calibration import Calibration
+from solarnets.predictors._quantile_stage import Calibration
 from solarnets.predictors.ceiling import Ceiling
 from solarnets.predictors.columns import Column
 from solarnets.sources import _BUILT_IN

@@ -1,4 +1,4 @@
-"""The scores of sites that a model has not seen."""
+"""The scores of several sites."""
 
 from matplotlib.figure import Figure
 
@@ -16,13 +16,13 @@ def site_table(metrics: Scores) -> Table:
         skills = [percent(scores["skill"]), percent(scores["crps_skill"])]
         rows.append([name, ", ".join(scores["horizons"]), *skills, interval([min(coverages), max(coverages)])])
     rows.append(["mean", "", percent(metrics["skill"]), percent(metrics["crps_skill"]), ""])
-    title = titled("Skill over smart persistence at sites that were held out", metrics["simulated"])
+    title = titled("Skill over smart persistence at each site", metrics["simulated"])
     return Table(title, ["Site", "Minutes", "Skill %", "CRPS skill %", "PICP 95"], rows)
 
 
 def plot_site_skills(metrics: Scores) -> Figure:
     """Skill against horizon, with a line for each site."""
-    figure = new_figure("Skill over smart persistence at sites that were held out", metrics["simulated"])
+    figure = new_figure("Skill over smart persistence at each site", metrics["simulated"])
     axes = figure.subplots()
     for name, scores in metrics["sites"].items():
         minutes, skill = per_horizon(scores, "skill")

@@ -99,3 +99,9 @@ def plot_plant(series: dict[str, np.ndarray], layout: Layout) -> Figure:
 
     _plot_sky(bottom.subplots(), rows, plant)
     return figure
+
+
+def plant_notes(layout: Layout) -> list[str]:
+    """What was learned of the plant, if anything."""
+    is_learned = layout.plant.get("days")  # one that was guessed comes with a note of its own
+    return [Plant.from_plain(layout.plant).describe()] if is_learned else []

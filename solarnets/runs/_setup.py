@@ -1,11 +1,15 @@
 """From a run's config to its model's, and to what that model needs in operation."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from omegaconf import DictConfig
 
 from solarnets.batch import TARGETS, Operation
 from solarnets.datamodules.module import Data
 from solarnets.datamodules.readers.description import describe_reader
+from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.splits import Fold
 from solarnets.datamodules.windows import Windows
 from solarnets.deploy.export import _export_obstacle
@@ -18,6 +22,26 @@ from solarnets.runs.data import whole_reader
 from solarnets.runs.scoring import climate_of
 from solarnets.runs.settings import plain_settings
 from solarnets.runs.start import AUTO
+
+
+class Job(NamedTuple):
+    """A run's config, with what a Python caller gives in its place.
+
+    Attributes:
+        config: Of ``conf/train.yaml``.
+        overrides: What the user typed.
+        reader: Of data in memory, if any.
+        own: The model's config, if it holds Python objects.
+    """
+
+    config: DictConfig
+    overrides: Sequence[str] = ()
+    reader: Reader | None = None
+    own: ModelConfig | None = None
+
+    def model(self) -> ModelConfig:
+        """The config of the run's own model."""
+        return self.own or model_config(self.config)
 
 
 def model_config(config: DictConfig) -> ModelConfig:
@@ -52,9 +76,10 @@ def check_trainable(model: Model, own: ModelConfig, init: object) -> list[str]:
     return [f"This model cannot be exported, so it will have no model.pt. {obstacle}"] if obstacle else []
 
 
-def operation_of(config: DictConfig, data: Data, fold: Fold) -> Operation:
+def operation_of(job: Job, data: Data, fold: Fold) -> Operation:
     """What the saved model needs to read new data as it read this, and the climate to fall back on."""
-    reader = describe_reader(whole_reader(config))
+    config = job.config
+    reader = describe_reader(job.reader or whole_reader(config))
     devices = data.store.info.details.get("devices")
     if devices and data.layout.target == "power":  # so that an inverter which a later file lacks is a gap, not a dip
         reader["devices"] = devices

@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 
 from solarnets.console import track
 from solarnets.datamodules.readers.interface import FramePath, listed
-from solarnets.datamodules.readers.pictures.calibration import CalibrationSource, read_calibration, write_calibration
+from solarnets.datamodules.readers.pictures._lens_file import CalibrationSource, read_calibration, write_calibration
 from solarnets.datamodules.readers.pictures.images import decode_picture, find_images, sampled_sizes, working_size
 from solarnets.datamodules.readers.sky_images import SkyImageReader
 from solarnets.errors import InputError, check_choice
@@ -22,7 +22,7 @@ from solarnets.geometry.chessboard import BoardFit, find_corners, fit_boards
 from solarnets.geometry.fisheye import Calibration
 from solarnets.geometry.landmarks import find_sun
 from solarnets.geometry.sun_track import MIN_SIGHTINGS, SHORT_TRACK, TrackFit, fit_track, from_circle, sun_pixels
-from solarnets.report.calibration import plot_boards, plot_track
+from solarnets.report._lens_picture import plot_boards, plot_track
 from solarnets.runs.data import reader_of, site_of
 from solarnets.solar.site import sun_angles
 

@@ -1,30 +1,34 @@
 """The data that a config describes."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from solarnets.batch import TARGETS
+from solarnets.batch import TARGETS, Layout
 from solarnets.datamodules.frames import _sources_in
 from solarnets.datamodules.horizons import as_written, following_step
 from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
-from solarnets.datamodules.plant import learn_plant
-from solarnets.datamodules.prepare import prepare, simulated_site
+from solarnets.datamodules.plant import learn_plant, saved_plant
+from solarnets.datamodules.prepare import check_fits, prepare, simulated_site
 from solarnets.datamodules.readers.combined import CombinedReader
 from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.readers.simulated import SimulatedReader
 from solarnets.datamodules.splits import Fold, folds_of
-from solarnets.datamodules.store import Store
+from solarnets.datamodules.store import Record, Store
 from solarnets.datamodules.windows import Windows
+from solarnets.errors import InputError
 from solarnets.solar.site import Site
 
 if TYPE_CHECKING:  # the module of Data imports Lightning, which `solarnets prepare` starts without
     from _typeshed import DataclassInstance
 
     from solarnets.datamodules.module import Data
+    from solarnets.models.base import Model
+
+_GROUPS = {"NetworkReader": "network"}  # any other data= is named as the module of its reader
 
 
 def reader_of(config: DictConfig) -> Reader:
@@ -47,10 +51,10 @@ def site_of(config: DictConfig, file: Path | None = None) -> Site:
     return Site(**stated).filled_from(simulated or Site())
 
 
-def load_store(config: DictConfig, check: bool) -> Store:
+def load_store(config: DictConfig, check: bool, reader: Reader | None = None) -> Store:
     """The store, which is prepared unless the cache has it. With ``check``, it is checked against the Sun."""
     cache = Path(config.cache_dir).expanduser()
-    return prepare(whole_reader(config), site_of(config), cache, config.clear_sky, config.quality, check)
+    return prepare(reader or whole_reader(config), site_of(config), cache, config.clear_sky, config.quality, check)
 
 
 def _has_default_horizons(config: DictConfig) -> bool:
@@ -59,17 +63,18 @@ def _has_default_horizons(config: DictConfig) -> bool:
     return OmegaConf.is_interpolation(config, "horizons") and bool(default) and config.horizons == default
 
 
-def load_data(config: DictConfig) -> "Data":
+def load_data(config: DictConfig, reader: Reader | None = None) -> "Data":
     """Read the data that a config describes, or take it from the cache.
 
     Args:
         config: Of ``conf/train.yaml``.
+        reader: In place of the config's.
 
     Returns:
         ``Pictures`` for masks and classes, and ``Windows`` for everything else. If a plant is to be learned, the
         windows lack their clear sky until :func:`data_for_fold` adds it.
     """
-    store = load_store(config, config.sun_check)
+    store = load_store(config, config.sun_check, reader)
     if store.info.target in PICTURE_TARGETS:
         return Pictures(store)
     horizons = config.horizons
@@ -119,6 +124,42 @@ def overrides_for(reader: Reader) -> list[str]:
     for role, names in differing.pop("columns", {}).items():
         differing[f"columns.{role}"] = names
 
-    group = kind.__module__.split(".")[-1]  # each data= is named as the module of its reader
+    group = _GROUPS.get(kind.__name__, kind.__module__.split(".")[-1])
     overrides = [f"data.{key}={_as_typed(value)}" for key, value in differing.items()]
     return [f"data={group}", *overrides]
+
+
+def _frame_shapes(layout: Layout) -> dict[str, list[int]]:
+    return {name: camera["shape"] for name, camera in layout.cameras.items()}
+
+
+def _frames_and_classes(layout: Layout) -> str:
+    return f"{_frame_shapes(layout)} {layout.classes or ''}".strip()
+
+
+def _check_same_kind(data: "Data", trained: Layout) -> None:
+    """Stop unless the data has the frames and the classes that the model was built for."""
+    found = data.layout
+    if _frame_shapes(found) != _frame_shapes(trained) or found.classes != trained.classes:
+        raise InputError(
+            f"{data.store.info.source} has {_frames_and_classes(found)}, and the model takes "
+            f"{_frames_and_classes(trained)}. Give the same kind, or train anew."
+        )
+
+
+def _data_for_saved(store: Record, model: "Model") -> "Data":
+    """A record as a saved model takes it. A plant's clear-sky power is the one that the model learned."""
+    layout = model.layout
+    check_fits(store.info, layout)
+    if layout.target in PICTURE_TARGETS:
+        pictures = Pictures(store)
+        _check_same_kind(pictures, layout)
+        return pictures
+    windows = Windows(store, layout.horizons, **model.operation["window"])
+    _check_same_kind(windows, layout)
+    if not store.info.learns_plant:
+        return windows
+    plant = saved_plant(replace(layout, site=store.info.site))
+    if plant is None:
+        raise InputError(f"The model needs the array of {store.info.source}. Give its tilt, azimuth and capacity.")
+    return windows.with_plant(plant)

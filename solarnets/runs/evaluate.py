@@ -1,40 +1,51 @@
 """Scoring a saved model on new data, or anyone's table of forecasts."""
 
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
 from solarnets.batch import Layout
-from solarnets.datamodules.module import Data, FoldData
-from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
-from solarnets.datamodules.plant import saved_plant
-from solarnets.datamodules.prepare import check_fits, prepare
+from solarnets.datamodules.module import Data
+from solarnets.datamodules.pictures import Pictures
+from solarnets.datamodules.prepare import prepare
 from solarnets.datamodules.readers.description import model_settings, reader_for
-from solarnets.datamodules.readers.interface import DAY, stamp
-from solarnets.datamodules.splits import Fold, solar_day, solar_time_offset
-from solarnets.datamodules.store import Store
+from solarnets.datamodules.readers.interface import DAY, Reader, stamp
+from solarnets.datamodules.splits import solar_day, solar_time_offset
 from solarnets.datamodules.windows import Windows
-from solarnets.deploy.forecast import instant_of
-from solarnets.deploy.pretrained import SiteReading, given_reader
+from solarnets.deploy._files import trainable_file
+from solarnets.deploy._loader import load_model
+from solarnets.deploy.fleet import _site_table, instant_of, lists_sites
+from solarnets.deploy.pretrained import SiteReading
 from solarnets.deploy.weights import load_weights, weights_path
 from solarnets.errors import InputError
 from solarnets.metrics._rows import REFERENCE, scores_of
 from solarnets.models.any_site import pretrained_model
 from solarnets.models.base import Model
-from solarnets.models.checkpoint import checkpoint_path, load_checkpoint
+from solarnets.models.checkpoint import load_checkpoint
+from solarnets.predictors.base import Predictor
+from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.conformal import CONFORMAL_DEFAULTS
 from solarnets.predictors.copula import DEFAULT_NOTE
 from solarnets.report.tables import Scores
-from solarnets.runs.data import site_of
+from solarnets.runs.data import _data_for_saved, site_of
 from solarnets.runs.decisions import decision_scores, request_of, with_decisions
-from solarnets.runs.fitting import concatenated, quiet_lightning
-from solarnets.runs.foreign_forecasts import read_foreign_forecasts
+from solarnets.runs.fitting import _tested_alone, quiet_lightning
+from solarnets.runs.foreign_forecasts import (
+    ForeignForecasts,
+    _of_one_site,
+    _read_table,
+    _Station,
+    read_foreign_forecasts,
+)
 from solarnets.runs.illustration import plant_figures
-from solarnets.runs.processes import in_processes, make_trainer
-from solarnets.runs.results import heading, overlap_notes, plant_notes, with_model_tables, write_results
+from solarnets.runs.processes import in_processes, own_rank
+from solarnets.runs.results import _of_sites, heading, overlap_notes, plant_notes, with_model_tables, write_results
 from solarnets.runs.scoring import table_of
 from solarnets.runs.settings import plain_settings
 from solarnets.solar.site import Site
@@ -42,48 +53,23 @@ from solarnets.solar.site import Site
 _OWN_CLIMATOLOGY_NOTE = "Nor has it a climatology of drops, so the Brier skill is over that of the tested rows."
 
 
-def _store_for(config: DictConfig, model: Model) -> Store:
+class _Origin(NamedTuple):
+    """A site to score at: its place, and the reader of a row in a table of sites."""
+
+    site: Site
+    listed: Reader | None = None
+
+
+def _data_for(config: DictConfig, model: Model, origin: _Origin) -> Data:
     """The new data, read as the model read its own, except where the config says otherwise."""
     layout = model.layout
-    site = site_of(config).filled_from(Site(**layout.site))
+    site = origin.site if origin.listed else origin.site.filled_from(Site(**layout.site))
+    settings = plain_settings(config)
     of_model = model_settings(asdict(site), layout.cameras)
-    reader = reader_for(model.operation["data"], plain_settings(config.data), plain_settings(config.extra), **of_model)
+    reader = origin.listed or reader_for(model.operation["data"], settings["data"], settings["extra"], **of_model)
     clear_sky = "ineichen" if layout.clear_sky in ("", "column") else layout.clear_sky  # those two name no model
     cache = Path(config.cache_dir).expanduser()
-    return prepare(reader, site, cache, clear_sky, model.operation["quality"], config.sun_check)
-
-
-def _frame_shapes(layout: Layout) -> dict[str, list[int]]:
-    return {name: camera["shape"] for name, camera in layout.cameras.items()}
-
-
-def _frames_and_classes(layout: Layout) -> str:
-    return f"{_frame_shapes(layout)} {layout.classes or ''}".strip()
-
-
-def _check_same_kind(data: Data, trained: Layout) -> None:
-    """Stop unless the data has the frames and the classes that the model was built for."""
-    found = data.layout
-    if _frame_shapes(found) != _frame_shapes(trained) or found.classes != trained.classes:
-        raise InputError(
-            f"{data.store.info.source} has {_frames_and_classes(found)}, and the model takes "
-            f"{_frames_and_classes(trained)}. Give the same kind, or train anew."
-        )
-
-
-def _data_for(config: DictConfig, model: Model) -> Data:
-    """The new data as the model takes it. A plant's clear-sky power is the one that the model learned."""
-    layout = model.layout
-    store = _store_for(config, model)
-    check_fits(store.info, layout)
-    if layout.target in PICTURE_TARGETS:
-        pictures = Pictures(store)
-        _check_same_kind(pictures, layout)
-        return pictures
-    windows = Windows(store, layout.horizons, **model.operation["window"])
-    _check_same_kind(windows, layout)
-    plant = saved_plant(replace(layout, site=store.info.site)) if store.info.learns_plant else None
-    return windows.with_plant(plant) if plant else windows
+    return _data_for_saved(prepare(reader, site, cache, clear_sky, model.operation["quality"], config.sun_check), model)
 
 
 class _Tested(NamedTuple):
@@ -106,10 +92,11 @@ def _last_quarter(reading: SiteReading) -> int:
     return int(days[len(days) * 3 // 4]) * DAY - solar_time_offset(longitude)
 
 
-def _pretrained(config: DictConfig, start: int | None) -> _Tested:
+def _pretrained(config: DictConfig, origin: _Origin, start: int | None) -> _Tested:
     """The pretrained model as ``forecast`` builds it. It runs from the first row, whenever the scoring starts."""
     settings = plain_settings(config)
-    reading = SiteReading(given_reader(settings), site_of(config), sun_check=False)  # the store is checked
+    reader = origin.listed or load_model(config.model_file).reader(origin.site, settings["data"])
+    reading = SiteReading(reader, origin.site, sun_check=False)  # the store is checked
     notes = []
     if start is None and reading.info.learns_plant:
         start = _last_quarter(reading)
@@ -122,13 +109,13 @@ def _pretrained(config: DictConfig, start: int | None) -> _Tested:
     return _Tested(model, start or 0, warm_from=0)
 
 
-def _tested(config: DictConfig) -> _Tested:
+def _tested(config: DictConfig, origin: _Origin) -> _Tested:
     start = instant_of(plain_settings(config), "start")
     if weights_path(config.model_file):
-        return _pretrained(config, start)
+        return _pretrained(config, origin, start)
     if config.get("horizons") is not None:
         raise InputError(f"{config.model_file} was trained for its own horizons. Leave out horizons.")
-    model = load_checkpoint(checkpoint_path(config.model_file), config.trusted)
+    model = load_checkpoint(trainable_file(config.model_file), config.trusted)
     return _Tested(model, start or 0, warm_from=start or 0)
 
 
@@ -144,15 +131,31 @@ def _scorable_rows(data: Data, first: int, last: int | None) -> np.ndarray:
     return rows
 
 
-def _write_test(config: DictConfig, output: Path, model: Model, data: Data, rows: np.ndarray) -> Scores:
-    """Score a model that has just been tested on these rows, and perhaps on earlier ones, and write the results."""
-    columns = concatenated(model.tested)
+class _Scored(NamedTuple):
+    """One site's scored rows, what they are of, what ``metrics.json`` holds of them, and further figures."""
+
+    table: pd.DataFrame
+    layout: Layout
+    metrics: Scores
+    figures: list[Figure]
+
+
+def _test_site(config: DictConfig, origin: _Origin) -> _Scored:
+    """Test the model on a site's rows that can be scored, after any earlier ones that warm it up."""
+    model, start, warm_from = _tested(config, origin)
+    request = request_of(config, model.layout)  # a wrong request stops here, before the test
+    data = _data_for(config, model, origin)
+    if isinstance(model.predictor, Predictor):
+        model.predictor.physical_limit = ceiling_for(data.layout)
+    end = instant_of(plain_settings(config), "end")
+    rows = _scorable_rows(data, start, end)
+    with quiet_lightning():
+        columns = _tested_alone(config, model, data, _scorable_rows(data, warm_from, end))
     if isinstance(data, Windows):
         is_wanted = columns["issue_time"] >= int(data.time[rows[0]])
         columns = {name: values[is_wanted] for name, values in columns.items()}
-    request = request_of(config, model.layout)
-    if request and isinstance(data, Windows):
-        columns = with_decisions(columns, data, request, model.operation)
+        if request:
+            columns = with_decisions(columns, data, request, model.operation)
     table = table_of(columns, model, data)
     if model.layout.horizons == [0]:
         table[REFERENCE] = np.nan  # a checkpoint holds no baseline, so there is no skill
@@ -160,30 +163,57 @@ def _write_test(config: DictConfig, output: Path, model: Model, data: Data, rows
     if request and "copula" not in model.operation:
         notes += [DEFAULT_NOTE, _OWN_CLIMATOLOGY_NOTE] if request.drop else [DEFAULT_NOTE]
     metrics = heading("evaluate", data.layout, data.store.info.source, notes)
-    metrics |= scores_of(table, data.layout, model)
-    metrics |= decision_scores(table, request)
-    metrics["baselines"] = {}
-    metrics = with_model_tables(metrics, model)
+    metrics |= scores_of(table, data.layout, model) | decision_scores(table, request) | {"baselines": {}}
+    return _Scored(table, data.layout, with_model_tables(metrics, model), plant_figures(data))
+
+
+def _over_sites(names: Iterable[str], scored: Callable[[str], _Scored], source: object) -> _Scored:
+    """Several sites' scores as one. A site that cannot be scored gets a note."""
+    by_site = {}
+    notes = []
+    for name in names:
+        try:
+            by_site[name] = scored(name)
+            notes += [f"{name}: {note}" for note in by_site[name].metrics["notes"]]
+        except InputError as error:
+            notes.append(f"The site {name} is left out. {error}")
+    if not by_site:
+        raise InputError(f"No site of {source} can be scored. {notes[0]}")
+    first, *_ = by_site.values()
+    simulated = any(each.layout.simulated for each in by_site.values())
+    metrics = heading("evaluate", first.layout, str(source), notes)
+    metrics |= _of_sites({name: each.metrics for name, each in by_site.items()}, simulated)
+    table = pd.concat(each.table.assign(site=name) for name, each in by_site.items())
+    return _Scored(table, first.layout, metrics, [])
+
+
+def _listed(config: DictConfig) -> Callable[[str], _Origin]:
+    """Looks a site up in the table of sites."""
+    rows = {row.name: row for row in _site_table(plain_settings(config.data)).sites()}
+
+    def origin(name: str) -> _Origin:
+        if name not in rows or rows[name].fault:
+            raise InputError(rows[name].fault if name in rows else f"{config.data.path} does not list it.")
+        return _Origin(rows[name].site, rows[name].reader)
+
+    return origin
+
+
+def _written(config: DictConfig, output: Path, scored: _Scored) -> Scores:
     settings = OmegaConf.to_yaml(config, resolve=True)
-    write_results(output, metrics, table, data.layout, plant_figures(data), settings)
-    return metrics
+    write_results(output, scored.metrics, scored.table, scored.layout, scored.figures, settings)
+    return scored.metrics
 
 
 def test_model(config: DictConfig, output: Path) -> Scores | None:
     """What each process of :func:`evaluate_model` does. Only the first writes, and returns the scores."""
-    model, start, warm_from = _tested(config)
-    request_of(config, model.layout)  # a wrong request stops here, before the test
-    data = _data_for(config, model)
-    end = instant_of(plain_settings(config), "end")
-    rows = _scorable_rows(data, start, end)
-    fold = Fold(train=rows[:0], validation=rows[:0], test=_scorable_rows(data, warm_from, end))
-    with quiet_lightning():
-        model._logs_scores = bool(config.trainer.get("logger"))
-        trainer = make_trainer(config.trainer, [], needs_float64=model.needs_float64)
-        trainer.test(model, datamodule=FoldData(data, fold, model.reading), verbose=False)
-    if not trainer.is_global_zero:
-        return None
-    return _write_test(config, output, model, data, rows)
+    if lists_sites(config.data):
+        origin = _listed(config)
+        names = [row.name for row in _site_table(plain_settings(config.data)).sites()]
+        scored = _over_sites(names, lambda name: _test_site(config, origin(name)), config.data.path)
+    else:
+        scored = _test_site(config, _Origin(site_of(config)))
+    return None if own_rank() else _written(config, output, scored)
 
 
 def evaluate_model(config: DictConfig, output: Path) -> Scores | None:
@@ -209,10 +239,25 @@ def evaluate_table(config: DictConfig, output: Path) -> Scores:
     Returns:
         What ``metrics.json`` holds.
     """
-    table, layout, notes = read_foreign_forecasts(config)
-    metrics = heading("evaluate", layout, str(config.table), notes)
-    metrics |= scores_of(table, layout)
-    metrics["baselines"] = {}
-    settings = OmegaConf.to_yaml(config, resolve=True)
-    write_results(output, metrics, table, layout, [], settings)
-    return metrics
+    table = _read_table(config)
+    origin = _listed(config) if lists_sites(config.data) else None
+
+    def scored(forecasts: ForeignForecasts) -> _Scored:
+        rows, layout, notes = forecasts
+        metrics = heading("evaluate", layout, str(config.table), notes)
+        metrics |= scores_of(rows, layout) | {"baselines": {}}
+        return _Scored(rows, layout, metrics, [])
+
+    def of_site(name: str) -> _Scored:
+        listed = origin(name) if origin else None
+        station = _Station(listed.listed, listed.site) if listed and listed.listed else None
+        return scored(_of_one_site(config, table[table["site"] == name], station))
+
+    names = table["site"].unique() if "site" in table else []
+    if origin and not len(names):
+        raise InputError(f"{config.table} has no column site. Add one, or name one site's file as data.path.")
+    if not origin and len(names) < 2:
+        return _written(config, output, scored(read_foreign_forecasts(config, table)))
+    if not origin and (config.data.path or "observed" not in table):
+        raise InputError(f"{config.table} has several sites. Name their measurements as data=sites data.path=TABLE.")
+    return _written(config, output, _over_sites(names, of_site, config.table))

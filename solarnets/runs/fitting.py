@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypedDict
 
+import numpy as np
 import pandas as pd
 import torch
 from lightning import Callback, Trainer, seed_everything
@@ -129,6 +130,13 @@ def _tested(trainer: Trainer, model: Model, datamodule: FoldData) -> dict[str, T
     columns = concatenated(model.tested)
     model.tested = []  # a long test is held once
     return columns
+
+
+def _tested_alone(config: DictConfig, model: Model, data: Data, rows: np.ndarray) -> dict[str, Tensor]:
+    """The columns of a saved model's test on these rows, by the config's trainer."""
+    trainer = make_trainer(config.trainer, [], alone=True, needs_float64=model.needs_float64)
+    model._logs_scores = bool(trainer.loggers)
+    return _tested(trainer, model, FoldData(data, Fold(rows[:0], rows[:0], rows), model.reading))
 
 
 def _drop_unscored(columns: dict[str, Tensor]) -> None:

@@ -1,46 +1,51 @@
 """``experiment=fleet``: one network for many sites, tested on whole sites that it has not seen."""
 
 import hashlib
-import json
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from hydra.utils import instantiate
+from lightning import Trainer
 from lightning.pytorch.loggers import Logger
 from omegaconf import DictConfig, OmegaConf
 
-from solarnets.batch import Layout
+from solarnets.batch import Operation
 from solarnets.console import say
 from solarnets.datamodules.episodes import Episodes
 from solarnets.datamodules.horizons import following_step
-from solarnets.datamodules.module import Data, FoldData
+from solarnets.datamodules.module import Data
+from solarnets.datamodules.plant import PLANT_QUALITY
 from solarnets.datamodules.prepare import prepare
+from solarnets.datamodules.readers.description import describe_reader
 from solarnets.datamodules.readers.sites import ListedSite, SiteTable
+from solarnets.datamodules.readers.table import TableReader
 from solarnets.datamodules.splits import Days, Fold, folds_of
 from solarnets.datamodules.windows import Windows
-from solarnets.deploy.weights import WEIGHTS_FILE, Weights, save_weights
+from solarnets.deploy.export import export_torchscript
+from solarnets.deploy.pretrained import WINDOW, predictor_for
+from solarnets.deploy.weights import WEIGHTS_FILE, load_weights, save_weights
 from solarnets.errors import InputError
-from solarnets.files import write_csv, write_text
 from solarnets.metrics._rows import scores_of
-from solarnets.models.any_site import FleetModel, pretrained_model
+from solarnets.models._description import STAGE_KEYS
+from solarnets.models.any_site import pretrained_model
 from solarnets.models.base import Model
+from solarnets.models.checkpoint import save_checkpoint
 from solarnets.predictors.any_site import check_in_range
-from solarnets.report.fleet import plot_site_skills, site_table
-from solarnets.report.page import write_page
-from solarnets.report.tables import MODEL_TABLES, Scores, titled
+from solarnets.report.tables import Scores
+from solarnets.runs._setup import model_config
 from solarnets.runs.data import windows_for_fold
-from solarnets.runs.fitting import Fitter, concatenated, quiet_lightning
+from solarnets.runs.fitting import Fitter, _tested_alone, quiet_lightning
 from solarnets.runs.folder import PROGRESS, run_folder
-from solarnets.runs.processes import make_trainer, process_count
-from solarnets.runs.results import heading
+from solarnets.runs.processes import process_count
+from solarnets.runs.results import _of_sites, heading, write_results
 from solarnets.runs.scoring import climate_of, table_of
 from solarnets.runs.settings import changed, plain_settings
-from solarnets.runs.tracking import log_results, run_logger
+from solarnets.runs.tracking import _for_fit, log_results, run_logger
 
+_CHECKPOINT = "model.ckpt"
 _PLACE_DIGITS = 1  # sites whose degrees agree to so many decimals see the same clouds, and are held out together
 
 
@@ -99,33 +104,35 @@ def _is_held_out(sites: list[FleetSite], every: int, source: str) -> np.ndarray:
     return (len(places) - 1 - place_of_site) % every == 0
 
 
-class _Fit(NamedTuple):
-    """Trained weights, and the validation scores of their training."""
-
-    weights: Weights
-    validation: dict[str, float]
+def _is_fleet(config: DictConfig) -> bool:
+    return "fleet" in config
 
 
-def _fit(config: DictConfig, sites: list[FleetSite], name: str, folder: Path, logger: Logger | None) -> _Fit:
+def _episodes_of(config: DictConfig, sites: list[FleetSite]) -> tuple[Data, Fold, Operation]:
+    """What is trained on, its rows in each role, and what the weights need in operation."""
     episodes = Episodes([site.windows for site in sites], config.fleet.episodes, config.seed)
     rows = np.arange(len(episodes))
     fold = Fold(train=rows[~episodes.validates], validation=rows[episodes.validates], test=rows[:0])
-    fitter = Fitter(config, cast(Data, episodes), folder / PROGRESS, logger)  # it serves batches as they do
-    outcome = fitter.over_folds(name, plain_settings(config.model), [fold], keep=True)
-    model = cast(FleetModel, outcome.trainer and outcome.trainer.lightning_module)
     climates = [climate_of(site.windows, np.flatnonzero(site.windows.scored.any(1))) for site in sites]
-    places = sorted({site.place() for site in sites})
-    weights = Weights(model.predictor, np.mean(climates, 0).tolist(), [list(place) for place in places])
-    return _Fit(weights, model.validation)
+    places = [list(place) for place in sorted({site.place() for site in sites})]
+    return cast(Data, episodes), fold, Operation(climate=np.mean(climates, 0).tolist(), places=places)
+
+
+def _fit(config: DictConfig, sites: list[FleetSite], name: str, folder: Path, logger: Logger | None) -> Model:
+    """Train on these sites, and save the model as ``model.ckpt`` in the folder's progress."""
+    episodes, fold, operation = _episodes_of(config, sites)
+    fitter = Fitter(config, episodes, folder / PROGRESS, logger)
+    settings = {key: value for key, value in model_config(config).items() if key not in STAGE_KEYS}
+    trainer = cast(Trainer, fitter.over_folds(name, settings, [fold], keep=True).trainer)
+    model = cast(Model, trainer.lightning_module)
+    model.operation = operation
+    save_checkpoint(trainer, folder / PROGRESS / _CHECKPOINT)
+    return model
 
 
 def forecasts_at(site: FleetSite, model: Model, config: DictConfig) -> pd.DataFrame:
     """The rows of ``predictions.csv`` for a site's test rows, from a model whose state starts empty."""
-    fold = Fold(train=site.test[:0], validation=site.test[:0], test=site.test)
-    model._logs_scores = False
-    trainer = make_trainer(config.trainer, [])
-    trainer.test(model, datamodule=FoldData(site.windows, fold, model.reading), verbose=False)
-    return table_of(concatenated(model.tested), model, site.windows).assign(site=site.name)
+    return table_of(_tested_alone(config, model, site.windows, site.test), model, site.windows).assign(site=site.name)
 
 
 def _test(config: DictConfig, site: FleetSite, weights: Path) -> pd.DataFrame:
@@ -133,28 +140,16 @@ def _test(config: DictConfig, site: FleetSite, weights: Path) -> pd.DataFrame:
     return forecasts_at(site, pretrained_model(site.windows.layout, str(weights), conformal), config)
 
 
-def _metrics(config: DictConfig, by_site: dict[str, Scores], layout: Layout, notes: list[str]) -> Scores:
-    """Sites differ in unit and step, so only their skills are averaged."""
-    metrics = heading(config.name, layout, str(config.data.path), notes)
-    metrics["rows"] = sum(scores["rows"] for scores in by_site.values())
-    for name in ("skill", "crps_skill"):
-        metrics[name] = float(np.mean([scores[name] or 0.0 for scores in by_site.values()]))
-    metrics["sites"] = by_site
-    metrics[MODEL_TABLES] = [site_table(metrics)._asdict()]
-    return metrics
-
-
-def _write(config: DictConfig, folder: Path, metrics: Scores, table: pd.DataFrame, logger: Logger | None) -> None:
-    settings = OmegaConf.to_yaml(changed(config, {"run_dir": str(folder)}), resolve=True)
-    write_text(folder / "config.yaml", settings)
-    write_csv(folder / "predictions.csv", table[[name for name in table if not name.startswith("_")]])
-    lead = "Each site is scored on the last quarter of its days, by weights that never saw its place."
-    figure = plot_site_skills(metrics)
-    title = titled(f"solarnets: {config.name}", metrics["simulated"])
-    write_page(folder / "report.html", title, [lead], [site_table(metrics), figure], metrics["notes"], settings)
-    write_text(folder / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False))
-    if logger:
-        log_results(logger, folder, metrics, [figure])
+def _keep(checkpoint: Path, site: FleetSite, folder: Path) -> str:
+    """Fill the folder with the model as a checkpoint, as weights, and as an export for one site. Returns a note."""
+    weights = load_weights(checkpoint)
+    save_weights(weights, folder / WEIGHTS_FILE)
+    checkpoint.replace(folder / _CHECKPOINT)
+    layout = site.windows.layout
+    quality = PLANT_QUALITY if layout.target == "power" else "possible"
+    operation = Operation(data=describe_reader(TableReader()), quality=quality, climate=weights.climate, window=WINDOW)
+    export_torchscript(predictor_for(layout, weights), layout, folder / "model.pt", operation)
+    return f"model.pt has the step and the place of {site.name}. `solarnets export` writes one for any other site."
 
 
 def train_fleet(config: DictConfig, overrides: Sequence[str] = ()) -> tuple[Path, Scores]:
@@ -169,6 +164,8 @@ def train_fleet(config: DictConfig, overrides: Sequence[str] = ()) -> tuple[Path
     """
     if process_count(config.trainer) > 1 or config.init not in (None, "auto"):
         raise InputError("experiment=fleet trains from scratch, on one device. Leave out init and trainer=ddp.")
+    if config.trainer.get("fast_dev_run"):
+        raise InputError("experiment=fleet has no fast_dev_run. Try it with fleet.episodes=10 trainer.max_epochs=1.")
     notes: list[str] = []
     sites = load_sites(config, notes)
     is_held_out = _is_held_out(sites, config.fleet.hold_out, config.data.path)
@@ -177,18 +174,28 @@ def train_fleet(config: DictConfig, overrides: Sequence[str] = ()) -> tuple[Path
     stores = "".join(site.windows.store.path.name for site in sites)
     all_data = Path(hashlib.sha256(stores.encode()).hexdigest())
 
-    with run_folder(config, all_data) as folder, quiet_lightning(), run_logger(config, folder, True) as logger:
-        trial = _fit(config, others, "without some sites", folder, None)
-        trial_file = folder / PROGRESS / WEIGHTS_FILE
-        save_weights(trial.weights, trial_file)
-        tables = {site.name: _test(config, site, trial_file) for site in held_out}
+    with (
+        run_folder(config, all_data, overrides) as folder,
+        quiet_lightning(),
+        run_logger(config, folder, True) as logger,
+    ):
+        checkpoint = folder / PROGRESS / _CHECKPOINT
+        trial_logger = next(iter(_for_fit(logger, "without_some_sites/" if config.fleet.refit else "")), None)
+        trial = _fit(config, others, "without some sites", folder, trial_logger)
+        tables = {site.name: _test(config, site, checkpoint) for site in held_out}
         by_site = {site.name: scores_of(tables[site.name], site.windows.layout) for site in held_out}
-
-        final = _fit(config, sites, "on all sites", folder, logger) if config.fleet.refit else trial
+        notes.append("Each site is scored on the last quarter of its days, by weights that never saw its place.")
+        if config.fleet.refit:
+            _fit(config, sites, "on all sites", folder, logger)
         (folder / "metrics.json").unlink(missing_ok=True)  # a folder that has scores is whole
-        save_weights(final.weights, folder / WEIGHTS_FILE)
-        layout = replace(sites[0].windows.layout, simulated=any(site.windows.layout.simulated for site in sites))
-        metrics = _metrics(config, by_site, layout, notes)
-        metrics |= {"overrides": list(overrides), "validation": trial.validation, "baselines": {}}
-        _write(config, folder, metrics, pd.concat(tables.values()), logger)
+        notes.append(_keep(checkpoint, sites[0], folder))
+
+        layout = sites[0].windows.layout
+        metrics = heading(config.name, layout, str(config.data.path), notes)
+        metrics |= _of_sites(by_site, any(site.windows.layout.simulated for site in sites))
+        metrics |= {"overrides": list(overrides), "validation": trial.validation}
+        settings = OmegaConf.to_yaml(changed(config, {"run_dir": str(folder)}), resolve=True)
+        figures = write_results(folder, metrics, pd.concat(tables.values()), layout, [], settings)
+        if logger:
+            log_results(logger, folder, metrics, figures)
     return folder, metrics

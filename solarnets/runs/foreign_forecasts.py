@@ -9,23 +9,27 @@ import pandas as pd
 from omegaconf import DictConfig
 
 from solarnets.batch import QUANTILE_COLUMNS, Layout
+from solarnets.datamodules._memory import InMemory
 from solarnets.datamodules.frames import nearest_within
-from solarnets.datamodules.prepare import prepare, simulated_site
-from solarnets.datamodules.readers.description import describe_reader, reader_for
-from solarnets.datamodules.readers.interface import MINUTE
+from solarnets.datamodules.prepare import _read_whole, derive, name_of, simulated_site
+from solarnets.datamodules.readers.description import Settings, describe_reader, reader_for
+from solarnets.datamodules.readers.interface import MINUTE, Reader
 from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.table import TableReader
-from solarnets.datamodules.readers.tabular.header import read_sheet
+from solarnets.datamodules.readers.tabular.cells import all_cells
+from solarnets.datamodules.readers.tabular.header import sheet_of
 from solarnets.datamodules.readers.tabular.sheet import Sheet
 from solarnets.datamodules.readers.tabular.text import plain_name
 from solarnets.datamodules.splits import Fold
+from solarnets.datamodules.sun_check import sun_doubt
 from solarnets.datamodules.windows import Windows
+from solarnets.deploy._engine import BAD_SITE
 from solarnets.errors import InputError
-from solarnets.models.base import smart_persistence
+from solarnets.report.plant import plant_notes
 from solarnets.runs.data import site_of, windows_for_fold
-from solarnets.runs.results import plant_notes
 from solarnets.runs.settings import plain_settings
-from solarnets.solar.site import utc_index
+from solarnets.solar.index import _persistence
+from solarnets.solar.site import Site, utc_index
 
 _KEY = ["issue_time", "horizon_min"]  # the columns that tell the rows apart
 _TIMES = ("issue_time", "valid_time")
@@ -41,12 +45,12 @@ class ForeignForecasts(NamedTuple):
     notes: list[str]
 
 
-def _read_times(sheet: Sheet, columns: dict[str, int], data: DictConfig) -> dict[str, np.ndarray]:
+def _read_times(sheet: Sheet, columns: dict[str, int], data: Settings) -> dict[str, np.ndarray]:
     """The issue and valid times that the sheet has, in UTC nanoseconds. A horizon gives either from the other."""
     times = {}
     for name in _TIMES:
         if name in columns:
-            times[name] = sheet.column_times(columns[name], data.timezone, data.get("date_order"))
+            times[name] = sheet.column_times(columns[name], data.get("timezone"), data.get("date_order"))
     horizon_column = sheet.find("horizon")
     if horizon_column is None or len(times) != 1:
         return times
@@ -55,30 +59,48 @@ def _read_times(sheet: Sheet, columns: dict[str, int], data: DictConfig) -> dict
     return {"issue_time": issue, "valid_time": issue + lead}
 
 
-def _read_file(path: Path, data: DictConfig) -> pd.DataFrame:
-    sheet = read_sheet(path, {})
+def _forecasts_in(sheet: Sheet, data: Settings) -> pd.DataFrame:
     columns = {plain_name(name): number for number, name in enumerate(sheet.header)}
     values = {name: sheet.numbers(columns[plain_name(name)]) for name in _VALUES if plain_name(name) in columns}
     times = _read_times(sheet, columns, data)
     if len(times) < len(_TIMES) or "forecast" not in values:
         raise InputError(
-            f"{path} needs the columns forecast, and two of issue_time, valid_time and horizon_min. Rename them."
+            f"{sheet.path} needs the columns forecast, and two of issue_time, valid_time and horizon_min. Rename them."
         )
     minutes = (times["valid_time"] - times["issue_time"]) / MINUTE
     sky = sheet.cells[columns["sky"]].to_numpy() if "sky" in columns else "all"
-    return pd.DataFrame(values).assign(**times, horizon_min=minutes, sky=sky)
+    table = pd.DataFrame(values).assign(**times, horizon_min=minutes, sky=sky)
+    if "site" in columns:  # our own files put an apostrophe before a name that a spreadsheet would run
+        table["site"] = sheet.cells[columns["site"]].str.replace(r"^'(?=[=+@-])", "", regex=True).to_numpy()
+    return table
+
+
+def _read_file(path: Path, data: Settings) -> pd.DataFrame:
+    cells = all_cells(path)
+    of_bad_site = (cells.rows == BAD_SITE).any(axis=1) & (cells.rows == "").any(axis=1)  # such a row has no times
+    return _forecasts_in(sheet_of(cells._replace(rows=cells.rows[~of_bad_site]), path, {}), data)
 
 
 def _horizons(table: pd.DataFrame) -> list[float]:
     return np.unique(table["horizon_min"]).tolist()
 
 
-def _station_windows(config: DictConfig, horizons: list[float]) -> Windows:
-    """The measurements in ``data``, with the one row of history that persistence needs."""
-    reader = reader_for(describe_reader(TableReader()), plain_settings(config.data))
-    cache = Path(config.cache_dir).expanduser()
-    store = prepare(reader, site_of(config), cache, config.clear_sky, check=config.sun_check)
-    windows = Windows(store, horizons, history=1, min_history=1)
+class _Station(NamedTuple):
+    """Where the measurements come from, and how they are checked."""
+
+    reader: Reader
+    site: Site
+    clear_sky: str = "ineichen"
+    sun_check: bool = True
+
+
+def _station_windows(station: _Station, horizons: list[float]) -> Windows:
+    """The measurements, with the one row of history that persistence needs."""
+    recording = _read_whole(station.reader)
+    record = InMemory(*derive(recording, name_of(station.reader), station.site, station.clear_sky, "possible"), {})
+    if station.sun_check and (doubt := sun_doubt(record)):
+        raise InputError(doubt)
+    windows = Windows(record, horizons, history=1, min_history=1)
     # Nothing is trained here, so a plant's reference may be learned from every day.
     every_row = np.arange(len(windows))
     no_row = every_row[:0]
@@ -94,7 +116,7 @@ def _with_measurements(table: pd.DataFrame, windows: Windows) -> pd.DataFrame:
     batch = windows.batch(row.clip(min=0))
     at_every_horizon = {  # each (forecast, horizon)
         "observed": batch.observed,
-        "persistence": smart_persistence(batch),
+        "persistence": _persistence(batch.inputs, batch.inputs["clear_sky"]),
         "clear_sky": batch.inputs["clear_sky"],
     }
     forecast = np.arange(len(table))
@@ -146,19 +168,37 @@ def _scorable(table: pd.DataFrame, source: str, notes: list[str]) -> pd.DataFram
     return kept[[*_TIMES, "horizon_min", *_VALUES, "sky"]]
 
 
-def read_foreign_forecasts(config: DictConfig) -> ForeignForecasts:
-    """Read the ``table`` of ``conf/evaluate.yaml``. Measurements come from ``data.path``, or else from the table."""
-    files = find_tables(config.table, "table")
-    table = pd.concat([_read_file(file, config.data) for file in files])
+def _check_rows(table: pd.DataFrame, source: str) -> None:
     if table.duplicated(_KEY).any() or (table["horizon_min"] <= 0).any():
-        raise InputError(f"{config.table} must have one row for each issue time and horizon above 0. Split or mend it.")
+        raise InputError(f"{source} must have one row for each issue time and horizon above 0. Split or mend it.")
 
-    if config.data.path is None:
-        layout = _own_layout(config, table, files[0])
-    else:
-        windows = _station_windows(config, _horizons(table))
-        table = _with_measurements(table, windows)
-        layout = windows.layout
-    notes = plant_notes(layout)
-    table = _scorable(table, str(config.table), notes)
-    return ForeignForecasts(table, layout, notes)
+
+def _with_truth(table: pd.DataFrame, station: _Station, source: str) -> ForeignForecasts:
+    """One site's forecasts beside its measurements."""
+    _check_rows(table, source)
+    windows = _station_windows(station, _horizons(table))
+    notes = plant_notes(windows.layout)
+    return ForeignForecasts(_scorable(_with_measurements(table, windows), source, notes), windows.layout, notes)
+
+
+def _read_table(config: DictConfig) -> pd.DataFrame:
+    return pd.concat([_read_file(file, plain_settings(config.data)) for file in find_tables(config.table, "table")])
+
+
+def _of_one_site(config: DictConfig, table: pd.DataFrame, station: _Station | None) -> ForeignForecasts:
+    """With the measurements of the station, or else of the table itself."""
+    source = str(config.table)
+    if station:
+        return _with_truth(table, station._replace(clear_sky=config.clear_sky, sun_check=config.sun_check), source)
+    _check_rows(table, source)
+    layout = _own_layout(config, table, find_tables(config.table, "table")[0])
+    notes: list[str] = []
+    return ForeignForecasts(_scorable(table, source, notes), layout, notes)
+
+
+def read_foreign_forecasts(config: DictConfig, table: pd.DataFrame | None = None) -> ForeignForecasts:
+    """Read the ``table`` of ``conf/evaluate.yaml``. Measurements come from ``data.path``, or else from the table."""
+    station = None
+    if config.data.path is not None:
+        station = _Station(reader_for(describe_reader(TableReader()), plain_settings(config.data)), site_of(config))
+    return _of_one_site(config, _read_table(config) if table is None else table, station)

@@ -12,9 +12,10 @@ from solarnets.batch import Layout
 from solarnets.datamodules.module import Data
 from solarnets.files import write_csv, write_text
 from solarnets.models.base import Model
-from solarnets.report.page import write_report
-from solarnets.report.tables import MODEL_TABLES, Scores
-from solarnets.solar.plant import Plant
+from solarnets.report.fleet import plot_site_skills, site_table
+from solarnets.report.page import write_page, write_report
+from solarnets.report.plant import plant_notes as plant_notes
+from solarnets.report.tables import MODEL_TABLES, Scores, titled
 from solarnets.solar.site import Site
 
 METRICS_VERSION = 1
@@ -34,12 +35,6 @@ def heading(name: str, layout: Layout, source: str, notes: list[str]) -> Scores:
     }
 
 
-def plant_notes(layout: Layout) -> list[str]:
-    """What was learned of the plant, if anything."""
-    is_learned = layout.plant.get("days")  # one that was guessed comes with a note of its own
-    return [Plant.from_plain(layout.plant).describe()] if is_learned else []
-
-
 def overlap_notes(model: Model, data: Data, tested: np.ndarray) -> list[str]:
     """A warning if a saved model may have been fitted on some of the rows at the positions ``tested``."""
     if "fitted" not in model.operation or Site(**model.layout.site) != Site(**data.layout.site):
@@ -56,6 +51,15 @@ def with_model_tables(metrics: Scores, model: Model) -> Scores:
     """The scores with the model's own tables among them, so that they can be shown without the model."""
     tables = [table._asdict() for table in model.tables(metrics)]
     return {**metrics, MODEL_TABLES: tables}
+
+
+def _of_sites(by_site: dict[str, Scores], simulated: bool) -> Scores:
+    """The scores of several sites. They differ in unit and step, so only their skills are averaged."""
+    metrics: Scores = {"simulated": simulated, "rows": sum(scores["rows"] for scores in by_site.values())}
+    for name in ("skill", "crps_skill"):
+        metrics[name] = float(np.mean([scores[name] or 0.0 for scores in by_site.values()]))
+    metrics["sites"] = by_site
+    return {**metrics, "baselines": {}, MODEL_TABLES: [site_table(metrics)._asdict()]}
 
 
 def write_results(
@@ -77,6 +81,11 @@ def write_results(
     public_columns = [name for name in table if not name.startswith("_")]
     write_text(folder / "config.yaml", settings)
     write_csv(folder / "predictions.csv", table[public_columns])
-    figures = write_report(folder / "report.html", metrics, table, layout, shown, settings)
+    if "sites" in metrics:
+        figures = [plot_site_skills(metrics)]
+        title = titled(f"solarnets: {metrics['experiment']}", metrics["simulated"])
+        write_page(folder / "report.html", title, [], [site_table(metrics), *figures], metrics["notes"], settings)
+    else:
+        figures = write_report(folder / "report.html", metrics, table, layout, shown, settings)
     write_text(folder / "metrics.json", json.dumps(metrics, indent=1, allow_nan=False))
     return figures

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 from solarnets.batch import Layout
+from solarnets.deploy._files import trainable_file
 from solarnets.deploy.weights import PRETRAINED, weights_path
 from solarnets.errors import InputError
 from solarnets.models.any_site import pretrained_model, why_out_of_range
 from solarnets.models.base import Model, ModelConfig
-from solarnets.models.checkpoint import _foreign, _load, checkpoint_path
+from solarnets.models.checkpoint import _foreign, _load
 from solarnets.models.fine_tuned import FineTunedModel
 from solarnets.models.nowcaster import NowcasterModel
 
@@ -22,12 +23,14 @@ class Start(NamedTuple):
         compared: The config that its baselines vary. They never start from a checkpoint.
         trained: The checkpoint whose weights the model takes over, if any.
         notes: What the user should know of it.
+        incumbent: The model that the new one would replace, if any.
     """
 
     model: ModelConfig
     compared: ModelConfig
     trained: Model | None
     notes: list[str]
+    incumbent: Model | None = None
 
 
 def _target(kind: type) -> str:
@@ -49,7 +52,7 @@ def _from_weights(weights: str, model: ModelConfig, layout: Layout) -> Start:
         raise InputError(f"init={weights} cannot be used. {reason} With init=null, the nowcaster starts from scratch.")
     base = pretrained_model(layout, weights)
     tuned = _fine_tuned(model, weights, base.predictor.network.width)
-    return Start(tuned, compared=tuned, trained=None, notes=base.notes)
+    return Start(tuned, compared=tuned, trained=None, notes=base.notes, incumbent=base)
 
 
 def _baseline_notes(model: ModelConfig, layout: Layout) -> list[str]:
@@ -82,8 +85,8 @@ def start_of(init: object, model: ModelConfig, layout: Layout, baselines: bool =
     target = model["_target_"]
     own_classes = _foreign([model, layout.cameras])
     kind = target if isinstance(target, type) else None
-    trained = _load(checkpoint_path(str(init)), trusted or own_classes, kind) if init else None
+    trained = _load(trainable_file(init), trusted or own_classes, kind) if init else None
     if isinstance(trained, FineTunedModel) and _is_nowcaster(model):
         tuned = _fine_tuned(model, PRETRAINED, trained.predictor.base.network.width)
-        return Start(tuned, compared=model, trained=trained, notes=notes)
-    return Start(model, compared=model, trained=trained, notes=notes)
+        return Start(tuned, model, trained, notes, incumbent=trained)
+    return Start(model, model, trained, notes, incumbent=trained)

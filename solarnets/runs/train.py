@@ -29,11 +29,12 @@ from solarnets.models.base import Model, ModelConfig
 from solarnets.models.checkpoint import build_model, save_checkpoint
 from solarnets.models.training import Iterative
 from solarnets.report.tables import Scores
-from solarnets.runs._setup import check_trainable, model_config, operation_of
+from solarnets.runs._incumbent import with_incumbent
+from solarnets.runs._setup import Job, check_trainable, operation_of
 from solarnets.runs.data import folds_for, load_data
 from solarnets.runs.decisions import decision_scores, request_of
 from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
-from solarnets.runs.fleet import train_fleet
+from solarnets.runs.fleet import _is_fleet, train_fleet
 from solarnets.runs.folder import PROGRESS, check_free, run_folder
 from solarnets.runs.illustration import illustrate
 from solarnets.runs.processes import in_processes, own_rank, process_count
@@ -132,14 +133,14 @@ def _fit_baselines(fitter: Fitter, own: ModelConfig, folds: list[Fold]) -> _Base
     return _Baselines(scores, reference)
 
 
-def _fit_model(fitter: Fitter, start: Start, folds: list[Fold]) -> _Kept:
+def _fit_model(job: Job, fitter: Fitter, start: Start, folds: list[Fold]) -> _Kept:
     outcome = fitter.over_folds("the model", start.model, folds, keep=True)
     trainer = cast(Trainer, outcome.trainer)  # a fit that is kept is never skipped
     model = cast(Model, trainer.lightning_module)
     model.notes += start.notes
     last_fold = folds[-1]
     data = fitter.data_for(last_fold)
-    model.operation |= operation_of(fitter.config, data, last_fold)
+    model.operation |= operation_of(job, data, last_fold)
     return _Kept(model, trainer, data, outcome, [fold for fold in folds if len(fold.test)][-1])
 
 
@@ -230,18 +231,25 @@ def fit_and_write(config: DictConfig, folder: Path, overrides: Sequence[str], da
     Returns:
         What ``metrics.json`` holds, or nothing in all ranks but the first.
     """
-    data = load_data(config) if data is None else data
+    return _fit_and_write(Job(config, overrides), folder, load_data(config) if data is None else data)
+
+
+def _fit_and_write(job: Job, folder: Path, data: Data) -> Scores:
+    config = job.config
     folds = folds_for(config, data)
-    start = start_of(config.init, model_config(config), data.layout, config.baselines, config.get("trusted", False))
+    start = start_of(config.init, job.model(), data.layout, config.baselines, config.get("trusted", False))
     is_first_rank = not own_rank()
     with quiet_lightning(), run_logger(config, folder, is_first_rank) as logger:
         fitter = Fitter(config, data, folder / PROGRESS, logger, start.trained)
         baselines = _fit_baselines(fitter, start.compared, folds)
-        kept = _fit_model(fitter, start, folds)
+        kept = _fit_model(job, fitter, start, folds)
         _save(kept, folder)
         if not is_first_rank:
             return {}
-        results = _score(fitter, kept, baselines, folds, overrides)
+        results = _score(fitter, kept, baselines, folds, job.overrides)
+        for note in with_incumbent(config, results.metrics, start.incumbent, kept.data, results.table):
+            results.metrics["notes"].append(note)
+            say(note)
         _publish(fitter, kept, results, folder)
     return results.metrics
 
@@ -262,9 +270,10 @@ def _check_seed(seed: object) -> None:
         raise InputError(f"seed={seed} cannot be used. Give a whole number from 0.")
 
 
-def _check_model(config: DictConfig, layout: Layout) -> None:
+def _check_model(job: Job, layout: Layout) -> None:
     """Stop before any fit if the model cannot be built, or cannot be trained as the config asks."""
-    own = model_config(config)
+    config = job.config
+    own = job.model()
     model = build_model(own, layout)
     if process_count(config.trainer) > 1 and not isinstance(model, Iterative):
         raise InputError(
@@ -279,13 +288,14 @@ def _check_model(config: DictConfig, layout: Layout) -> None:
             torch.jit.script(model.predictor)
 
 
-def _try_out(config: DictConfig, data: Data) -> Run:
+def _try_out(job: Job, data: Data) -> Run:
     """``trainer.fast_dev_run``: some batches of one fit, its test and its export, of which nothing is kept."""
-    start = start_of(config.init, model_config(config), data.layout, baselines=False, trusted=config.trusted)
+    config = job.config
+    start = start_of(config.init, job.model(), data.layout, baselines=False, trusted=config.trusted)
     alone = changed(config, {"trainer": {"devices": 1, "num_nodes": 1}})
     with tempfile.TemporaryDirectory(prefix="solarnets-") as folder, quiet_lightning():
         fitter = Fitter(alone, data, Path(folder) / PROGRESS, start=start.trained)
-        _export(_fit_model(fitter, start, folds_for(config, data)[:1]), Path(folder))
+        _export(_fit_model(job, fitter, start, folds_for(config, data)[:1]), Path(folder))
     say("The model trains, tests and exports. With fast_dev_run nothing is scored or written.")
     return Run(Path(), {})
 
@@ -294,7 +304,6 @@ def _named_folder(config: DictConfig) -> Path:
     return Path(str(config.run_dir)).expanduser()
 
 
-@stopping_on_signals()
 def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
     """Run the job that a composed config describes, and write its run folder.
 
@@ -309,6 +318,12 @@ def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
         InputError: If the data or a setting cannot be used, or the folder is taken.
         SystemExit: With status 143 after SIGTERM, once there is a folder to resume from.
     """
+    return _train(Job(config, overrides))
+
+
+@stopping_on_signals()
+def _train(job: Job) -> Run:
+    config, overrides, reader, own = job
     rank = own_rank()  # None unless something has started several processes already
     is_first_rank = not rank
     if rank is not None:
@@ -316,23 +331,25 @@ def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
     if is_first_rank and config.run_dir is not None:
         check_free(_named_folder(config), config.overwrite)
     _check_seed(config.seed)
-    if "fleet" in config:
+    if _is_fleet(config):
         return Run(*train_fleet(config, overrides))
 
-    data = load_data(config)
+    data = load_data(config, reader)
     for note in data.notes:
         say(note)
-    _check_model(config, data.layout)
+    _check_model(job, data.layout)
     request_of(config, data.layout)  # a wrong request stops here, before any fit
 
     if config.trainer.get("fast_dev_run"):
-        return _try_out(config, data)
+        return _try_out(job, data)
     if not is_first_rank:  # the first claims the folder for all
         folder = _named_folder(config)
-        return Run(folder, fit_and_write(config, folder, overrides, data))
+        return Run(folder, _fit_and_write(job, folder, data))
+    if rank is None and process_count(config.trainer) > 1 and (reader or own):
+        raise InputError("Several processes cannot share what is in memory. Use solarnets.build and your own Trainer.")
     with run_folder(config, data.store.path, overrides) as folder:
         if rank is None and process_count(config.trainer) > 1:
             metrics = in_processes(fit_and_write, config, folder, list(overrides))
         else:
-            metrics = fit_and_write(config, folder, overrides, data)
+            metrics = _fit_and_write(job, folder, data)
     return Run(folder, metrics)

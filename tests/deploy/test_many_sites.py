@@ -6,6 +6,7 @@ from solarnets.batch import QUANTILE_COLUMNS
 from solarnets.cli import main
 from solarnets.predictors.any_site import AnySite
 from tests.fleets import PLACES, site_record, write_fleet
+from tests.support import metrics_of, station_overrides, station_table
 
 NUMBERS = ["forecast", *QUANTILE_COLUMNS]
 SPAN = ["start=2024-03-03T10:00Z", "horizons=[15,60]"]
@@ -68,9 +69,8 @@ def test_following_resumes_batches_the_sites_and_takes_up_a_mended_one(sites, tm
     np.testing.assert_allclose(live[NUMBERS], whole[NUMBERS], atol=0.1)
 
 
-def test_a_fleet_without_a_good_site_or_with_one_sites_model_is_refused(sites, refused):
+def test_a_fleet_without_a_good_site_is_refused(sites, refused):
     arguments = ["forecast", "data=sites", f"data.path={sites}"]
-    assert "model=pretrained" in refused(*arguments, "model=run/model.pt")
     for name in PLACES:
         (sites.parent / f"{name}.csv").unlink()
     assert "No site" in refused(*arguments, "model=pretrained")
@@ -88,3 +88,30 @@ def test_each_plant_keeps_to_its_own_ac_limit(tmp_path):
     highest = table.groupby("site")["q97.5"].max()
     assert highest["small"] == 4.0
     assert highest["large"] > 5.0
+
+
+def test_a_trained_export_serves_each_site_as_it_would_alone(tmp_path, trained):
+    sites = write_fleet(tmp_path, minutes=(5, 5, 5), days=4)
+    _, *table = station_overrides(tmp_path / "a.csv", station_table(minutes=5, hours=(0, 24)))
+    run = trained("five", "experiment=station", *table, "horizons=[5,10]", "model=krr", "conformal.enabled=true")
+    command = ["forecast", f"model={run}", SPAN[0]]
+    assert main([*command, "data=sites", f"data.path={sites}", f"output={tmp_path}/all.csv"]) == 0
+    place = ["site.latitude=-33", "site.longitude=19", "site.altitude=100"]
+    assert main([*command, f"data.path={tmp_path}/east.csv", *place, f"output={tmp_path}/one.csv"]) == 0
+    together = pd.read_csv(tmp_path / "all.csv").query("site == 'east'")
+    np.testing.assert_allclose(together[NUMBERS], pd.read_csv(tmp_path / "one.csv")[NUMBERS], atol=0.1)
+
+
+def test_a_model_and_its_output_are_scored_at_each_site(sites, tmp_path):
+    sites.write_text(sites.read_text() + "lost,50,8,100\n")
+    forecast(sites, tmp_path / "all.csv", "start=first", "horizons=[15,60]")
+    listed = ["data=sites", f"data.path={sites}"]
+    assert main(["evaluate", f"table={tmp_path}/all.csv", *listed, f"output={tmp_path}/table"]) == 0
+    assert main(["evaluate", "model=pretrained", "horizons=[15,60]", *listed, f"output={tmp_path}/model"]) == 0
+    assert main(["evaluate", f"table={tmp_path}/model/predictions.csv", f"output={tmp_path}/again"]) == 0
+    of_table, of_model, again = (metrics_of(tmp_path / name) for name in ("table", "model", "again"))
+    assert set(of_table["sites"]) == set(of_model["sites"]) == set(PLACES)
+    for name in PLACES:
+        assert of_table["sites"][name]["skill"] == pytest.approx(of_model["sites"][name]["skill"], abs=0.02)
+        assert again["sites"][name]["skill"] == pytest.approx(of_model["sites"][name]["skill"], abs=1e-4)
+    assert any("lost is left out" in note for note in of_model["notes"])

@@ -1,5 +1,7 @@
 """Feeds, streams and followers, with a model whose forecasts tell what it was fed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,7 +169,7 @@ def test_an_output_that_was_rotated_away_starts_with_a_header_and_the_new_rows(m
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda model, output: setattr(model, "digest", "other"), "another model"),
+        (lambda model, output: output.write_text(output.read_text().replace("q50", "q51")), "other columns"),
         (lambda model, output: output.write_text("issue_time\n"), "shorter"),
         (lambda model, output: output.with_suffix(".csv.state").write_bytes(b""), "damaged"),
         (lambda model, output: output.with_suffix(".csv.state").unlink(), "has no live.csv.state"),
@@ -179,6 +181,22 @@ def test_an_output_that_cannot_be_resumed_is_replaced_only_when_asked(model, fol
         follower_of(model, followed.parent)
     follower_of(model, followed.parent, overwrite=True).poll()
     assert len(pd.read_csv(followed)) == 20
+
+
+def test_another_model_is_warmed_up_and_goes_on_with_the_output(model, followed, capsys):
+    model.digest = "retrained"
+    model.module.offsets.mul_(2.0)
+    follower_of(model, followed.parent).poll()
+    table = pd.read_csv(followed)
+    assert table["forecast"].tolist() == np.repeat(300 + 11 * np.arange(10), 2).tolist()
+    np.testing.assert_allclose(table["q97.5"] - table["forecast"], np.repeat([19.6, 39.2], 10), atol=0.01)
+    assert "The model has changed" in capsys.readouterr().err
+
+
+def test_a_model_of_another_quantity_does_not_go_on_with_the_output(model, followed):
+    model.layout = replace(model.layout, target="dni")
+    with pytest.raises(InputError, match="of ghi in W/m2"):
+        follower_of(model, followed.parent)
 
 
 def test_a_model_without_a_copula_gets_the_default(counting_export, tmp_path, capsys):

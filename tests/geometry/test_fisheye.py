@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from solarnets.cli import main
-from solarnets.datamodules.readers.pictures.calibration import read_calibration
+from solarnets.datamodules.readers.pictures._lens_file import read_calibration
 from solarnets.datamodules.readers.pictures.frame_times import frame_times
 from solarnets.errors import InputError
 from solarnets.geometry.fisheye import LENSES, Calibration, direction_of, project, rays

@@ -10,8 +10,8 @@ from sklearn.kernel_ridge import KernelRidge as TheirRidge
 from solarnets.cli import main
 from solarnets.errors import InputError
 from solarnets.kernels._composite import translated
+from solarnets.kernels._multitask import KroneckerMultitaskKernel
 from solarnets.kernels.gp import GaussianProcess
-from solarnets.kernels.multitask import KroneckerMultitaskKernel
 from solarnets.kernels.ridge import KernelRidge
 from solarnets.kernels.svr import SupportVectors
 from solarnets.models.checkpoint import load_checkpoint

@@ -2,11 +2,11 @@ import pytest
 import torch
 
 from solarnets.batch import QUANTILE_LEVELS
-from solarnets.models import calibration
-from solarnets.models.calibration import HeldOut, fit_calibration, independent_rows
+from solarnets.models import _quantile_fit
+from solarnets.models._quantile_fit import HeldOut, fit_calibration, independent_rows
 from solarnets.models.checkpoint import build_model
 from solarnets.models.kernel import KernelForecaster
-from solarnets.predictors.calibration import LearnedCalibration
+from solarnets.predictors._quantile_stage import LearnedCalibration
 from solarnets.runs.settings import plain_settings
 from tests.support import config_of, station_overrides, windows_of
 
@@ -104,7 +104,7 @@ def test_a_config_without_the_key_or_a_class_that_opts_out_has_no_stage(tmp_path
 
 def test_each_interval_is_stretched_until_it_covers(monkeypatch):
     """The model's quantiles are Gaussian and too wide, the errors have heavy tails, and the networks get no share."""
-    monkeypatch.setattr(calibration, "_best_share", lambda *_: torch.tensor(0.0))
+    monkeypatch.setattr(_quantile_fit, "_best_share", lambda *_: torch.tensor(0.0))
     record = Record(6000, model_spread=0.12)
     record.index = 0.7 + torch.distributions.Laplace(0.0, 0.06).sample((6000, 1))
     quantiles = record.calibrated(record.fitted_stage())[:, 0] / CLEAR_SKY

@@ -4,9 +4,11 @@ import pandas as pd
 import pytest
 import torch
 
+import solarnets
 from solarnets.cli import main
 from solarnets.deploy.weights import load_weights
 from solarnets.errors import InputError
+from solarnets.models.any_site import FleetModel
 from tests.fleets import PLACES, site_record, write_fleet
 
 QUICK = ["experiment=fleet", "fleet.episodes=40", "model.batch_size=128", "model.width=32", "trainer.max_epochs=3"]
@@ -67,3 +69,15 @@ def test_newer_or_damaged_weights_are_refused(run, tmp_path, change, message):
     torch.save({**torch.load(run / "weights.pt", weights_only=True), **change}, tmp_path / "weights.pt")
     with pytest.raises(InputError, match=message):
         load_weights(tmp_path)
+
+
+def test_the_run_folder_is_an_ordinary_one_whose_models_agree(run):
+    names = {"config.yaml", "model.ckpt", "model.pt", "predictions.csv", "metrics.json", "report.html", "weights.pt"}
+    assert {file.name for file in run.iterdir()} == names
+    measured = solarnets.read(run.parent / "west.csv", solarnets.Site(*PLACES["west"], 100))
+    horizons = [5, 10, 15, 30, 60, 120, 180]
+    models = [solarnets.load(run / name) for name in ("weights.pt", "model.ckpt", "model.pt")]
+    tables = [model.forecast(measured[:3000], horizons=horizons) for model in models]
+    for table in tables[1:]:
+        pd.testing.assert_frame_equal(table, tables[0], atol=0.01)
+    assert FleetModel.load_from_checkpoint(run / "model.ckpt").predictor.width == 32

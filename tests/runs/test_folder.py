@@ -59,3 +59,15 @@ def test_files_are_replaced_only_when_asked(tmp_path):
         check_free(tmp_path, overwrite=False)
     with pytest.raises(InputError, match="is a file"):
         check_free(tmp_path / "notes.txt", overwrite=True)
+
+
+def test_a_key_that_a_later_release_added_stops_a_resumption_only_if_it_is_typed(saved_fold, tmp_path):
+    settings = {"name": "station", "run_dir": str(tmp_path / "run"), "overwrite": False, "seed": 0}
+    upgraded = OmegaConf.create(settings | {"window": {"frames": 0}})
+    with (
+        pytest.raises(InputError, match="other settings"),
+        run_folder(upgraded, tmp_path / "a.h5", ["window.frames=0"]),
+    ):
+        pass
+    with run_folder(upgraded, tmp_path / "a.h5", ["seed=0"]):
+        assert saved_fold.exists()

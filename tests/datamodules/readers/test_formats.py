@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from PIL import Image
 
+from solarnets.datamodules.readers._public_stations import BsrnReader, MidcReader, SurfradReader
 from solarnets.datamodules.readers.archives import FolsomReader, SkippdReader, SrrlReader
-from solarnets.datamodules.readers.networks import BsrnReader, MidcReader, SurfradReader
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.errors import InputError
 from tests.support import station_overrides, station_table, windows_of

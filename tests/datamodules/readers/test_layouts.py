@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from solarnets.datamodules.readers._public_stations import MidcReader
 from solarnets.datamodules.readers.interface import Live
-from solarnets.datamodules.readers.networks import MidcReader
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.errors import InputError
 

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from solarnets.datamodules.readers._sensor_network import NetworkReader
 from solarnets.datamodules.readers.interface import Live
-from solarnets.datamodules.readers.network import NetworkReader
 from solarnets.datamodules.readers.positions import read_positions
 from solarnets.errors import InputError
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from solarnets.batch import QUANTILE_LEVELS, Batch, Forecast
 from solarnets.metrics.probabilistic import _pinball
 from solarnets.models._loaders import rows_of
-from solarnets.predictors.calibration import MEDIAN, MEMBERS, Cases, LearnedCalibration
+from solarnets.predictors._quantile_stage import MEDIAN, MEMBERS, Cases, LearnedCalibration
 from solarnets.solar.index import clear_sky_index
 
 _FEWEST_ROWS = 2 * MEMBERS  # with an outcome; fewer leave the model's quantiles as they are

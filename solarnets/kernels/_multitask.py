@@ -7,8 +7,6 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import KroneckerProductLinearOperator, LinearOperator
 from torch import Tensor
 
-__all__ = ["KroneckerMultitaskKernel"]
-
 
 def _task_matrix(tasks: int, length: Tensor) -> Tensor:
     """The correlation of the tasks, ``exp(-|i - j| / (tasks * length))``, as ``(length, task, task)``."""

@@ -63,7 +63,7 @@ class _Layer(nn.Module):
 class LearnedCalibration(Calibration):
     """Mixes the model's quantiles with those of a few small networks, and stretches them around their median.
 
-    It changes nothing until :func:`solarnets.models.calibration.fit_calibration` has fitted it.
+    It changes nothing until :func:`solarnets.models._quantile_fit.fit_calibration` has fitted it.
 
     Args:
         horizons: Minutes ahead.

@@ -1,0 +1,191 @@
+"""The one loader. Whatever a model was saved as, it can then be put to work at a site."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from solarnets.batch import Layout, Operation
+from solarnets.datamodules.horizons import in_minutes
+from solarnets.datamodules.readers.description import Settings, describe_reader, model_settings, reader_for
+from solarnets.datamodules.readers.interface import Live, Reader, Recording
+from solarnets.datamodules.readers.table import TableReader
+from solarnets.deploy._files import model_file
+from solarnets.deploy.exported import Deployed, Exported
+from solarnets.deploy.pretrained import Pretrained, SiteReading, predictor_for, weights_digest
+from solarnets.deploy.weights import load_weights
+from solarnets.devices import CPU
+from solarnets.errors import InputError
+from solarnets.predictors.any_site import AnySite
+from solarnets.solar.array import stated_array
+from solarnets.solar.site import Site
+
+
+class Wishes(NamedTuple):
+    """What the user asks of a model at a site.
+
+    Attributes:
+        horizons: Minutes ahead, or ``None`` for the model's own.
+        start: The first issue time in UTC nanoseconds, or ``None`` for the newest. A plant is learned up to it.
+        sun_check: Whether a record that a model learns a site from is refused if it disagrees with the Sun.
+        alone: Whether it is the only site. It then takes what is not stated from the site of the model's training,
+            and the user is told how its record was read.
+    """
+
+    horizons: Sequence[float] | None = None
+    start: int | None = None
+    sun_check: bool = True
+    alone: bool = True
+
+
+class Placed(NamedTuple):
+    """A model at a site, notes for the user, and the site's record if it had to be read for that."""
+
+    model: Deployed
+    notes: list[str]
+    recording: Recording | None = None
+
+
+class Loaded(ABC):
+    """A model that is not yet at a site.
+
+    Attributes:
+        path: Its file.
+        layout: The data that it was built for, or ``None`` if each site's record decides that.
+        operation: As far as it is known without a site.
+    """
+
+    path: Path
+    layout: Layout | None
+    operation: Operation
+
+    @abstractmethod
+    def digest(self, horizons: Sequence[float] | None) -> str:
+        """Tells it from other models, whatever the sites."""
+
+    @abstractmethod
+    def at_site(self, site: Site, reader: Reader, wishes: Wishes) -> Placed:
+        """The model for a site whose rows this reader gives. They are read only if there is no ``layout``."""
+
+    @abstractmethod
+    def built_for(self, layout: Layout, operation: Operation) -> Deployed:
+        """The model for a site's layout. Sites that can be forecast together get the same module."""
+
+    def reader(self, site: Site, data: Settings, extra: Settings | None = None, live: Live | None = None) -> Reader:
+        """The reader that the model was trained with, changed by the user's ``data`` and ``extra``."""
+        layout = self.layout or Layout("")
+        if not (self.layout or data.get("path")):
+            raise InputError("The pretrained model needs your measurements. Add data.path=FILE")
+        of_model = model_settings(asdict(site.filled_from(Site(**layout.site))), layout.cameras)
+        return reader_for(self.operation["data"], data, extra, live=live, **of_model)
+
+
+class Trained(Loaded):
+    """A model with its own horizons and sources: an export, or a checkpoint's predictor."""
+
+    layout: Layout
+
+    def __init__(self, model: Deployed, path: Path) -> None:
+        self.model = model
+        self.path = path
+        self.layout = model.layout
+        self.operation = model.operation
+
+    def digest(self, horizons: Sequence[float] | None) -> str:
+        return self.model.digest
+
+    def at_site(self, site: Site, reader: Reader, wishes: Wishes) -> Placed:
+        layout = self.layout
+        site = site.filled_from(Site(**layout.site)) if wishes.alone else site.with_altitude()
+        knows_plant = layout.plant or layout.clear_sky == "column" or stated_array(site)
+        if layout.target == "power" and not knows_plant:
+            raise InputError("The model needs each site's array. Give its tilt, azimuth and capacity.")
+        return Placed(self.built_for(replace(layout, site=asdict(site)), self.operation), [])
+
+    def built_for(self, layout: Layout, operation: Operation) -> Deployed:
+        placed = copy.copy(self.model)
+        placed.layout = layout
+        return placed
+
+
+class _Kind(NamedTuple):
+    """What sites must share for one module to serve them."""
+
+    target: str
+    step: float
+    horizons: tuple[float, ...]
+
+
+class AnySiteWeights(Loaded):
+    """Weights that suit any site, step and horizons, such as the pretrained ones."""
+
+    layout = None
+
+    def __init__(self, path: Path, device: torch.device) -> None:
+        self.path = path
+        self.weights = load_weights(path)
+        self.operation = Operation(data=describe_reader(TableReader()), climate=self.weights.climate)
+        self._content = path.read_bytes()
+        self._device = device
+        self._modules: dict[_Kind, AnySite] = {}
+
+    def digest(self, horizons: Sequence[float] | None) -> str:
+        return weights_digest(self._content, ("sites", horizons))
+
+    def at_site(self, site: Site, reader: Reader, wishes: Wishes) -> Placed:
+        reading = SiteReading(reader, site, wishes.sun_check)
+        layout, notes = reading.described(wishes.horizons, wishes.start)
+        if wishes.alone:
+            notes = reading.info.notes + notes
+            self._modules.clear()  # an export of the module then holds this site's own limits
+        return Placed(self.built_for(layout, reading.operation(self.weights)), notes, reading.recording)
+
+    def built_for(self, layout: Layout, operation: Operation) -> Deployed:
+        kind = _Kind(layout.target, layout.step, tuple(layout.horizons))
+        if kind not in self._modules:
+            self._modules[kind] = predictor_for(layout, self.weights)
+        return Pretrained(self._modules[kind], layout, operation, self._content, self._device)
+
+
+def from_module(model: Any, device: torch.device, checkpoint: bytes, path: Path) -> Trained:
+    """A fitted LightningModule, which is told from others by its ``checkpoint``, and called ``path`` in messages."""
+    if "data" not in model.operation:
+        raise InputError(f"{path} does not say how its data is read. Fit it on the data module of solarnets.build.")
+    deployed = Deployed()
+    deployed.module = copy.deepcopy(model.predictor).to(device).eval().requires_grad_(False)
+    deployed.metadata = {"operation": model.operation}
+    deployed.layout = model.layout
+    deployed.digest = weights_digest(checkpoint, "")
+    deployed.device = device
+    return Trained(deployed, path)
+
+
+def load_model(name: object, device: torch.device = CPU, trusted: bool = False) -> Loaded:
+    """Open ``pretrained``, a run folder, an export, a checkpoint or weights.
+
+    Args:
+        name: Of any of those. The file's content tells its kind.
+        device: Where it is to run.
+        trusted: Allows a checkpoint to name classes from outside this package.
+    """
+    if name is None:
+        raise InputError("No model is named. Add model=pretrained or model=RUN/model.pt")
+    path, kind = model_file(name)
+    if kind == "weights":
+        return AnySiteWeights(path, device)
+    if kind == "export":
+        return Trained(Exported(path, device), path)
+    from solarnets.models.checkpoint import load_checkpoint  # no other kind of file needs Lightning
+
+    model = load_checkpoint(path, trusted)
+    return from_module(model, device, path.read_bytes(), path)
+
+
+def check_horizons(model: Loaded, horizons: Sequence[float] | None) -> None:
+    """Stop if the model has horizons of its own, and others are asked for."""
+    if model.layout and horizons is not None and sorted(in_minutes(horizons)) != model.layout.horizons:
+        raise InputError(f"{model.path} was trained for its own horizons. Leave out horizons.")

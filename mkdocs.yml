@@ -18,13 +18,17 @@ validation:
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
-  - Data:
+  - Operate:
+      - Tutorial: tutorial.md
+      - From Python: python.md
+      - The pretrained model: pretrained.md
       - Formats and checks: data.md
       - PV plants: plants.md
       - Grids and members: grids.md
-  - Models:
-      - The pretrained model: pretrained.md
+      - Deployment: deployment.md
+      - Drops and energy: decisions.md
+  - Research:
+      - Runs and scores: runs.md
       - The nowcaster: nowcaster.md
       - Sensor networks: network.md
       - Kernel learners: kernels.md
@@ -34,17 +38,13 @@ nav:
       - Satellite fields: satellite.md
       - Blending: blending.md
       - A model of your own: own-model.md
-  - Running:
-      - Runs and scores: runs.md
-      - Configuration: configuration.md
-      - Deployment: deployment.md
-      - Drops and energy: decisions.md
       - Sweeps and clusters: clusters.md
-  - Reference:
-      - Glossary: glossary.md
       - Benchmarks: benchmarks.md
+  - Reference:
+      - Configuration: configuration.md
+      - API reference: api.md
       - Architecture: architecture.md
-      - Python API: api.md
+      - Glossary: glossary.md
 
 plugins:
   - search

@@ -34,7 +34,7 @@ GONE_MODULES = {
 
 # Each module that has given some names away, with the modules that took them. It sets ``__getattr__ = forward(...)``.
 SPLIT_MODULES = {
-    "solarnets.deploy.follow": ["solarnets.deploy.ledger", "solarnets.deploy.stream"],
+    "solarnets.deploy.follow": ["solarnets.deploy.ledger", "solarnets.deploy.stream", "solarnets._released"],
     "solarnets.deploy.pretrained": ["solarnets._released"],
     "solarnets.runs.scoring": ["solarnets.metrics._rows"],
     "solarnets.runs.train": ["solarnets.runs.scoring"],

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,6 +38,16 @@ def test_the_tutorial_and_every_snippet_run(tmp_path, monkeypatch):
     for snippet in snippets:
         exec(snippet, {"__name__": "snippet"})
     assert len(snippets) >= 3
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_shows_its_plots_and_leaves_no_file(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/example.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert [output.output_type for output in outputs] == ["execute_result"] * 5
+    assert sum("image/png" in output.data for output in outputs) == 2
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.slow

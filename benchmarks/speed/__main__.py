@@ -5,7 +5,8 @@ from benchmarks.cases import Results, cases_of
 from benchmarks.manual import markdown, publish, write_figure
 from benchmarks.plots import plot_speed, three_digits
 from benchmarks.speed import commands, fleet, hours_ahead, infrared, kernels, networks, reading, shadows, sky
-from solarnets.report.tables import Table, spoken
+from benchmarks.speed.remarks import remarks
+from solarnets.report.tables import Table
 
 CASES = cases_of([commands, fleet, reading, infrared, kernels, sky, networks, hours_ahead, shadows])
 _COLUMNS = ("ours_s", "peer_s", "speedup", "peer")
@@ -13,9 +14,9 @@ _COLUMNS = ("ours_s", "peer_s", "speedup", "peer")
 
 def _row(name: str, result: dict[str, Any]) -> list[str]:
     what = " ".join(str(CASES[name].__doc__).split("\n\n")[0].split())
-    details = [f"{spoken(key)} {three_digits(value)}" for key, value in result.items() if key not in _COLUMNS]
+    details = {key: value for key, value in result.items() if key not in _COLUMNS}
     figures = [three_digits(result[key]) for key in ("ours_s", "speedup")]
-    return [f"`{name}`", what, *figures, result["peer"], "; ".join(details)]
+    return [f"`{name}`", what, *figures, result["peer"], remarks(name, details)]
 
 
 def main(named: list[str]) -> None:

@@ -11,14 +11,11 @@ from solarnets._moved import forward
 from solarnets.console import say
 from solarnets.datamodules.readers._watch import FolderWatch
 from solarnets.datamodules.readers.interface import Live, Reader
-from solarnets.deploy._engine import ALONE, Delivery, Engine, Issued, Options
-from solarnets.deploy._loader import Trained
-from solarnets.deploy.exported import Deployed
+from solarnets.deploy._engine import ALONE, Delivery, Engine, Issued
 from solarnets.deploy.ledger import Ledger, Progress
 from solarnets.deploy.stream import Stream
 from solarnets.errors import InputError
-from solarnets.predictors.decisions import NO_REQUEST, Request
-from solarnets.solar.site import Site
+from solarnets.predictors.decisions import NO_REQUEST
 
 __getattr__ = forward(__name__)
 
@@ -170,59 +167,3 @@ class _Following:
         if len(issued.table):
             self._ledger.append(issued.table)
             self._ledger.record(self._progress())
-
-
-class Follower(_Following):
-    """Appends one site's forecast for each new frame or row, through a :class:`solarnets.deploy.ledger.Ledger`.
-
-    Args:
-        model: An export, or the pretrained model.
-        reader: Gives the reader for a :class:`Live`.
-        output: A CSV or JSON-lines file.
-        start: The first issue time, if there is no state to resume; ``None`` for the newest.
-        wait: Seconds for which a late source, or a frame that cannot be read yet, is waited for.
-        overwrite: Whether to begin anew.
-        warm_up: Days before ``start`` from which the model builds up its state.
-        request: The drop and the energy that the rows are to hold, if any.
-    """
-
-    def __init__(
-        self,
-        model: Deployed,
-        reader: Callable[[Live], Reader],
-        output: Path,
-        start: int | None,
-        wait: float,
-        overwrite: bool,
-        warm_up: float | None = None,
-        request: Request | None = None,
-    ) -> None:
-        options = Options(start=start, warm_up=warm_up, request=request)
-        engine = Engine(Trained(model, Path()), {ALONE: Site()}, options)
-        super().__init__(engine, {ALONE: _Files(reader)}, output, wait, overwrite)
-        self.model = model
-        self.reader = reader
-        self.start = start
-        self.warm_up = warm_up
-        self.stream = cast(Stream, engine.sites[ALONE].stream)
-        self.sightings = self._files[ALONE].sightings
-
-    @property
-    def newest(self) -> int:
-        """The latest time that the data has shown, in UTC nanoseconds."""
-        return self._engine.sites[ALONE].newest
-
-    @property
-    def settled(self) -> int:
-        """The latest time that has been waited for long enough."""
-        return self._files[ALONE].settled
-
-    @property
-    def memory(self) -> Path:
-        """The state file."""
-        return self._ledger.memory
-
-    @property
-    def length(self) -> int:
-        """Bytes of the output that have been written."""
-        return self._ledger.length

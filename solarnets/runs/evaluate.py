@@ -16,6 +16,7 @@ from solarnets.datamodules.pictures import Pictures
 from solarnets.datamodules.prepare import prepare
 from solarnets.datamodules.readers.description import model_settings, reader_for
 from solarnets.datamodules.readers.interface import DAY, Reader, stamp
+from solarnets.datamodules.readers.sites import ListedSite
 from solarnets.datamodules.splits import solar_day, solar_time_offset
 from solarnets.datamodules.windows import Windows
 from solarnets.deploy._files import trainable_file
@@ -187,16 +188,16 @@ def _over_sites(names: Iterable[str], scored: Callable[[str], _Scored], source: 
     return _Scored(table, first.layout, metrics, [])
 
 
-def _listed(config: DictConfig) -> Callable[[str], _Origin]:
-    """Looks a site up in the table of sites."""
-    rows = {row.name: row for row in _site_table(plain_settings(config.data)).sites()}
+def _listed(config: DictConfig) -> dict[str, ListedSite]:
+    """The rows of the table of sites by name, if ``data`` is one."""
+    rows = _site_table(plain_settings(config.data)).sites() if lists_sites(config.data) else []
+    return {row.name: row for row in rows}
 
-    def origin(name: str) -> _Origin:
-        if name not in rows or rows[name].fault:
-            raise InputError(rows[name].fault if name in rows else f"{config.data.path} does not list it.")
-        return _Origin(rows[name].site, rows[name].reader)
 
-    return origin
+def _origin(rows: dict[str, ListedSite], name: str) -> _Origin:
+    if name not in rows or rows[name].fault:
+        raise InputError(rows[name].fault if name in rows else "The table of sites does not list it.")
+    return _Origin(rows[name].site, rows[name].reader)
 
 
 def _written(config: DictConfig, output: Path, scored: _Scored) -> Scores:
@@ -207,10 +208,8 @@ def _written(config: DictConfig, output: Path, scored: _Scored) -> Scores:
 
 def test_model(config: DictConfig, output: Path) -> Scores | None:
     """What each process of :func:`evaluate_model` does. Only the first writes, and returns the scores."""
-    if lists_sites(config.data):
-        origin = _listed(config)
-        names = [row.name for row in _site_table(plain_settings(config.data)).sites()]
-        scored = _over_sites(names, lambda name: _test_site(config, origin(name)), config.data.path)
+    if rows := _listed(config):
+        scored = _over_sites(rows, lambda name: _test_site(config, _origin(rows, name)), config.data.path)
     else:
         scored = _test_site(config, _Origin(site_of(config)))
     return None if own_rank() else _written(config, output, scored)
@@ -240,7 +239,7 @@ def evaluate_table(config: DictConfig, output: Path) -> Scores:
         What ``metrics.json`` holds.
     """
     table = _read_table(config)
-    origin = _listed(config) if lists_sites(config.data) else None
+    listed = _listed(config)
 
     def scored(forecasts: ForeignForecasts) -> _Scored:
         rows, layout, notes = forecasts
@@ -249,15 +248,15 @@ def evaluate_table(config: DictConfig, output: Path) -> Scores:
         return _Scored(rows, layout, metrics, [])
 
     def of_site(name: str) -> _Scored:
-        listed = origin(name) if origin else None
-        station = _Station(listed.listed, listed.site) if listed and listed.listed else None
+        origin = _origin(listed, name) if listed else _Origin(Site())
+        station = _Station(origin.listed, origin.site) if origin.listed else None
         return scored(_of_one_site(config, table[table["site"] == name], station))
 
     names = table["site"].unique() if "site" in table else []
-    if origin and not len(names):
+    if listed and not len(names):
         raise InputError(f"{config.table} has no column site. Add one, or name one site's file as data.path.")
-    if not origin and len(names) < 2:
+    if not listed and len(names) < 2:
         return _written(config, output, scored(read_foreign_forecasts(config, table)))
-    if not origin and (config.data.path or "observed" not in table):
+    if not listed and (config.data.path or "observed" not in table):
         raise InputError(f"{config.table} has several sites. Name their measurements as data=sites data.path=TABLE.")
     return _written(config, output, _over_sites(names, of_site, config.table))

@@ -25,6 +25,7 @@ PROGRESS = "unfinished"  # the folder inside a run from which it resumes
 _IDENTITY = "identity"  # the file in there that says which run is unfinished
 _SAVED_FITS = "*pt"  # the finished folds (.pt) and the checkpoint of the current one (.ckpt)
 _COMPARED_FRAMES = 100  # of each camera, evenly spaced, by which two stores are compared
+_ROUNDING = 1e-4  # relative; by so little a site that is simulated again can differ
 _FREE_KEYS = ("run_dir", "overwrite", "workers", "logger", "hydra")  # may differ when a run resumes
 
 
@@ -74,15 +75,16 @@ def _same_data(store: Path, other: Path) -> bool:
     if store == other or not (store.is_file() and other.is_file()):
         return store == other
     first, second = Store(store), Store(other)
-    pairs = [(first.series.get(name, 0), second.series.get(name, 0)) for name in ("time", "observed", "label")]
-    if first.frame_shapes != second.frame_shapes:
+    pairs = [(first.series.get(name, 0), second.series.get(name, 0)) for name in ("observed", "label")]
+    same_times = np.array_equal(first.series.get("time", 0), second.series.get("time", 0))
+    if not same_times or first.frame_shapes != second.frame_shapes:
         return False
     for name, time in first.frame_times.items():
         if not np.array_equal(time, second.frame_times[name]):
             return False
         some = np.arange(0, len(time), 1 + len(time) // _COMPARED_FRAMES)
         pairs.append((first.frames(name, some), second.frames(name, some)))
-    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+    return all(np.shape(a) == np.shape(b) and np.allclose(a, b, _ROUNDING, equal_nan=True) for a, b in pairs)
 
 
 def _is_same_run(saved: str, identity: str, store: Path, overrides: Sequence[str]) -> bool:

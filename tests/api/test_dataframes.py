@@ -196,6 +196,8 @@ def test_a_retrained_model_is_scored_beside_the_old_one_which_is_named_if_it_is_
     assert compared["better_at"] == ["5", "15"]
     assert "Keep the old model" in new.metrics["notes"][-1]
 
+    partly_seen = solarnets.fit(measured[:2160], STATION, init=old, trainer={"max_epochs": 1}, **settings)
+    assert partly_seen.metrics["init"]["rows"] < partly_seen.metrics["rows"]
     again = solarnets.fit(measured[:1920], STATION, init=old, trainer={"max_epochs": 1}, **settings)
     assert "init" not in again.metrics
     assert "fitted on all the test rows" in again.metrics["notes"][-1]

@@ -29,15 +29,16 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("solarnets")]
 
 
+@pytest.mark.slow
 def test_the_tutorial_and_every_snippet_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in commands(ROOT / "docs/tutorial.md"):
         assert main(command) == 0, command
     assert (tmp_path / "newest.csv").read_text() == (tmp_path / "live.csv").read_text()
-    snippets = [snippet for page in PAGES for snippet in blocks(page, "python") if not FILE_NAME.match(snippet)]
-    for snippet in snippets:
-        exec(snippet, {"__name__": "snippet"})
-    assert len(snippets) >= 3
+    for page in PAGES:
+        snippets = [snippet for snippet in blocks(page, "python") if not FILE_NAME.match(snippet)]
+        exec("\n".join(snippets), {"__name__": "snippet"})
+    assert (tmp_path / "forecast.png").exists()
 
 
 @pytest.mark.slow

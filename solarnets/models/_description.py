@@ -1,6 +1,9 @@
 """What a checkpoint holds beside the tensors, to build its model again."""
 
 import inspect
+import sys
+from collections.abc import Sequence
+from types import FrameType
 from typing import Any, Self
 
 FORMAT = "solarnets-checkpoint"
@@ -34,6 +37,18 @@ class NotesArguments:
         # Any other object must be given again when the checkpoint is loaded, so only its name is kept.
         vars(model)["_built_with"] = {name: value if is_plain(value) else ... for name, value in given.items()}
         return model
+
+    def save_hyperparameters(
+        self,
+        *names: Any,
+        ignore: Sequence[str] | str | None = None,
+        frame: FrameType | None = None,
+        logger: bool = True,
+    ) -> None:
+        """Lightning's, without the layout, which no logger takes and which a checkpoint holds anyway."""
+        ignored = [ignore] if isinstance(ignore, str) else list(ignore or [])
+        frame = frame or sys._getframe(1)
+        super().save_hyperparameters(*names, ignore=[*ignored, "layout"], frame=frame, logger=logger)  # type: ignore[misc]
 
 
 def described(config: ModelConfig, layout: dict[str, Any]) -> dict[str, Any]:

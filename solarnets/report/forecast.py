@@ -51,7 +51,8 @@ def _draw_span(axes: Axes, rows: pd.DataFrame, measured: pd.DataFrame) -> None:
     ahead = broken_at_gaps(rows)
     _draw_bands(axes, ahead)
     axes.plot(ahead["clear_sky"], color=ORANGE, linestyle="--", linewidth=1, label="clear sky")
-    axes.plot(measured["observed"].loc[ahead.index[0] : ahead.index[-1]], color="black", linewidth=1, label="measured")
+    shown = broken_at_gaps(measured.loc[ahead.index[0] : ahead.index[-1]].reset_index(names="valid_time"))
+    axes.plot(shown["observed"], color="black", linewidth=1, label="measured")
 
 
 def plot_forecast(table: pd.DataFrame, series: dict[str, np.ndarray], layout: Layout) -> Figure:

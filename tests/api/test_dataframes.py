@@ -181,6 +181,8 @@ def test_several_sites_are_scored_apart_and_one_is_plotted(model):
         solarnets.plot(table)
     lines = solarnets.plot(own, measured["east"], sites["east"]).axes[0].lines
     assert {line.get_label() for line in lines} == {"forecast", "clear sky", "measured"}
+    with_gap = measured["east"].drop(measured["east"].index[700:720])
+    assert np.isnan(solarnets.plot(own, with_gap, sites["east"]).axes[0].lines[-1].get_ydata()).sum() == 1
 
 
 def test_a_retrained_model_is_scored_beside_the_old_one_which_is_named_if_it_is_better():

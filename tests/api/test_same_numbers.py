@@ -37,6 +37,7 @@ def as_overrides(keywords):
     return [f"{key}={value}" for key, value in keywords.items()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_experiment_is_fitted_and_forecast_as_by_the_commands(name, trained, tmp_path, shared):
     run = trained(name, *CASES[name])
@@ -47,6 +48,7 @@ def test_every_experiment_is_fitted_and_forecast_as_by_the_commands(name, traine
     assert_same(model.forecast(**span), command_forecast(tmp_path, f"model={run}", *as_overrides(span)))
 
 
+@pytest.mark.slow
 def test_a_fleet_is_fitted_and_forecast_as_by_the_commands(tmp_path):
     sites = write_fleet(tmp_path, minutes=(15, 15, 15))
     quick = ["experiment=fleet", f"data.path={sites}", "fleet.episodes=10", "model.width=8", "trainer.max_epochs=1"]

@@ -63,6 +63,9 @@ def test_a_satellite_and_other_forecasts_join_a_station(trained, tmp_path):
     assert metrics["skill"] > metrics["baselines"]["without_images"]["skill"]
     assert main(["forecast", f"model={tmp_path}/run/model.pt", f"output={tmp_path}/a.jsonl"]) == 0
     assert pd.read_json(tmp_path / "a.jsonl", lines=True)["status"].tolist() == ["ok", "ok"]
+    assert main(["forecast", f"model={tmp_path}/run", f"extra.nwp.path={source}", f"output={tmp_path}/b.jsonl"]) == 0
+    assert (tmp_path / "b.jsonl").read_text() == (tmp_path / "a.jsonl").read_text()
+    assert main(["forecast", f"model={tmp_path}/run", f"extra.nwp.path={tmp_path}/none.csv"]) == 2
 
 
 def test_training_starts_from_a_checkpoint(trained, tmp_path, refused):

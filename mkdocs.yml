@@ -2,7 +2,9 @@
 site_name: solarnets
 site_dir: build/site
 use_directory_urls: false  # so that the pages also open from the disk
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  !forecast_onnx.py
 hooks: [docs/hooks.py]
 
 theme:
@@ -26,6 +28,7 @@ nav:
       - PV plants: plants.md
       - Grids and members: grids.md
       - Deployment: deployment.md
+      - Exports: exports.md
       - Drops and energy: decisions.md
   - Research:
       - Runs and scores: runs.md

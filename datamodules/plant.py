@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solarnets.batch import Layout
 from solarnets.datamodules.splits import Fold, solar_day
 from solarnets.datamodules.store import Record, StoreInfo
 from solarnets.errors import InputError
+from solarnets.solar._site_inputs import saved_plant as saved_plant
 from solarnets.solar.array import Array, Plane, stated_array
 from solarnets.solar.faults import find_faults
 from solarnets.solar.index import MIN_ELEVATION
@@ -16,7 +16,6 @@ from solarnets.solar.plant import Plant
 from solarnets.solar.site import Site
 
 PLANT_QUALITY = "plant"  # the quality level that leaves faults out of any record of power
-_SAME_PLACE = 0.05  # degrees of latitude or longitude
 _USUAL_TILT = 25.0  # degrees, of roofs and fields alike; nearer to the equator it is the latitude
 _HIGH_SUN = 10.0  # degrees; lower, a guessed plane says little of the true one
 _BRIGHTEST = 0.95  # the quantile of a short record that is taken for its clear sky
@@ -141,19 +140,3 @@ def plant_clear_sky(plant: Plant, series: dict[str, np.ndarray], interval: int) 
     clear = np.full(len(daylight), np.nan, "float32")
     clear[daylight] = plant.power(series["time"][daylight], interval, sun)
     return clear
-
-
-def saved_plant(layout: Layout) -> Plant | None:
-    """The plant that a model learned, under the layout's AC limit. An array that the site states goes before it."""
-    site = Site(**layout.site)
-    if not layout.plant or stated_array(site) is not None:
-        return None
-    plant = Plant.from_plain(layout.plant)
-    place = plant.place
-    distance = max(abs(getattr(site, name) - getattr(place, name)) for name in ("latitude", "longitude"))
-    if distance > _SAME_PLACE:
-        raise InputError(
-            f"The model learned the plant at {place.latitude:g}, {place.longitude:g}, and this site is elsewhere. "
-            "Add site.tilt, site.azimuth and site.capacity, or train on this plant."
-        )
-    return replace(plant, array=replace(plant.array, ac_limit=layout.ac_limit))

@@ -36,6 +36,7 @@ GONE_MODULES = {
 SPLIT_MODULES = {
     "solarnets.deploy.follow": ["solarnets.deploy.ledger", "solarnets.deploy.stream", "solarnets._released"],
     "solarnets.deploy.pretrained": ["solarnets._released"],
+    "solarnets.solar.site": ["solarnets._released"],
     "solarnets.runs.scoring": ["solarnets.metrics._rows"],
     "solarnets.runs.train": ["solarnets.runs.scoring"],
     "solarnets.datamodules.sun_check": [f"{_CHECKS}.measured", f"{_CHECKS}.clock", f"{_CHECKS}.camera"],

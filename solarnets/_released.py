@@ -4,6 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, cast
 
+import numpy as np
+import pandas as pd
+import pvlib
 import torch
 
 from solarnets.datamodules.readers.description import Settings
@@ -17,7 +20,7 @@ from solarnets.deploy.pretrained import Pretrained, stated_site
 from solarnets.deploy.stream import Stream
 from solarnets.devices import CPU
 from solarnets.predictors.decisions import Request
-from solarnets.solar.site import Site
+from solarnets.solar.site import Site, utc_index
 
 
 def given_reader(settings: Settings) -> Reader:
@@ -101,3 +104,9 @@ class Follower(_Following):
     def length(self) -> int:
         """Bytes of the output that have been written."""
         return self._ledger.length
+
+
+def sun_position(time: np.ndarray, site: Site) -> pd.DataFrame:
+    """pvlib's solar position (Reda and Andreas 2004) at int64 UTC nanoseconds, in degrees."""
+    site.require("latitude", "longitude", "altitude", reason="The Sun's position needs the site")
+    return pvlib.solarposition.get_solarposition(utc_index(time), site.latitude, site.longitude, site.altitude)

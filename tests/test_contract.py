@@ -87,10 +87,11 @@ def test_the_run_folder(case):
 @pytest.mark.parametrize("case", [name for name in CASES if name != "variational"], indirect=True)
 def test_both_exports_match_the_checkpoint_where_only_torch_can_be_imported(case, tmp_path):
     folder, data = case
-    assert main(["export", f"model={folder}/model.ckpt", f"output={tmp_path}"]) == 0
+    assert main(["export", f"model={folder}/model.ckpt", f"output={tmp_path}", "onnx=false"]) == 0
     described, predictor = Exported(tmp_path).metadata["inputs"], load_checkpoint(folder / "model.ckpt").predictor
     steps = seven_streams(data)
     optional = Exported(tmp_path).metadata["optional_inputs"]
+    optional = {name: entry for name, entry in optional.items() if name not in ("site", "turbidity")}
     assert {name: entry["shape"] for name, entry in (described | optional).items()} == {
         n: list(v.shape[1:]) for n, v in steps[0].items()
     }

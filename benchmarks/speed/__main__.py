@@ -4,11 +4,11 @@ from typing import Any
 from benchmarks.cases import Results, cases_of
 from benchmarks.manual import markdown, publish, write_figure
 from benchmarks.plots import plot_speed, three_digits
-from benchmarks.speed import commands, fleet, hours_ahead, infrared, kernels, networks, reading, shadows, sky
+from benchmarks.speed import commands, fleet, hours_ahead, infrared, kernels, networks, reading, shadows, sites, sky
 from benchmarks.speed.remarks import remarks
 from solarnets.report.tables import Table
 
-CASES = cases_of([commands, fleet, reading, infrared, kernels, sky, networks, hours_ahead, shadows])
+CASES = cases_of([commands, fleet, sites, reading, infrared, kernels, sky, networks, hours_ahead, shadows])
 _COLUMNS = ("ours_s", "peer_s", "speedup", "peer")
 
 

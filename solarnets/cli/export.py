@@ -10,11 +10,12 @@ from solarnets.runs.settings import plain_settings
 
 
 def run(config: DictConfig) -> None:
-    """Write a checkpoint's predictor, or the pretrained one, as TorchScript and as a ``torch.export`` program."""
+    """Write a checkpoint's predictor, or the pretrained one, as TorchScript, a ``torch.export`` program and ONNX."""
     from solarnets.cli.output import show
     from solarnets.console import say
     from solarnets.deploy._files import trainable_file
     from solarnets.deploy._loader import Trained, Wishes, load_model
+    from solarnets.deploy._onnx import INITIAL_STATE, export_onnx
     from solarnets.deploy.export import export_program, export_torchscript
     from solarnets.deploy.pretrained import stated_site
     from solarnets.runs.folder import check_free
@@ -41,3 +42,14 @@ def run(config: DictConfig) -> None:
     export_torchscript(model.module, model.layout, output / "model.pt", model.operation)
     export_program(model.module, model.layout, output / "model.pt2", model.operation)
     show(f"{output} has model.pt, and model.pt2 with its initial_state.pt")
+    for name in ("model.onnx", INITIAL_STATE):  # another model's would be taken for this one's
+        (output / name).unlink(missing_ok=True)
+    if config.onnx is False:
+        return
+    try:
+        export_onnx(model.module, model.layout, output / "model.onnx", model.operation)
+        show(f"It also has model.onnx, with its {INITIAL_STATE}")
+    except InputError as error:
+        if config.onnx:
+            raise
+        say(f"It has no model.onnx. {error}")

@@ -14,8 +14,11 @@ from solarnets import __version__
 from solarnets.batch import QUANTILE_LEVELS, Layout, Operation
 from solarnets.errors import InputError
 from solarnets.files import atomic_path
+from solarnets.predictors._completion import FromTime
 from solarnets.predictors.base import Predictor
 from solarnets.predictors.satellite_gp import SatelliteGP
+from solarnets.solar._site_inputs import saved_plant, site_inputs
+from solarnets.solar.site import Site
 
 FORMAT = "solarnets-export"
 VERSION = 1
@@ -102,16 +105,40 @@ def describe_inputs(layout: Layout) -> dict[str, Input]:
     return inputs
 
 
+_SITE_INPUTS = {  # the unit and the meaning of each
+    "site": ("degrees, degrees, m", "latitude, longitude and altitude; with it, give the other inputs of a site too"),
+    "turbidity": ("", "the Linke turbidity of each month"),
+    "modules": ("", "each part's tilt, azimuth, capacity, max_angle (0 if it is fixed) and ground_cover; any number"),
+    "dimming": ("", "the exponent of the sine of the Sun's elevation, by which the power is scaled; usually 0"),
+    "skyline": ("", "the height and the loss of obstacles, every 2 degrees from north; 0 for none"),
+    "ac_limit": ("", "the most that the inverters give, or infinity"),
+}
+
+
+def _own_site(layout: Layout) -> _Tensors:
+    """The site that the model was built for, as inputs. A model of single pictures has none."""
+    if layout.site.get("latitude") is None:
+        return {}
+    site = Site(**layout.site)
+    place = Site(site.latitude, site.longitude, site.altitude)
+    if layout.target != "power":
+        return site_inputs([place])
+    return site_inputs([saved_plant(layout) or site])
+
+
 def _optional_inputs(layout: Layout) -> dict[str, Input]:
     """What TorchScript uses if it is given, and a ``torch.export`` program does without."""
-    if not layout.history:
-        return {}
-    meaning = "of each row of the history, or 0 if it has none; the conformal correction then knows of holes"
-    return {"history_time": Input([layout.history], "int64", _TIME_UNIT, meaning)}
+    own_site = _own_site(layout)
+    inputs = {name: Input(list(own.shape[1:]), "float32", *_SITE_INPUTS[name]) for name, own in own_site.items()}
+    if layout.history:
+        meaning = "of each row of the history, or 0 if it has none; the conformal correction then knows of holes"
+        inputs["history_time"] = Input([layout.history], "int64", _TIME_UNIT, meaning)
+    return inputs
 
 
 def _metadata(predictor: nn.Module, layout: Layout, operation: Operation) -> _Metadata:
     inputs = {name: entry._asdict() for name, entry in describe_inputs(layout).items()}
+    not_needed = ["valid", *getattr(getattr(predictor, "_completion", None), "supplies", [])]
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -120,6 +147,7 @@ def _metadata(predictor: nn.Module, layout: Layout, operation: Operation) -> _Me
         "quantile_levels": QUANTILE_LEVELS,
         "sky_names": getattr(predictor, "sky_names", []),
         "inputs": inputs,
+        "required_inputs": [name for name in inputs if name not in not_needed],
         "optional_inputs": {name: entry._asdict() for name, entry in _optional_inputs(layout).items()},
         "operation": operation,
     }
@@ -134,11 +162,14 @@ def _export_obstacle(predictor: nn.Module) -> str:
     return next(filter(None, (getattr(part, "export_obstacle", "") for part in predictor.modules())), "")
 
 
-def _frozen_copy(predictor: nn.Module) -> nn.Module:
-    """A copy on the CPU, for inference. The model's own predictor stays as it is."""
+def _frozen_copy(predictor: nn.Module, layout: Layout) -> nn.Module:
+    """A copy on the CPU, for inference, that knows its site. The model's own predictor stays as it is."""
     if obstacle := _export_obstacle(predictor):
         raise InputError(f"This model cannot be exported. {obstacle}")
-    return copy.deepcopy(predictor).cpu().eval().requires_grad_(False)
+    frozen = copy.deepcopy(predictor)
+    if hasattr(frozen, "_completion") and (own_site := _own_site(layout)):
+        frozen._completion = FromTime(layout, own_site)
+    return frozen.cpu().eval().requires_grad_(False)
 
 
 def export_torchscript(predictor: nn.Module, layout: Layout, path: Path, operation: Operation) -> None:
@@ -150,10 +181,11 @@ def export_torchscript(predictor: nn.Module, layout: Layout, path: Path, operati
         path: The file to write.
         operation: What the model needs to read new data and to fall back on, in plain values.
     """
-    metadata = _metadata(predictor, layout, operation)
+    module = _frozen_copy(predictor, layout)
+    metadata = _metadata(module, layout, operation)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*torch.jit.*deprecated")
-        scripted = torch.jit.script(_frozen_copy(predictor))
+        scripted = torch.jit.script(module)
         with atomic_path(path) as scratch, scratch.open("wb") as file:
             torch.jit.save(scripted, file, _extra_files=_extra_files(metadata))
 
@@ -203,8 +235,8 @@ def export_program(predictor: nn.Module, layout: Layout, path: Path, operation: 
         path: The file to write.
         operation: What the model needs to read new data and to fall back on, in plain values.
     """
-    module = _frozen_copy(predictor)
-    metadata = _metadata(predictor, layout, operation)
+    module = _frozen_copy(predictor, layout)
+    metadata = _metadata(module, layout, operation)
     inputs = _example_inputs(layout)
     state = _initial_state(module, EXAMPLE_BATCH)
     input_shapes = _any_batch_size(inputs)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from solarnets.batch import STATION_SKY_CONDITIONS, Camera, Forecast, Layout, Source
 from solarnets.errors import InputError
+from solarnets.predictors._completion import Completion
 from solarnets.predictors._quantile_stage import Calibration
 from solarnets.predictors.ceiling import Ceiling
 from solarnets.predictors.columns import Column
@@ -144,6 +145,7 @@ class Predictor(nn.Module):
         self.calibration = Calibration()
         self.correction = Correction()
         self.physical_limit = Ceiling()
+        self._completion = Completion()  # an export's works out the Sun and the clear sky
 
     def own_state(self, batch: int) -> dict[str, Tensor]:
         """The initial state that :meth:`predict` needs."""
@@ -208,7 +210,7 @@ class Predictor(nn.Module):
         Returns:
             The forecast, and the state for the next step.
         """
-        inputs = _in_single_precision(inputs)
+        inputs = self._completion(_in_single_precision(inputs))
         raw, next_state = self.predict(inputs, state)
         run_of_one = Forecast(raw.mean[:, None], raw.quantiles[:, None], raw.sky[:, None])
         issued, correction_state = self.issue(with_time_axis(inputs), run_of_one, state)
@@ -226,7 +228,7 @@ class Predictor(nn.Module):
         Returns:
             The forecasts, with the same two leading axes, and the state after the last step.
         """
-        inputs = _in_single_precision(inputs)
+        inputs = self._completion(_in_single_precision(inputs))
         raw, next_state = self.predict_run(inputs, state)
         issued, correction_state = self.issue(inputs, raw, state)
         next_state.update(correction_state)

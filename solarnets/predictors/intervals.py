@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_LEVELS, Forecast
+from solarnets.predictors._completion import Completion
 from solarnets.predictors.base import Encoder, in_unit, with_time_axis
 from solarnets.predictors.history import HistoryFeatures
 from solarnets.predictors.kernel import FeaturePredictor, Situation
@@ -103,6 +104,7 @@ class MapPredictor(nn.Module):
     def __init__(self, camera: SkyEncoder) -> None:
         super().__init__()
         self.camera = camera
+        self._completion = Completion()
 
     @torch.jit.export
     def initial_state(self, batch: int) -> dict[str, Tensor]:
@@ -120,6 +122,7 @@ class MapPredictor(nn.Module):
         Returns:
             The forecast, and the state after this frame.
         """
+        inputs = self._completion(inputs)
         now, wind, state = self.camera.trace(with_time_axis(inputs), state)
         cloud = self.camera.ahead(now, wind)
         sun_disc = self.camera.around_sun(inputs["sun"], now.valid)[:, :1]

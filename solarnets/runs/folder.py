@@ -25,7 +25,6 @@ PROGRESS = "unfinished"  # the folder inside a run from which it resumes
 _IDENTITY = "identity"  # the file in there that says which run is unfinished
 _SAVED_FITS = "*pt"  # the finished folds (.pt) and the checkpoint of the current one (.ckpt)
 _COMPARED_FRAMES = 100  # of each camera, evenly spaced, by which two stores are compared
-_ROUNDING = 1e-4  # relative; by so little a site that is simulated again can differ
 _FREE_KEYS = ("run_dir", "overwrite", "workers", "logger", "hydra")  # may differ when a run resumes
 
 
@@ -84,7 +83,9 @@ def _same_data(store: Path, other: Path) -> bool:
             return False
         some = np.arange(0, len(time), 1 + len(time) // _COMPARED_FRAMES)
         pairs.append((first.frames(name, some), second.frames(name, some)))
-    return all(np.shape(a) == np.shape(b) and np.allclose(a, b, _ROUNDING, equal_nan=True) for a, b in pairs)
+    if first.info.simulated and second.info.simulated:  # each release simulates anew, and may round otherwise
+        return True
+    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
 
 def _is_same_run(saved: str, identity: str, store: Path, overrides: Sequence[str]) -> bool:

@@ -1,12 +1,16 @@
-"""A PV array, and its power in a given light."""
+"""One PV array as plain values, and its power as numpy. The physics is in ``_power``."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pvlib
+import torch
+from torch import Tensor
 
-from solarnets.solar.site import Site
+from solarnets.solar import _power
+from solarnets.solar._cloudless import Sunlight
+from solarnets.solar.site import Site, _floats
 
 RATED_IRRADIANCE = 1000.0  # W/m2 at which a capacity is stated
 SKYLINE_STEP = 2.0  # degrees of azimuth between the points of a skyline
@@ -32,10 +36,11 @@ class Light(NamedTuple):
 
     def on_plane(self, tilt: float | np.ndarray, azimuth: float | np.ndarray) -> np.ndarray:
         """Plane-of-array irradiance under an isotropic sky, in W/m2."""
-        parts = pvlib.irradiance.get_total_irradiance(
-            tilt, azimuth, self.zenith, self.azimuth, dni=self.dni, ghi=self.ghi, dhi=self.dhi
-        )
-        return parts["poa_global"]
+        fixed = _floats(0.0)
+        return _power.on_modules(self._as_tensors(), _floats(tilt), _floats(azimuth), fixed, fixed)[0].numpy()
+
+    def _as_tensors(self) -> Sunlight:
+        return Sunlight(*map(_floats, (self.elevation, self.azimuth, self.ghi, self.dni, self.dhi)))
 
 
 class Plane(NamedTuple):
@@ -46,7 +51,7 @@ class Plane(NamedTuple):
     capacity: float
 
     def power(self, light: Light) -> np.ndarray:
-        return light.on_plane(self.tilt, self.azimuth) * self.capacity / RATED_IRRADIANCE
+        return Array((self,)).unshaded_power(light)
 
 
 class Tracker(NamedTuple):
@@ -67,23 +72,18 @@ class Tracker(NamedTuple):
     azimuth: float = 180.0
 
     def power(self, light: Light) -> np.ndarray:
-        surface = pvlib.tracking.singleaxis(
-            light.zenith,
-            light.azimuth,
-            axis_tilt=self.tilt,
-            axis_azimuth=self.azimuth,
-            max_angle=self.max_angle,
-            backtrack=self.ground_cover > 0,
-            gcr=self.ground_cover,
-        )
-        tilt = np.nan_to_num(surface["surface_tilt"])  # pvlib gives NaN at night
-        azimuth = np.nan_to_num(surface["surface_azimuth"])
-        return light.on_plane(tilt, azimuth) * self.capacity / RATED_IRRADIANCE
+        return Array((self,)).unshaded_power(light)
+
+
+def _as_row(part: Plane | Tracker) -> list[float]:
+    """As the input ``modules`` holds it."""
+    turning = [part.max_angle, part.ground_cover] if isinstance(part, Tracker) else [0.0, 0.0]
+    return [part.tilt, part.azimuth, part.capacity, *turning]
 
 
 def shaded_share(elevation: np.ndarray, height: np.ndarray) -> np.ndarray:
     """1 with the Sun well under an obstacle's height, and 0 with the Sun well over it. Both are in degrees."""
-    return (0.5 + (height - elevation) / SHADE_EDGE).clip(0.0, 1.0)
+    return _power.shaded_share(torch.tensor(elevation), torch.tensor(height), SHADE_EDGE).numpy()
 
 
 class Skyline(NamedTuple):
@@ -99,16 +99,7 @@ class Skyline(NamedTuple):
 
     def transmission(self, light: Light) -> np.ndarray:
         """The share of the direct light that is left."""
-        position = light.azimuth / SKYLINE_STEP
-        before = np.floor(position).astype(int)
-        towards_next = position - before
-        lost_before = self._lost(before, light.elevation)
-        lost_next = self._lost(before + 1, light.elevation)
-        return 1.0 - (1.0 - towards_next) * lost_before - towards_next * lost_next
-
-    def _lost(self, point: np.ndarray, elevation: np.ndarray) -> np.ndarray:
-        height = np.take(self.height, point, mode="wrap")
-        return np.take(self.loss, point, mode="wrap") * shaded_share(elevation, height)
+        return _power.transmission(light._as_tensors(), _floats(np.array([self])))[0].numpy()
 
 
 @dataclass(frozen=True)
@@ -132,17 +123,26 @@ class Array:
     def capacity(self) -> float:
         return sum(part.capacity for part in self.modules)
 
+    def _as_tensors(self) -> dict[str, Tensor]:
+        """As a batch of one plant."""
+        open_sky = np.zeros((2, round(360 / SKYLINE_STEP)))
+        return {
+            "modules": _floats(np.array([[_as_row(part) for part in self.modules]])),
+            "dimming": _floats(self.dimming)[0],
+            "skyline": _floats(np.array([self.skyline or open_sky])),
+            "ac_limit": _floats(self.ac_limit or math.inf)[0],
+        }
+
     def unshaded_power(self, light: Light) -> np.ndarray:
         """What the modules would give without shade and without the inverter's limit."""
-        power = np.sum([part.power(light) for part in self.modules], axis=0)
-        sine = np.cos(np.radians(light.zenith)).clip(min=0.05)  # the floor keeps sunrise finite
-        return power * sine**self.dimming
+        plant = self._as_tensors()
+        return _power.unshaded_power(light._as_tensors(), plant["modules"], plant["dimming"])[0].numpy()
 
     def power(self, light: Light) -> np.ndarray:
         """What the inverter gives."""
-        if self.skyline is not None:
-            light = light._replace(dni=light.dni * self.skyline.transmission(light))
-        return self.unshaded_power(light).clip(max=self.ac_limit or np.inf)
+        if self.skyline is None:  # a fit asks thousands of times
+            return self.unshaded_power(light).clip(max=self.ac_limit or np.inf)
+        return _power.plant_power(light._as_tensors(), self._as_tensors())[0].numpy()
 
 
 def tracker_at(site: Site, max_angle: float, ground_cover: float, capacity: float) -> Tracker:

@@ -1,28 +1,26 @@
-"""Irradiance and PV power under a cloudless sky."""
+"""Irradiance and PV power under a cloudless sky at one site, as numpy. The physics is in ``_cloudless``."""
 
-import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pvlib
-from numpy.polynomial.polynomial import polyval
 
-from solarnets.errors import InputError, check_choice
+from solarnets.errors import InputError
+from solarnets.solar import _cloudless
+from solarnets.solar._batched import NANOSECONDS_PER_SAMPLE as NANOSECONDS_PER_SAMPLE
+from solarnets.solar._batched import samples_before_end
+from solarnets.solar._sun import SunAngles
 from solarnets.solar.array import Light, stated_array
 from solarnets.solar.index import MIN_ELEVATION
-from solarnets.solar.site import CHUNK_ROWS, Site, sun_angles, sun_position, utc_index
+from solarnets.solar.site import CHUNK_ROWS, Site, _floats, _monthly_turbidity, _place_of, _row_of, sun_angles
 
-ESRA_SOLAR_CONSTANT = 1367.0  # W/m2, Rigollier, Bauer and Wald 2000
-ESRA_SCALE_HEIGHT = 8434.5  # m, same source
+ESRA_SOLAR_CONSTANT = _cloudless.SOLAR_CONSTANTS["esra"]  # W/m2
+ESRA_SCALE_HEIGHT = 8434.5  # m, Rigollier, Bauer and Wald 2000
 FIELD_NODES = 12  # elevations at which a field's clear sky is computed, at each time
-NANOSECONDS_PER_SAMPLE = 300 * 10**9  # clear sky is averaged from points at most this far apart
 
-_LOW_SUN_AIR_MASS = 20.0  # above it, ESRA's polynomial for the Rayleigh thickness gives way to a line
-_LEAST_DIFFUSE_AT_SUNSET = 2e-3  # of the extraterrestrial irradiance; in thick haze ESRA's polynomial turns negative
 # What a site must state for its clear-sky power.
 _FIXED_ARRAY_KEYS = ("tilt", "azimuth", "capacity")
 _TRACKER_KEYS = ("max_angle", "ground_cover", "capacity")
@@ -36,27 +34,16 @@ class Irradiance(NamedTuple):
     dhi: np.ndarray
 
 
-def _air_mass(elevation: np.ndarray, sine: np.ndarray, altitude: float) -> np.ndarray:
-    """The relative optical air mass at an elevation in degrees and its sine, thinned for the site's altitude."""
-    relative_pressure = np.exp(-altitude / ESRA_SCALE_HEIGHT)
-    curvature = 0.50572 * (elevation + 6.07995) ** -1.6364  # keeps it finite at the horizon
-    return relative_pressure / (sine + curvature)
+_module_of = cache(_cloudless.Cloudless)
 
 
-def _inverse_rayleigh_thickness(air_mass: np.ndarray) -> np.ndarray:
-    """One over the optical thickness of clean, dry air for each unit of air mass."""
-    high_sun = polyval(air_mass, [6.6296, 1.7513, -0.1202, 0.0065, -0.00013])
-    low_sun = 10.4 + 0.718 * air_mass
-    return np.where(air_mass <= _LOW_SUN_AIR_MASS, high_sun, low_sun)
+def _irradiance(light: _cloudless.Sunlight) -> Irradiance:
+    return Irradiance(light.ghi[0].numpy(), light.dni[0].numpy(), light.dhi[0].numpy())
 
 
-def _diffuse_angular_function(sine: np.ndarray, linke: np.ndarray, transmission: np.ndarray) -> np.ndarray:
-    """Diffuse irradiance at this sine of the elevation, over that with the Sun at the zenith."""
-    a0 = polyval(linke, [2.6463e-1, -6.1581e-2, 3.1408e-3])
-    a0 = np.maximum(a0, _LEAST_DIFFUSE_AT_SUNSET / transmission)
-    a1 = polyval(linke, [2.0402, 1.8945e-2, -1.1161e-2])
-    a2 = polyval(linke, [-1.3025, 3.9231e-2, 8.5079e-3])
-    return a0 + a1 * sine + a2 * sine**2
+def _sun_at_height(elevation: np.ndarray) -> SunAngles:
+    """No model depends on the azimuth."""
+    return SunAngles(_floats(elevation), azimuth=_floats(0.0))
 
 
 def esra(elevation: np.ndarray, linke: np.ndarray, altitude: float, dni_extra: np.ndarray) -> Irradiance:
@@ -71,45 +58,21 @@ def esra(elevation: np.ndarray, linke: np.ndarray, altitude: float, dni_extra: n
     Returns:
         The cloudless irradiance, which is 0 once the Sun has set.
     """
-    sun_is_up = elevation > 0
-    incoming = sun_is_up * dni_extra
-    elevation = elevation.clip(min=0)
-    sine = np.sin(np.radians(elevation))
-
-    air_mass = _air_mass(elevation, sine, altitude)
-    optical_depth = 0.8662 * linke * air_mass / _inverse_rayleigh_thickness(air_mass)
-    dni = incoming * np.exp(-optical_depth)
-
-    zenith_transmission = polyval(linke, [-1.5843e-2, 3.0543e-2, 3.797e-4])  # of diffuse light
-    dhi = incoming * zenith_transmission * _diffuse_angular_function(sine, linke, zenith_transmission)
-    return Irradiance(ghi=dni * sine + dhi, dni=dni, dhi=dhi)
+    light = _cloudless.esra(_sun_at_height(elevation), _floats(linke), _floats(altitude), _floats(dni_extra))
+    return _irradiance(light)
 
 
-def _sun_table(elevation: np.ndarray, times: pd.DatetimeIndex) -> pd.DataFrame:
-    """Apparent elevations in degrees, as the table of solar positions that ``MODELS`` read."""
-    zenith = 90.0 - elevation
-    return pd.DataFrame({"apparent_elevation": elevation, "apparent_zenith": zenith, "zenith": zenith}, times)
+def _modelled(time: np.ndarray, elevation: np.ndarray, site: Site, model: str) -> Irradiance:
+    light = _module_of(model)(_row_of(time), _sun_at_height(elevation), _place_of(site), _monthly_turbidity(site))
+    return _irradiance(light)
 
 
-def _pvlib_at_site(sun: pd.DataFrame, site: Site, model: str) -> Irradiance:
-    """One of pvlib's clear-sky models, with its own defaults for the atmosphere."""
-    place = pvlib.location.Location(site.latitude, site.longitude, altitude=site.altitude)
-    sky = place.get_clearsky(sun.index, model=model, solar_position=sun).fillna(0.0)
-    return Irradiance(sky["ghi"].to_numpy(), sky["dni"].to_numpy(), sky["dhi"].to_numpy())
-
-
-def _esra_at_site(sun: pd.DataFrame, site: Site) -> Irradiance:
-    """:func:`esra` with the turbidity of pvlib's climatology."""
-    elevation = sun["apparent_elevation"].to_numpy()
-    linke = pvlib.clearsky.lookup_linke_turbidity(sun.index, site.latitude, site.longitude)
-    dni_extra = pvlib.irradiance.get_extra_radiation(sun.index, solar_constant=ESRA_SOLAR_CONSTANT)
-    return esra(elevation, linke.to_numpy(), site.altitude or 0.0, dni_extra.to_numpy())
+def _for_sun_table(sun: pd.DataFrame, site: Site, model: str) -> Irradiance:
+    return _modelled(pd.DatetimeIndex(sun.index).as_unit("ns").asi8, sun["apparent_elevation"].to_numpy(), site, model)
 
 
 MODELS: dict[str, Callable[[pd.DataFrame, Site], Irradiance]] = {
-    "ineichen": partial(_pvlib_at_site, model="ineichen"),
-    "simplified_solis": partial(_pvlib_at_site, model="simplified_solis"),
-    "esra": _esra_at_site,
+    name: partial(_for_sun_table, model=name) for name in _cloudless.SOLAR_CONSTANTS
 }
 
 
@@ -125,12 +88,9 @@ def clear_light(time: np.ndarray, site: Site, model: str, sun: np.ndarray | None
     Returns:
         The Sun's angles and the three irradiances.
     """
-    check_choice("clear_sky", model, list(MODELS))
-    if len(time) == 0:
-        return Light._make(np.zeros(0) for _ in Light._fields)
     angles = sun_angles(time, site) if sun is None else sun.astype(float)
     elevation, azimuth = angles.T
-    sky = MODELS[model](_sun_table(elevation, utc_index(time)), site)
+    sky = _modelled(time, elevation, site, model)
     return Light(90.0 - elevation, azimuth, sky.ghi, sky.dni, sky.dhi)
 
 
@@ -155,9 +115,8 @@ def mean_under_clear_sky(
     Returns:
         One mean for each time.
     """
-    samples = max(1, math.ceil(interval / NANOSECONDS_PER_SAMPLE))
-    share_of_interval = (np.arange(samples) + 0.5) / samples
-    before_end = (share_of_interval * interval).astype("int64")
+    before_end = samples_before_end(int(interval)).numpy()
+    samples = len(before_end)
     if samples > 1:
         sun = None  # it is known only for the middle
 
@@ -213,24 +172,22 @@ def _upward(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     return np.stack([x, y, np.sin(latitude)], -1)
 
 
-def _towards_sun(sun: pd.DataFrame, site: Site) -> np.ndarray:
-    """The Sun's positions at a site as unit vectors in the frame of :func:`_upward`, ``(time, 3)``."""
+def _towards_sun(sun: np.ndarray, site: Site) -> np.ndarray:
+    """A site's ``sun_angles`` as unit vectors in the frame of :func:`_upward`, ``(time, 3)``."""
     latitude, longitude = np.array([site.latitude, site.longitude], dtype=float)
     up = _upward(latitude, longitude)
     north = _upward(latitude + 90, longitude)
     east = np.cross(north, up)
 
-    elevation = np.radians(sun[["apparent_elevation"]].to_numpy())
-    azimuth = np.radians(sun[["azimuth"]].to_numpy())
+    elevation, azimuth = np.radians(sun).T[..., None]
     bearing = np.cos(azimuth) * north + np.sin(azimuth) * east
     return np.sin(elevation) * up + np.cos(elevation) * bearing
 
 
-def _ghi_at_sines(sine: np.ndarray, times: pd.DatetimeIndex, site: Site, model: str) -> np.ndarray:
+def _ghi_at_sines(sine: np.ndarray, time: np.ndarray, site: Site, model: str) -> np.ndarray:
     """Cloudless GHI in float32 for sines of the Sun's elevation, ``(time, node)``."""
     elevation = np.degrees(np.arcsin(sine.clip(max=1)))
-    sun = _sun_table(elevation.ravel(), times.repeat(sine.shape[1]))
-    ghi = MODELS[model](sun, site).ghi
+    ghi = _modelled(time.repeat(sine.shape[1]), elevation.ravel(), site, model).ghi
     return ghi.reshape(sine.shape).astype("float32")
 
 
@@ -262,8 +219,7 @@ def clear_sky_field(
     Returns:
         W/m2 in float32, ``(time, rows, columns)``; NaN where the Sun is too low for an index.
     """
-    check_choice("clear_sky", model, list(MODELS))
-    sun = sun_position(time, site)
+    sun = sun_angles(time, site)
     pixel_up = _upward(latitude, longitude).reshape(-1, 3)
     sine = _towards_sun(sun, site) @ pixel_up.T  # of the Sun's elevation, (time, pixel)
     sine = np.nan_to_num(sine, nan=-1).astype("float32")  # a pixel without a place has no Sun
@@ -273,7 +229,7 @@ def clear_sky_field(
     first_node = sine.min(1, keepdims=True).clip(min=least_usable)
     span = (sine.max(1, keepdims=True) - first_node).clip(min=1e-6)
     node_sines = first_node + span * np.linspace(0, 1, FIELD_NODES)
-    node_ghi = _ghi_at_sines(node_sines, sun.index, site, model)
+    node_ghi = _ghi_at_sines(node_sines, time, site, model)
 
     ghi = _interpolate(node_ghi, (sine - first_node) / span)
     ghi = np.where(sine >= least_usable, ghi, np.nan)

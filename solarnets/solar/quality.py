@@ -1,12 +1,13 @@
 """The BSRN limits on irradiance (Long and Dutton 2002)."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import pvlib
 
 from solarnets.errors import InputError
-from solarnets.solar.site import utc_index
+from solarnets.solar._cloudless import SOLAR_CONSTANTS, Seasons
+from solarnets.solar.site import _row_of
 
 
 class Limit(NamedTuple):
@@ -32,6 +33,9 @@ LIMITS = {
 }
 
 
+_seasons = cache(Seasons)
+
+
 def outside_bsrn_limits(
     values: np.ndarray, quantity: str, time: np.ndarray, elevation: np.ndarray, level: str = "possible"
 ) -> np.ndarray:
@@ -50,7 +54,7 @@ def outside_bsrn_limits(
     if level not in LIMITS:
         raise InputError(f"There is no quality level '{level}'. Choose from {', '.join(LIMITS)} or null.")
     limit = LIMITS[level][quantity]
-    dni_extra = pvlib.irradiance.get_extra_radiation(utc_index(time)).to_numpy()
+    dni_extra = SOLAR_CONSTANTS["ineichen"] * _seasons()(_row_of(time))[0].numpy()
     cos_zenith = np.sin(np.radians(elevation)).clip(min=0)
     high = limit.factor * dni_extra * cos_zenith**limit.exponent + limit.offset
     return (values < limit.low) | (values > high)

@@ -2,12 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 import pvlib
+import torch
+from torch import Tensor
 
+from solarnets._moved import forward
 from solarnets.errors import InputError
+from solarnets.solar._sun import sun_at
+
+__getattr__ = forward(__name__)
 
 # The least and the most of each number of a site, in the units of its docstring.
 _RANGES = {
@@ -22,7 +29,9 @@ _RANGES = {
     "ground_cover": (0.0, 1.0),
 }
 _PLANE_KEYS = ("tilt", "azimuth", "capacity")
-CHUNK_ROWS = 50_000  # at once through pvlib, whose work arrays are dozens of times their size
+CHUNK_ROWS = 50_000  # at once, since the work arrays are dozens of times their size
+_REMEMBERED_PLACES = 2**15  # whose values from pvlib's maps are kept, since each look opens a file
+_MONTHS = pd.date_range("2001", periods=12, freq="MS")
 
 
 def _in_range(name: str, value: object) -> bool:
@@ -101,8 +110,7 @@ class Site:
         self.require("latitude", "longitude", reason="The Sun's position needs the site")
         if self.altitude is not None:
             return self
-        altitude = pvlib.location.lookup_altitude(self.latitude, self.longitude)
-        return replace(self, altitude=float(altitude))
+        return replace(self, altitude=_mapped_altitude(self.latitude, self.longitude))
 
     def filled_from(self, other: "Site") -> "Site":
         """This site, with its unknown values taken from ``other``."""
@@ -123,10 +131,35 @@ def utc_index(time: np.ndarray) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(stamps, tz="UTC")
 
 
-def sun_position(time: np.ndarray, site: Site) -> pd.DataFrame:
-    """pvlib's solar position (Reda and Andreas 2004) at int64 UTC nanoseconds, in degrees."""
+@lru_cache(_REMEMBERED_PLACES)
+def _mapped_altitude(latitude: float, longitude: float) -> float:
+    return float(pvlib.location.lookup_altitude(latitude, longitude))
+
+
+@lru_cache(_REMEMBERED_PLACES)
+def _mapped_turbidity(latitude: float, longitude: float) -> list[float]:
+    return pvlib.clearsky.lookup_linke_turbidity(_MONTHS, latitude, longitude, interp_turbidity=False).tolist()
+
+
+def _monthly_turbidity(site: Site) -> Tensor:
+    """The Linke turbidity of each month by pvlib's map, ``(1, 12)``."""
+    return torch.tensor([_mapped_turbidity(site.latitude, site.longitude)], dtype=torch.float64)
+
+
+def _place_of(site: Site) -> Tensor:
+    """The latitude, the longitude and the altitude, ``(1, 3)``."""
     site.require("latitude", "longitude", "altitude", reason="The Sun's position needs the site")
-    return pvlib.solarposition.get_solarposition(utc_index(time), site.latitude, site.longitude, site.altitude)
+    return torch.tensor([[site.latitude, site.longitude, site.altitude]], dtype=torch.float64)
+
+
+def _row_of(time: np.ndarray) -> Tensor:
+    """One site's times as a batch, ``(1, time)``."""
+    return torch.from_numpy(np.array(time, "int64", ndmin=2))
+
+
+def _floats(values: np.ndarray | float) -> Tensor:
+    """One site's values as a batch, ``(1, time)``."""
+    return torch.from_numpy(np.array(values, "float64", ndmin=2))
 
 
 def sun_angles(time: np.ndarray, site: Site) -> np.ndarray:
@@ -142,6 +175,5 @@ def sun_angles(time: np.ndarray, site: Site) -> np.ndarray:
     angles = np.empty((len(time), 2))
     for start in range(0, len(time), CHUNK_ROWS):
         rows = slice(start, start + CHUNK_ROWS)
-        position = sun_position(time[rows], site)
-        angles[rows] = position[["apparent_elevation", "azimuth"]]
+        angles[rows] = torch.cat(sun_at(_row_of(time[rows]), _place_of(site))).T.numpy()
     return angles

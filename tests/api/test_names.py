@@ -17,7 +17,7 @@ OFFERED = {
     "solarnets.motion": "HeuristicMotion LucasKanade Piv ShadowMotion advect",
     "solarnets.clouds": "Hyta Ratio Saturation Schmidt",
     "solarnets.metrics": "Crps IntervalScores PitHistogram PointScores RampScores SkillInterval",
-    "solarnets.solar": "Plant fit_plant",
+    "solarnets.solar": "ClearSky Plant fit_plant site_inputs",
 }
 
 

@@ -100,7 +100,7 @@ def test_forecast_evaluate_follow_and_the_export_agree(forecast, record, tmp_pat
     forecast(record, *live)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "live.csv")[NUMBERS], table[NUMBERS], atol=0.1)
 
-    assert main(["export", *data, f"output={tmp_path / 'export'}"]) == 0
+    assert main(["export", "onnx=false", *data, f"output={tmp_path / 'export'}"]) == 0
     assert "site_sums" in torch.jit.load(tmp_path / "export" / "model.pt").initial_state(1)
     forecast(record, *span, f"output={tmp_path / 'exported.csv'}", model=tmp_path / "export")
     np.testing.assert_allclose(pd.read_csv(tmp_path / "exported.csv")[NUMBERS], table[NUMBERS], atol=0.1)

@@ -69,7 +69,7 @@ def test_a_kernel_that_does_not_suit_is_refused():
 @pytest.mark.parametrize("model", ["gp", "krr"])
 def test_a_kernel_by_target_trains_reloads_and_exports(model, tmp_path):
     assert main(["train", *STATION, f"model={model}", "kernel=rbf_periodic", f"run_dir={tmp_path}"]) == 0
-    assert main(["export", f"model={tmp_path}"]) == 0
+    assert main(["export", "onnx=false", f"model={tmp_path}"]) == 0
     assert (tmp_path / "export/model.pt2").exists()
 
 

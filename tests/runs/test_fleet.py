@@ -55,7 +55,7 @@ def test_a_fleets_weights_score_at_one_site_as_in_its_run_and_are_kept_in_the_ch
     assert main(["train", *model, *site, "site.altitude=100", f"run_dir={tmp_path}/one"]) == 0
     own, fleets = (pd.read_csv(folder / "predictions.csv") for folder in (tmp_path / "one", run))
     pd.testing.assert_frame_equal(own, fleets.drop(columns="site"), atol=0.01)
-    assert main(["export", f"model={tmp_path}/one", f"output={tmp_path}/again"]) == 0
+    assert main(["export", "onnx=false", f"model={tmp_path}/one", f"output={tmp_path}/again"]) == 0
 
 
 def test_one_place_is_too_few(tmp_path, refused):

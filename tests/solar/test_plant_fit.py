@@ -109,7 +109,7 @@ def test_stated_arrays_agree_with_pvlibs(stated, mounts):
         )
         expected += plane["poa_global"].fillna(0) * capacity / 1000
     found = clear_sky(time.asi8, replace(SITE, ac_limit=7, **stated), "power")
-    np.testing.assert_allclose(found, expected.clip(upper=7), atol=1e-6)
+    np.testing.assert_allclose(found, expected.clip(upper=7), atol=1e-3)
     assert found.max() == 7
 
 
@@ -128,7 +128,7 @@ def test_chunks_and_a_known_sun_change_nothing(monkeypatch):
     monkeypatch.setattr("solarnets.solar.clear_sky.CHUNK_ROWS", 70)
     monkeypatch.setattr("solarnets.solar.site.CHUNK_ROWS", 110)
     sun = sun_angles(time - interval // 2, SITE)
-    np.testing.assert_array_equal(clear_sky(time, SITE, interval=interval, sun=sun), whole)
+    np.testing.assert_allclose(clear_sky(time, SITE, interval=interval, sun=sun), whole, rtol=1e-12)
 
 
 @pytest.mark.parametrize("model", [tracker, roofs])

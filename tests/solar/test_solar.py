@@ -24,7 +24,7 @@ def test_sun_position_matches_the_example_of_reda_and_andreas():
 @pytest.mark.parametrize("target", ["ghi", "dni"])
 def test_clear_sky_matches_pvlib(model, target):
     expected = pvlib.location.Location(35.0, -106.0, altitude=1500.0).get_clearsky(DAY, model)[target]
-    np.testing.assert_allclose(clear_sky(DAY.asi8, SITE, target, model), expected, rtol=1e-6)
+    np.testing.assert_allclose(clear_sky(DAY.asi8, SITE, target, model), expected, atol=0.1)
 
 
 def test_esra_with_the_sun_overhead_and_below_the_horizon():

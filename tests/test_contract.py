@@ -84,7 +84,13 @@ def test_the_run_folder(case):
         assert metrics["horizons"][f"{horizon:g}"]["skill"] == pytest.approx(1 - ours / held, abs=1e-4)
 
 
-@pytest.mark.parametrize("case", [name for name in CASES if name != "variational"], indirect=True)
+QUICK_EXPORTS = ["infrared", "station", "cloud_mask"]
+SLOW_EXPORTS = [
+    pytest.param(name, marks=pytest.mark.slow) for name in CASES if name not in (*QUICK_EXPORTS, "variational")
+]
+
+
+@pytest.mark.parametrize("case", QUICK_EXPORTS + SLOW_EXPORTS, indirect=True)
 def test_both_exports_match_the_checkpoint_where_only_torch_can_be_imported(case, tmp_path):
     folder, data = case
     assert main(["export", f"model={folder}/model.ckpt", f"output={tmp_path}", "onnx=false"]) == 0

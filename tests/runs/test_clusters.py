@@ -18,6 +18,7 @@ def station(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["multiview_cnn", "variational", "nowcaster"])
+@pytest.mark.slow
 def test_two_processes_give_one_run_with_the_same_test_rows(trained, name):
     one, two = trained(name, *CASES[name]), trained(f"{name}-ddp", *CASES[name], "trainer=ddp", "baselines=false")
     tables = [pd.read_csv(folder / "predictions.csv") for folder in (one, two)]
@@ -27,6 +28,7 @@ def test_two_processes_give_one_run_with_the_same_test_rows(trained, name):
         pd.testing.assert_series_equal(*(table["forecast"] for table in tables), atol=1.0)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_scores_the_same_under_one_process_and_two(trained, tmp_path):
     folder = trained("variational", *CASES["variational"])
     for trainer in ("cpu", "ddp"):

@@ -67,7 +67,7 @@ def plot_speed(results: dict[str, dict[str, Any]]) -> Figure:
     bars = axes.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color=colours)
     axes.bar_label(bars, [three_digits(ratio) for ratio in ratios.values()], padding=3)
     axes.set(xscale="log", xlabel="Ratio; the table names each peer")
-    axes.set_xlim(min(ratios.values()) / 2, max(ratios.values()) * 2)
+    axes.set_xlim(min(ratios.values()) / 5, max(ratios.values()) * 5)
     axes.axvline(1, color="black", linewidth=0.8)
     return figure
 

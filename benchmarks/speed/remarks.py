@@ -23,7 +23,10 @@ REMARKS = {
     ],
     "follow_look": ["The share of equal forecasts is {same_forecasts}.", "The first look takes {first_look_s} s."],
     "fleet_step": [_DIFFERENCE],
-    "sun_and_clear_sky": [_DIFFERENCE, "Looking the sites up in pvlib's map takes {look_up_s} s, once."],
+    "sun_and_clear_sky": [
+        _DIFFERENCE,
+        "Looking the sites up in pvlib's map takes {look_up_s} s, once; the peer does so in each call.",
+    ],
     "onnx_start": ["The peak is {peak_mb} MB."],
     "long_table": ["The peak is {one_year_gb} GB for one year, and {ten_years_gb} GB for ten."],
     "lucas_kanade": _of_flow("farneback"),

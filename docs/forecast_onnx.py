@@ -6,7 +6,10 @@ Each line holds a time in Unix seconds and a measurement, or nan. There is one l
 """
 
 import json
+import os
 import sys
+
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # or it reports to its makers
 
 import numpy as np
 import onnxruntime

@@ -15,6 +15,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 os.environ["WANDB_MODE"] = "offline"
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)

@@ -3,6 +3,7 @@
 import io
 import json
 import logging
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
@@ -112,6 +113,7 @@ def export_onnx(predictor: nn.Module, layout: Layout, path: Path, operation: Ope
     """
     if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
         raise InputError("It needs an extra: pip install 'solarnets[onnx]'")
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # or ONNX Runtime reports to its makers, from its import on
     import onnx
 
     module = _frozen_copy(predictor, layout)

@@ -43,13 +43,13 @@ def _sheet_of(table: pd.DataFrame) -> Sheet:
 
 def _by_horizon(table: pd.DataFrame, measured: object, site: Site, data: Settings, sun_check: bool) -> pd.DataFrame:
     with given_reader(measured, None, data, site) as reader:
-        rows, layout, notes = _with_truth(table, _Station(reader, site, sun_check=sun_check), _NAME)
-    for note in notes:
+        forecasts = _with_truth(table, _Station(reader, site, sun_check=sun_check), _NAME)
+    for note in forecasts.notes:
         say(note)
-    scores = scores_of(rows, layout)
-    horizons = pd.Index(np.unique(rows["horizon_min"]), name="horizon_min")
+    scores = scores_of(forecasts.table, forecasts.layout)
+    horizons = pd.Index(np.unique(forecasts.table["horizon_min"]), name="horizon_min")
     by_horizon = pd.DataFrame(scores["horizons"].values(), horizons)
-    by_horizon.attrs = {"metrics": scores, "notes": notes}
+    by_horizon.attrs = {"metrics": scores, "notes": forecasts.notes}
     return by_horizon
 
 

@@ -36,8 +36,9 @@ def run(config: DictConfig) -> None:
         settings = plain_settings(config)
         site = stated_site(settings["site"])
         wishes = Wishes(settings["horizons"], sun_check=settings["sun_check"])
-        model, notes, _ = loaded.at_site(site, loaded.reader(site, settings["data"]), wishes)
-        for note in notes:
+        placed = loaded.at_site(site, loaded.reader(site, settings["data"]), wishes)
+        model = placed.model
+        for note in placed.notes:
             say(note)
     export_torchscript(model.module, model.layout, output / "model.pt", model.operation)
     export_program(model.module, model.layout, output / "model.pt2", model.operation)

@@ -24,7 +24,9 @@ _MOST_DIFFERING = 0.1  # of the rows. Rounding can move a single one across a th
 @contextmanager
 def _testing(model: Model, batches: list[Batch]) -> Iterator[None]:
     """Start a test on these batches, as a trainer would. The model is left as it was."""
-    source, tested, was_training = model._source, model.tested, model.training
+    source = model._source
+    tested = model.tested
+    was_training = model.training
     model._source = LoaderSource({"test": batches}, model.layout, model.device)
     model.eval()
     try:

@@ -74,17 +74,17 @@ def _same_data(store: Path, other: Path) -> bool:
     if store == other or not (store.is_file() and other.is_file()):
         return store == other
     first, second = Store(store), Store(other)
-    pairs = [(first.series.get(name, 0), second.series.get(name, 0)) for name in ("observed", "label")]
     same_times = np.array_equal(first.series.get("time", 0), second.series.get("time", 0))
     if not same_times or first.frame_shapes != second.frame_shapes:
         return False
-    for name, time in first.frame_times.items():
-        if not np.array_equal(time, second.frame_times[name]):
-            return False
-        some = np.arange(0, len(time), 1 + len(time) // _COMPARED_FRAMES)
-        pairs.append((first.frames(name, some), second.frames(name, some)))
+    if not all(np.array_equal(time, second.frame_times[name]) for name, time in first.frame_times.items()):
+        return False
     if first.info.simulated and second.info.simulated:  # each release simulates anew, and may round otherwise
         return True
+    pairs = [(first.series.get(name, 0), second.series.get(name, 0)) for name in ("observed", "label")]
+    for name, time in first.frame_times.items():
+        some = np.arange(0, len(time), 1 + len(time) // _COMPARED_FRAMES)
+        pairs.append((first.frames(name, some), second.frames(name, some)))
     return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
 

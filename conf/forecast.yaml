@@ -11,6 +11,7 @@ warm_up: null  # days before start from which the model builds up its state; 21 
 drop: null  # adds the probability of a drop by more than this within each horizon: 200 in the target's unit, or 30%
 energy: false  # adds the mean and the quantiles of the energy up to each horizon
 device: cpu  # where the model runs: cpu, cuda, cuda:1
+cache_dir: ${oc.env:SOLARNETS_CACHE,'~/.cache/solarnets'}  # where learned plants are kept between calls; null for nowhere
 follow: false  # keep appending a forecast for each new frame or row
 poll: 1.0  # seconds between two looks at the files
 wait: 60.0  # seconds for which a late source is waited for

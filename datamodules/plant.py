@@ -1,5 +1,6 @@
 """A PV plant's part in preparing data: its faults, and clear-sky power that is learned for each fold."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,12 +8,13 @@ import numpy as np
 
 from solarnets.datamodules.splits import Fold, solar_day
 from solarnets.datamodules.store import Record, StoreInfo
-from solarnets.errors import InputError
+from solarnets.errors import InputError, _unless_fault
 from solarnets.solar._site_inputs import saved_plant as saved_plant
 from solarnets.solar.array import Array, Plane, stated_array
 from solarnets.solar.faults import find_faults
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.plant import Plant
+from solarnets.solar.plant_fit import MIN_DAYS, RecordTooShortError, _fit_plants, _History, fit_plant
 from solarnets.solar.site import Site
 
 PLANT_QUALITY = "plant"  # the quality level that leaves faults out of any record of power
@@ -59,8 +61,6 @@ def learn_plant(record: Record, issue: np.ndarray, fold: Fold) -> Plant:
         issue: The issue times, to which the fold's rows point.
         fold: The rows in each role.
     """
-    from solarnets.solar.plant_fit import RecordTooShortError, fit_plant  # forecasting does without SciPy's optimiser
-
     info = record.info
     series = record.series
     site = Site(**info.site)
@@ -107,6 +107,33 @@ def _guessed_plant(info: StoreInfo, series: dict[str, np.ndarray], span: str) ->
     return replace(of_unit_size, array=Array((Plane(tilt, azimuth, capacity),), site.ac_limit), peak=capacity)
 
 
+def _first_guess(info: StoreInfo, series: dict[str, np.ndarray], span: str) -> FirstPlant | InputError:
+    try:
+        plant = _guessed_plant(info, series, span)
+    except InputError as error:
+        return error
+    (plane,) = plant.array.modules
+    return FirstPlant(
+        plant,
+        f"{info.source} is too short {span} to learn the plant's clear-sky power, which takes {MIN_DAYS} days. "
+        f"A plane with tilt {plane.tilt:.0f}, azimuth {plane.azimuth:.0f} and capacity {plane.capacity:.3g} is "
+        "assumed, so trust the forecast less. Give a longer record, or state site.tilt, site.azimuth and "
+        "site.capacity.",
+    )
+
+
+def _first_plants(records: Sequence[tuple[StoreInfo, dict[str, np.ndarray], str]]) -> list[FirstPlant | InputError]:
+    """:func:`first_plant` for the arguments of many plants, in one batch. A fault stands in place of its plant."""
+    histories = []
+    for info, series, _ in records:
+        power = np.where(series.get("fault", 0) == 0, series["observed"], np.nan)
+        histories.append(_History(series["time"], power, Site(**info.site), info.interval, info.clear_sky))
+    pairs = zip(_fit_plants(histories), records, strict=True)
+    return [
+        FirstPlant(plant, plant.describe()) if isinstance(plant, Plant) else _first_guess(*own) for plant, own in pairs
+    ]
+
+
 def first_plant(info: StoreInfo, series: dict[str, np.ndarray], span: str) -> FirstPlant:
     """The plant of a whole record: learned, or guessed if the record is too short for that.
 
@@ -115,22 +142,8 @@ def first_plant(info: StoreInfo, series: dict[str, np.ndarray], span: str) -> Fi
         series: Its series.
         span: Words for the part of the user's files that it is.
     """
-    from solarnets.solar.plant_fit import MIN_DAYS, RecordTooShortError, fit_plant
-
-    power = np.where(series.get("fault", 0) == 0, series["observed"], np.nan)
-    try:
-        plant = fit_plant(series["time"], power, Site(**info.site), info.interval, info.clear_sky)
-    except RecordTooShortError:
-        plant = _guessed_plant(info, series, span)
-        (plane,) = plant.array.modules
-        return FirstPlant(
-            plant,
-            f"{info.source} is too short {span} to learn the plant's clear-sky power, which takes {MIN_DAYS} days. "
-            f"A plane with tilt {plane.tilt:.0f}, azimuth {plane.azimuth:.0f} and capacity {plane.capacity:.3g} is "
-            "assumed, so trust the forecast less. Give a longer record, or state site.tilt, site.azimuth and "
-            "site.capacity.",
-        )
-    return FirstPlant(plant, plant.describe())
+    (first,) = _first_plants([(info, series, span)])
+    return _unless_fault(first)
 
 
 def plant_clear_sky(plant: Plant, series: dict[str, np.ndarray], interval: int) -> np.ndarray:

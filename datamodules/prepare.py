@@ -235,6 +235,36 @@ def _derive_pictures(recording: Recording, source: str) -> Derived:
     return Derived(info, {name: column.to_numpy("float32") for name, column in recording.table.items()})
 
 
+def _described(recording: Recording, source: str, site: Site, model: str, step: int | None = None) -> Derived:
+    """:func:`derive`, without the Sun, the clear sky and quality control."""
+    notes = list(recording.notes)
+    site = _located(site.filled_from(recording.site), source, notes)
+    if len(recording.table) < 2 and step is None:
+        raise InputError(f"{source} has only {len(recording.table)} row or frame. Give at least some hours of data.")
+    time = recording.table.index.to_numpy()
+    averaged_over = step or median_step(time)  # between ragged stamps, this is not quite the step that was meant
+    step = step or usual_step(time)
+    series = _series_of(recording, step, site)
+
+    brings_clear_sky = "clear_sky" in series
+    is_users_clear_sky = brings_clear_sky and "members" not in recording.details  # that reader always fills one in
+    learns_plant = recording.target == "power" and not brings_clear_sky and stated_array(site) is None
+    info = StoreInfo(
+        source=source,
+        target=recording.target,
+        unit=recording.unit,
+        step=step,
+        interval=0 if recording.label == "instant" else averaged_over,
+        site=dict(vars(site)),
+        clear_sky="column" if is_users_clear_sky else model,
+        simulated=recording.simulated,
+        notes=notes,
+        details=recording.details,
+        learns_plant=learns_plant,
+    )
+    return Derived(info, series)
+
+
 def derive(
     recording: Recording,
     source: str,
@@ -260,31 +290,7 @@ def derive(
     """
     if recording.target in PICTURE_TARGETS:
         return _derive_pictures(recording, source)
-    notes = list(recording.notes)
-    site = _located(site.filled_from(recording.site), source, notes)
-    if len(recording.table) < 2 and step is None:
-        raise InputError(f"{source} has only {len(recording.table)} row or frame. Give at least some hours of data.")
-    time = recording.table.index.to_numpy()
-    averaged_over = step or median_step(time)  # between ragged stamps, this is not quite the step that was meant
-    step = step or usual_step(time)
-    series = _series_of(recording, step, site)
-
-    brings_clear_sky = "clear_sky" in series
-    is_users_clear_sky = brings_clear_sky and "members" not in recording.details  # that reader always fills one in
-    learns_plant = recording.target == "power" and not brings_clear_sky and stated_array(site) is None
-    info = StoreInfo(
-        source=source,
-        target=recording.target,
-        unit=recording.unit,
-        step=step,
-        interval=0 if recording.label == "instant" else averaged_over,
-        site=asdict(site),
-        clear_sky="column" if is_users_clear_sky else model,
-        simulated=recording.simulated,
-        notes=notes,
-        details=recording.details,
-        learns_plant=learns_plant,
-    )
+    info, series = _described(recording, source, site, model, step)
     _add_sun_and_clear_sky(series, info)
     info.notes.extend(_screen(series, info, quality, peak))
     stored = {name: values if name == "time" else values.astype("float32") for name, values in series.items()}

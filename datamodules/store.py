@@ -32,6 +32,7 @@ VERSION = 1
 
 # Scattered frames are read in one piece, with those between them, if they are this small and lie this close.
 _SMALL_FRAME_BYTES = 4096
+_LONG_RECORD = 10**6  # rows
 _MOST_READ_PER_WANTED = 50
 
 
@@ -134,6 +135,10 @@ class Record(ABC):
     def _read(self, camera: str, index: np.ndarray) -> np.ndarray:
         """The frames at ascending, distinct positions, of which there may be none."""
 
+    def _let_go(self) -> None:
+        """Say that the series are not needed for now. A store then reads long ones again when it is asked."""
+        return
+
     def frames(self, camera: str, index: np.ndarray) -> np.ndarray:
         """The frames at an index of any shape and order. At -1 the frame is blank: NaN, or 0 for integers."""
         distinct, position = np.unique(index, return_inverse=True)
@@ -175,6 +180,17 @@ class Store(Record):
             for name, camera in file.get("cameras", {}).items():
                 self.frame_times[name] = camera["time"][:]
                 self.frame_shapes[name] = list(camera["frames"].shape[1:])
+
+    def __getattr__(self, name: str) -> dict[str, np.ndarray]:
+        if name != "series":
+            raise AttributeError(name)
+        with self._checked() as file:
+            self.series = _read_arrays(file["series"])
+        return self.series
+
+    def _let_go(self) -> None:
+        if len(self.series["time"]) > _LONG_RECORD:
+            del self.series
 
     @contextmanager
     def _checked(self) -> Iterator[h5py.File]:

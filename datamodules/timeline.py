@@ -5,6 +5,7 @@ import numpy as np
 from solarnets.datamodules.frames import nearest_within
 
 _RAGGED_STEP = 0.25  # steps by which a stamp may be late without making a gap
+_VALUES_AT_ONCE = 2**16  # of histories, whose work arrays then stay in a processor's cache
 
 
 class Timeline:
@@ -23,7 +24,7 @@ class Timeline:
         self.time = time
         self.step = step
         is_gap = np.diff(time) > (max_gap + _RAGGED_STEP) * step
-        self.segment = np.concatenate([[0], np.cumsum(is_gap)])
+        self.segment = np.concatenate([[False], is_gap]).cumsum(dtype="int32")
 
     def current(self, issue: np.ndarray, tolerance: int) -> np.ndarray:
         """The last row up to each issue time, if it is under ``tolerance`` nanoseconds old, ``(issue,)``."""
@@ -58,3 +59,23 @@ class Timeline:
     def before_gaps(self) -> np.ndarray:
         """The last row before each gap."""
         return np.flatnonzero(np.diff(self.segment))
+
+
+def _gather(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """``values[rows]``, NaN where a row is -1."""
+    return np.where(rows >= 0, values[rows], np.float32("nan"))
+
+
+def _history_inputs(
+    timeline: Timeline, series: dict[str, np.ndarray], current: np.ndarray, length: int
+) -> dict[str, np.ndarray]:
+    """A predictor's inputs of the last ``length`` rows up to each ``current`` one, oldest first."""
+    sources = {"history": "observed", "history_clear_sky": "clear_sky", "history_time": "time"}
+    inputs = {name: np.empty((len(current), length), series[source].dtype) for name, source in sources.items()}
+    at_once = max(1, _VALUES_AT_ONCE // length)
+    for start in range(0, len(current), at_once):
+        rows = slice(start, start + at_once)
+        past = timeline.behind(current[rows], np.arange(length)[::-1])
+        for name, source in sources.items():
+            inputs[name][rows] = np.where(past >= 0, series[source][past], 0 if source == "time" else np.nan)
+    return inputs

@@ -13,7 +13,7 @@ from solarnets.datamodules.horizons import checked_leads
 from solarnets.datamodules.plant import plant_clear_sky
 from solarnets.datamodules.readers.interface import MINUTE, SECOND, WEATHER, stamp
 from solarnets.datamodules.store import Record
-from solarnets.datamodules.timeline import Timeline
+from solarnets.datamodules.timeline import Timeline, _gather, _history_inputs
 from solarnets.errors import InputError, check_choice
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.plant import Plant
@@ -22,13 +22,9 @@ from solarnets.solar.site import Site, sun_angles
 SCORING_ELEVATION = 10.0  # degrees that the Sun must exceed at the issue and the valid time
 SLOW_SOURCE_STEPS = 10  # table steps between two frames, beyond which a camera is too slow to set the issue times
 _LONGEST_DAYTIME_GAP = 360 * MINUTE  # a longer one between two lit rows is taken for a night that was not recorded
+_ROWS_AT_ONCE = 2**16  # whose targets are looked for, to keep the work arrays small
 
 _Arrays = dict[str, np.ndarray]
-
-
-def _gather(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """``values[rows]``, NaN where a row is -1."""
-    return np.where(rows >= 0, values[rows], np.float32("nan"))
 
 
 def _as_tensors(arrays: _Arrays) -> dict[str, torch.Tensor]:
@@ -154,9 +150,7 @@ class Windows:
         self.time = self._issue_times(held, trained)
         self.sun = self._sun_at_issue_times()
 
-        # Positions in ``_series``, or -1: each issue time's own row, ``(n,)``, and its targets, ``(n, horizon)``.
-        self._current = self._current_rows(tolerance)
-        self._targets = self._target_rows()
+        self._current = self._current_rows(tolerance).astype("int32")  # each issue time's row in ``_series``, or -1
         self.measured = self._current >= 0
 
         lit = self._lit()
@@ -170,6 +164,7 @@ class Windows:
             self._check_daylight(lit)
             self._check_overlap()
             self._check_stretches(min_history)
+            store._let_go()
 
     def __len__(self) -> int:
         return len(self.time)
@@ -204,7 +199,8 @@ class Windows:
         Returns:
             The batch, whose ``observed`` is NaN wherever a forecast is not scored.
         """
-        inputs = self._table_inputs(rows)
+        targets = self._target_rows(rows)
+        inputs = self._table_inputs(rows, targets)
         labels = self._table_labels(rows)
         for name, camera in self.cameras.items():
             position = camera.latest(inputs["time"])
@@ -216,7 +212,7 @@ class Windows:
                 labels |= self._frame_labels(camera, position)
                 if context:
                     labels |= self._context_labels(camera, position, rows)
-        scored_targets = np.where(self.scored[rows], self._targets[rows], -1)
+        scored_targets = np.where(self.scored[rows], targets, -1)
         observed = torch.from_numpy(_gather(self._series["observed"], scored_targets))
         return Batch(_as_tensors(inputs), observed, torch.from_numpy(rows.copy()), _as_tensors(labels))
 
@@ -260,13 +256,11 @@ class Windows:
         middles = self._series["time"] - self.store.info.interval // 2
         return nearest_within(middles, self.time, tolerance)
 
-    def _target_rows(self) -> np.ndarray:
+    def _target_rows(self, rows: np.ndarray | slice) -> np.ndarray:
+        """The positions in ``_series`` that score these issue times, or -1, ``(row, horizon)``."""
         if self._estimates:
-            return self._current[:, None]
-        targets = np.empty((len(self), len(self.leads)), "int32")
-        for column, lead in enumerate(self.leads):  # one at a time, to keep the work arrays small
-            targets[:, column] = self._timeline.ahead(self._current, self.time[:, None] + lead)[:, 0]
-        return targets
+            return self._current[rows, None]
+        return self._timeline.ahead(self._current[rows], self.time[rows, None] + self.leads)
 
     def _later_frames(self, rows: np.ndarray) -> np.ndarray:
         """The first camera's positions at the horizons, or -1, ``(row, horizon)``."""
@@ -294,8 +288,12 @@ class Windows:
         oldest_row = self._timeline.behind(self._current, np.array([oldest_lag]))
         has_history = oldest_row[:, 0] >= 0
         sound_issue = self.measured & has_history & sound[self._current]
-        sound_target = (self._targets >= 0) & sound[self._targets]
-        return sound_issue[:, None] & sound_target
+        scored = np.empty((len(self), len(self.leads)), bool)
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            targets = self._target_rows(rows)
+            scored[rows] = sound_issue[rows, None] & (targets >= 0) & sound[targets]
+        return scored
 
     def _scorable_by_frames(self) -> np.ndarray:
         """Where a forecast can be checked against a later frame, ``(n, horizon)``."""
@@ -384,18 +382,14 @@ class Windows:
 
     # The parts of a batch
 
-    def _table_inputs(self, rows: np.ndarray) -> _Arrays:
+    def _table_inputs(self, rows: np.ndarray, targets: np.ndarray) -> _Arrays:
         series = self._series
         current = self._current[rows]
         inputs = {"time": self.time[rows], "sun": self.sun[rows]}
         if self._has_sensor:
-            inputs["clear_sky"] = _gather(series["clear_sky"], self._targets[rows])
+            inputs["clear_sky"] = _gather(series["clear_sky"], targets)
         if self.layout.history:
-            oldest_first = np.arange(self.layout.history)[::-1]
-            past = self._timeline.behind(current, oldest_first)
-            inputs["history"] = _gather(series["observed"], past)
-            inputs["history_clear_sky"] = _gather(series["clear_sky"], past)
-            inputs["history_time"] = np.where(past >= 0, series["time"][past], 0)
+            inputs |= _history_inputs(self._timeline, series, current, self.layout.history)
         if self.layout.weather:
             absent = np.full(len(rows), np.nan, dtype="float32")
             columns = [_gather(series[name], current) if name in series else absent for name in WEATHER]

@@ -88,7 +88,7 @@ class Follower(_Following):
     @property
     def newest(self) -> int:
         """The latest time that the data has shown, in UTC nanoseconds."""
-        return self._engine.sites[ALONE].newest
+        return self._engine.newest(ALONE)
 
     @property
     def settled(self) -> int:

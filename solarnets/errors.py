@@ -1,6 +1,9 @@
 """The error that users see."""
 
 from collections.abc import Sequence
+from typing import TypeVar
+
+_Result = TypeVar("_Result")
 
 
 class InputError(ValueError):
@@ -35,3 +38,10 @@ def user_error(error: BaseException | None) -> InputError | None:
     while error is not None and not isinstance(error, InputError):
         error = error.__cause__
     return error
+
+
+def _unless_fault(result: _Result | InputError) -> _Result:
+    """One result of a batch, in which a fault stands in place of what it spoiled."""
+    if isinstance(result, InputError):
+        raise result
+    return result

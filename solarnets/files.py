@@ -41,18 +41,22 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
+def _iso_times(times: "pd.DatetimeIndex") -> "np.ndarray":
+    import numpy as np
+
+    with_milliseconds = np.datetime_as_string(times.tz_convert(None).to_numpy(), "ms", "UTC")
+    return np.char.replace(with_milliseconds, ".000Z", "Z") if len(times) else with_milliseconds
+
+
 def with_iso_times(table: "pd.DataFrame") -> "pd.DataFrame":
     """The table with its times as ISO 8601 text in UTC, with milliseconds only where there are any."""
-    import numpy as np
+    import pandas as pd
 
     if len(table) == 0:
         return table.copy()
-    texts = {}
-    for name in table.select_dtypes("datetimetz"):
-        times = table[name].dt.tz_localize(None).to_numpy()
-        with_milliseconds = np.datetime_as_string(times, "ms", "UTC")
-        texts[name] = np.char.replace(with_milliseconds, ".000Z", "Z")
-    return table.assign(**texts)
+    return table.assign(
+        **{name: _iso_times(pd.DatetimeIndex(table[name])) for name in table.select_dtypes("datetimetz")}
+    )
 
 
 def _inert(cell: object) -> object:
@@ -81,15 +85,21 @@ def _rounded(numbers: "np.ndarray") -> "np.ndarray":
     return np.rint(numbers * up / down) * down / up
 
 
-def _cells(column: "pd.Series") -> "pa.Array":
-    """A column as text, with null where it has no value. Arrow writes numbers many times faster than Python does."""
+def _number_cells(table: "pd.DataFrame") -> list["pa.Array"]:
+    """Columns of floats as text, with null for NaN. Arrow writes numbers many times faster than Python does."""
     import pyarrow as pa
 
-    if column.dtype.kind == "f":
-        numbers = _rounded(column.to_numpy("float64", na_value=float("nan")))
-        return pa.array(numbers, from_pandas=True).cast(pa.string())
+    numbers = _rounded(table.to_numpy("float64", na_value=float("nan")).T.ravel())
+    cells = pa.array(numbers, from_pandas=True).cast(pa.string())
+    return [cells.slice(start, len(table)) for start in range(0, len(cells), len(table))]
+
+
+def _cells(column: "pd.Series") -> "pa.Array":
+    """Any other column as text, with null where it has no value."""
+    import pyarrow as pa
+
     codes, distinct = column.factorize()
-    values = with_iso_times(distinct.to_frame(name="value"))["value"]
+    values = _iso_times(distinct) if getattr(distinct, "tz", None) else distinct
     texts = pa.array([_cell(value) for value in values.tolist()], pa.string())
     return texts.take(pa.array(codes, mask=codes < 0))
 
@@ -100,7 +110,9 @@ def csv_text(table: "pd.DataFrame", header: bool = True) -> str:
 
     lines = [",".join(map(_cell, table.columns))] if header else []
     if table.size:
-        columns = [_cells(column) for _, column in table.items()]
+        is_float = [dtype.kind == "f" for dtype in table.dtypes]
+        numbers = iter(_number_cells(table.loc[:, is_float]))
+        columns = [next(numbers) if own else _cells(table.iloc[:, column]) for column, own in enumerate(is_float)]
         lines += pyarrow.compute.binary_join_element_wise(*columns, ",", null_handling="replace").to_pylist()
     return "".join(f"{line}\n" for line in lines)
 

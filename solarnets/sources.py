@@ -23,6 +23,7 @@ class FrameSource:
         meaning: What a frame holds, for an export's metadata.
         pace: Of a site's sources, the one with the least sets the issue times.
         look_back: Frames before a forecast that its reader needs in operation, beside those of a clip.
+        memory: Minutes of frames on which its encoder is warmed up; ``None`` for all since solar midnight.
         purge: Minutes that ``split=blocks`` keeps between rows of different roles. Of several sources the least counts.
         horizons: If any, they replace the experiment's default horizons.
         reach: Minutes beyond which it does not see the air that will cover the Sun; ``None`` for no limit.
@@ -43,6 +44,7 @@ class FrameSource:
     meaning: str = "the frame; NaN if unknown"
     pace: int = 100
     look_back: int = 0
+    memory: float | None = None
     purge: float | None = None
     horizons: tuple[float | str, ...] = ()
     reach: float | None = None
@@ -78,6 +80,7 @@ class _Network(FrameSource):
     meaning = "each sensor's value, in the order under cameras; NaN if masked"
     pace = 10
     look_back = 60  # for which a stuck value must stand; a coarse sensor under a steady sky repeats for some dozen
+    memory = 30.0  # three times that of the correlations. A whole day has 50,000 rows.
     purge = 5  # a shadow crosses a plant in less, and its record may be one hour long
     horizons = ("10s", "30s", 1, 2, 5)  # a plant sees no further
     trend_rows = (2, 3, 6)  # the mean of a whole plant is smooth, so that its newest slope carries on

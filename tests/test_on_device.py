@@ -10,7 +10,7 @@ import xarray as xr
 from benchmarks import gpu_check
 from solarnets import devices
 from solarnets.cli import main
-from solarnets.deploy.stream import Stream
+from solarnets.deploy._bank import Bank
 from tests.device import NAME, simulated_gpu
 from tests.fleets import write_fleet
 from tests.support import AT_STATION, CASES, station_overrides
@@ -102,16 +102,16 @@ def test_without_float64_a_network_that_needs_none_stays_on_the_device(name, tmp
 
 def test_gpu_check_passes_a_sound_device_and_fails_one_that_miscalculates(tmp_path, capsys, monkeypatch):
     _, *table = station_overrides(tmp_path / "roof.csv")
-    statistics = Stream._statistics
+    statistics = Bank._statistics
 
-    def too_low_on_the_device(stream, answer):
-        return statistics(stream, answer) * (0.9 if stream.model.device.type == NAME else 1.0)
+    def too_low_on_the_device(bank, answer):
+        return statistics(bank, answer) * (0.9 if bank.model.device.type == NAME else 1.0)
 
     words = ["station", *table, "horizons=[3]", "model=krr", "kernel=linear"]
     with simulated_gpu():
         assert gpu_check.check(words, NAME)
         assert "| agrees |" in capsys.readouterr().out
-        monkeypatch.setattr(Stream, "_statistics", too_low_on_the_device)
+        monkeypatch.setattr(Bank, "_statistics", too_low_on_the_device)
         assert not gpu_check.check(words, NAME)
         assert "| differs |" in capsys.readouterr().out
 

@@ -1,26 +1,33 @@
 """What users wait for: a fit, a first forecast, a backtest, and a look at a live folder."""
 
+import gzip
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
 
 from benchmarks.boosting import Boosting
-from benchmarks.harness import config_of, dtu, once, real, run, versus
+from benchmarks.harness import RESULTS, config_of, dtu, once, real, run, versus
 from benchmarks.records import CameraSite
 from benchmarks.skill.nowcaster import DTU_HORIZONS
+from solarnets.deploy._loader import load_model
+from solarnets.deploy.exported import Exported
+from solarnets.deploy.follow import Follower
 from solarnets.metrics.table import score_table
 from solarnets.runs.data import folds_for, load_data
+from solarnets.solar.site import Site
 
 STARTS = 7  # of each program, in turn
 TABLE_ROWS = 3600  # from midnight, so that the newest is at noon
 OLD_FRAMES = 500_000
 EARLIER_FRAMES = 100  # that both folders hold
 LOOKS = 21
+NETWORK_LOOKS = 120  # which hold two updates of the shadows' drift
 
 
 def nowcaster_fit() -> dict[str, Any]:
@@ -93,4 +100,32 @@ def follow_look() -> dict[str, Any]:
     return versus(median(looks[crowded]), median(looks[tidy]), "the same without the old frames", **details)
 
 
-CASES = [nowcaster_fit, forecast_start, backtest, follow_look]
+def network_row() -> dict[str, Any]:
+    """A look that forecasts from one new row of Melpitz's 50 sensors."""
+    record = real("networks/melpitz-20130908.csv.gz")
+    files = [f"data.path='{record}'", f"data.positions='{real('networks/melpitz-positions.csv')}'"]
+    export = RESULTS / "runs/network_row/model.pt"
+    horizons = "horizons=[10s,30s,60s]"
+    run("network_row", "experiment=nowcaster", "data=network", "split=blocks", horizons, "baselines=false", *files)
+    lines = gzip.decompress(record.read_bytes()).splitlines(keepends=True)
+    with TemporaryDirectory() as folder:
+        table = Path(folder, "sensors.csv")
+        table.write_bytes(b"".join(lines[:-NETWORK_LOOKS]))
+        model = load_model(export)
+
+        def follower() -> Follower:
+            reader = partial(model.reader, Site(), {"path": str(table)}, None)
+            return Follower(Exported(export), reader, Path(folder, "live.csv"), None, wait=0, overwrite=False)
+
+        following = follower()
+        _, first = once(following.poll)
+        looks = []
+        for line in lines[-NETWORK_LOOKS:]:
+            with table.open("ab") as file:
+                file.write(line)
+            looks.append(once(following.poll)[1])
+        _, restart = once(lambda: follower().poll())
+    return versus(mean(looks), model.layout.step, "the step of its rows", first_look_s=first, restart_s=restart)
+
+
+CASES = [nowcaster_fit, forecast_start, backtest, follow_look, network_row]

@@ -22,6 +22,9 @@ REMARKS = {
         "Skill is {our_skill} against {peer_skill}, and CRPS skill {our_crps_skill} against {peer_crps_skill}."
     ],
     "follow_look": ["The share of equal forecasts is {same_forecasts}.", "The first look takes {first_look_s} s."],
+    "network_row": ["The first look takes {first_look_s} s, and one after a restart {restart_s} s."],
+    "live_sites": ["The first update, with two days of rows, takes {first_update_s} s."],
+    "plants_together": ["The next call, which finds them kept, takes {again_s} s."],
     "fleet_step": [_DIFFERENCE],
     "sun_and_clear_sky": [
         _DIFFERENCE,

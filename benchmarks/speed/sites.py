@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ import torch
 import solarnets
 from benchmarks.harness import ROOT, once, seconds, versus
 from solarnets.cli import main
+from solarnets.predictors.any_site import AnySite
 from solarnets.solar import ClearSky, site_inputs
 
 NOON = pd.Timestamp("2024-06-08T11:00Z")
@@ -22,6 +25,8 @@ FILES = 1000
 SITES = 10_000
 SAMPLE = 200  # sites that pvlib is timed on; each costs the same, so the time is scaled up to all
 STARTS = 5
+UPDATES = 6
+PLANTS = 100
 _MEASURE_PEAK = """
 import runpy, sys
 sys.argv.pop(0)
@@ -36,9 +41,11 @@ def _sites(count: int) -> list[solarnets.Site]:
 
 
 def _records(sites: list[solarnets.Site], days: int, step: str) -> pd.DataFrame:
-    """Each site's GHI in a column, up to ``NOON``."""
+    """Each site's GHI, or its array's power, in a column, up to ``NOON``."""
     times = pd.date_range(NOON - pd.Timedelta(days=days), NOON, freq=step, name="time").as_unit("ns")
-    clear = ClearSky()(torch.tensor(times.asi8)[None], site_inputs(sites)).T.numpy()
+    clear = ClearSky("power" if sites[0].capacity else "ghi")(
+        torch.tensor(times.asi8)[None], site_inputs(sites)
+    ).T.numpy()
     clouds = pd.DataFrame(np.random.default_rng(0).normal(size=clear.shape), times).ewm(halflife=4).mean()
     return ((0.8 + clouds).clip(0.15, 1.05) * clear).round(1)
 
@@ -76,6 +83,39 @@ def long_newest() -> dict[str, Any]:
             command = ["forecast", "model=pretrained", *files, *_at(site)]
             taken[days] = seconds(lambda command=command: _command(*command), repeats=2)
     return versus(taken[1826], taken[61], "the same from two months")
+
+
+def live_sites() -> dict[str, Any]:
+    """One new 15-minute row for each of 10,000 live sites, from a DataFrame to a DataFrame."""
+    sites = dict(zip(map(str, range(SITES)), _sites(SITES), strict=True))
+    rows = _records(list(sites.values()), 2, "15min").set_axis(list(sites), axis=1)
+    rows = rows.melt(var_name="site", value_name="ghi", ignore_index=False)
+    *_, first = times = rows.index.unique()[:-UPDATES]
+    live = solarnets.load("pretrained").live(sites)
+    _, first_s = once(lambda: live.update(rows.loc[times]))
+    updates = [own for _, own in rows[rows.index > first].groupby(level=0)]
+
+    calls = []
+    step = AnySite.step
+    with patch.object(AnySite, "step", lambda *given: calls.append(given) or step(*given)):
+        live.update(updates.pop(0))
+    ours = median(once(lambda own=own: live.update(own))[1] for own in updates)
+    with torch.no_grad():
+        peer = sum(seconds(lambda given=given: step(*given)) for given in calls)
+    return versus(ours, peer, "the model's bare step", first_update_s=first_s)
+
+
+def plants_together() -> dict[str, Any]:
+    """Learning 100 plants from two weeks of 15-minute rows each, and their newest forecasts."""
+    sites = dict(zip(map(str, range(PLANTS)), _sites(PLANTS), strict=True))
+    roofs = [replace(site, tilt=30, azimuth=130 + int(name), capacity=5000) for name, site in sites.items()]
+    measured = {str(number): own.rename("power") for number, own in _records(roofs, 14, "15min").items()}
+    model = solarnets.load("pretrained")
+    _, ours = once(lambda: model.forecast(measured, sites))
+    _, again = once(lambda: model.forecast(measured, sites))
+    model = solarnets.load("pretrained")
+    _, peer = once(lambda: [model.forecast(measured[name], site) for name, site in sites.items()])
+    return versus(ours, peer, "the same site by site", again_s=again)
 
 
 def sun_and_clear_sky() -> dict[str, Any]:
@@ -117,4 +157,4 @@ def onnx_start() -> dict[str, Any]:
     return versus(ours, peer, "`import torch` alone", peak_mb=peak_mb)
 
 
-CASES = [fleet_files, long_newest, sun_and_clear_sky, onnx_start]
+CASES = [fleet_files, long_newest, live_sites, plants_together, sun_and_clear_sky, onnx_start]

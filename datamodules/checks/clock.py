@@ -23,6 +23,7 @@ _EXPLAINED = 0.3  # share of the excess that may remain under the right clock
 
 _FIRST_LIGHT = 0.01  # of the usual peak; so dim a light is diffuse, and comes whichever way an array faces
 _DIM = 0.1  # of the usual peak; a day whose rows start or end brighter than this was not seen whole
+_EDGES = pd.Index(["dawn", "dusk"])
 _PEAK_DAYS = 15
 _WEEK = 7
 _LEAST_DAYS = 3  # on either side of a jump
@@ -42,12 +43,30 @@ class ShiftedSky(NamedTuple):
         return self.values[len(_SHIFTS) // 2]
 
 
+class _Envelope(NamedTuple):
+    """The clear sky at every quarter of an hour that a shift of a record's clock can reach."""
+
+    time: np.ndarray
+    values: np.ndarray
+
+    def at(self, time: np.ndarray) -> np.ndarray:
+        return np.interp(time, self.time, self.values)
+
+    def shifted(self, measured: Measured) -> ShiftedSky:
+        return ShiftedSky(self.at(measured.time + _SHIFTS[:, None]), self.values.max())
+
+
+def _envelope_times(measured: Measured) -> np.ndarray:
+    half_day = DAY // 2
+    own_halves = np.unique(measured.time // half_day)
+    halves = np.unique(own_halves[:, None] + [-1, 0, 1])
+    return np.unique(halves[:, None] * half_day + np.arange(0, half_day + 1, _SHIFT_STEP))
+
+
 def shifted_sky(measured: Measured) -> ShiftedSky:
     """Interpolated between quarters of an hour."""
-    quarters = np.unique(measured.time // _SHIFT_STEP * _SHIFT_STEP)
-    nodes = np.unique(quarters[:, None] + np.append(_SHIFTS, _SHIFTS[-1] + _SHIFT_STEP))
-    envelope = measured.clear_sky(nodes)
-    return ShiftedSky(np.interp(measured.time + _SHIFTS[:, None], nodes, envelope), envelope.max())
+    time = _envelope_times(measured)
+    return _Envelope(time, measured.clear_sky(time)).shifted(measured)
 
 
 def _shift_message(measured: Measured, shift: float) -> str:
@@ -63,20 +82,33 @@ def _shift_message(measured: Measured, shift: float) -> str:
     return f"its daylight comes about {abs(hours):g} h {'before' if hours > 0 else 'after'} the Sun's. {mend}"
 
 
+def _excess(values: np.ndarray, clear: np.ndarray, clear_peak: float) -> float:
+    """The share of the energy that lies clearly above this clear sky."""
+    headroom = _ENHANCEMENT * max(1, np.quantile(values, PEAK_QUANTILE) / clear_peak)
+    above = (values - headroom * clear - _NOISE * clear_peak).clip(min=0)
+    return float(above.sum() / values.sum()) if above.any() else 0.0
+
+
 def envelope_doubt(measured: Measured, sky: ShiftedSky) -> str | None:
     """Clouds only darken the sky, bar brief glints, so the data fits under the true clock's clear sky."""
     values = measured.values
     misfit = np.square((values - sky.values).clip(min=0)).sum(1)
     best = int(np.argmin(misfit * (1 + _PENALTY_PER_HOUR * np.abs(_SHIFTS) / HOUR)))
-    headroom = _ENHANCEMENT * max(1, np.quantile(values, PEAK_QUANTILE) / sky.peak)
-
-    def excess(clear: np.ndarray) -> float:
-        return float((values - headroom * clear - _NOISE * sky.peak).clip(min=0).sum())
-
-    now = excess(sky.unshifted())
-    if abs(_SHIFTS[best]) < LEAST_SHIFT or now < EXCESS * values.sum() or excess(sky.values[best]) > _EXPLAINED * now:
+    now = _excess(values, sky.unshifted(), sky.peak)
+    remaining = _excess(values, sky.values[best], sky.peak)
+    if abs(_SHIFTS[best]) < LEAST_SHIFT or now < EXCESS or remaining > _EXPLAINED * now:
         return None
     return _shift_message(measured, _SHIFTS[best])
+
+
+def _running_median(values: np.ndarray, length: int) -> np.ndarray:
+    """Of the ``length`` values around each, or of as many of them as there are."""
+    neighbour = np.arange(len(values))[:, None] + np.arange(length) - length // 2
+    exists = (neighbour >= 0) & (neighbour < len(values))
+    ordered = np.sort(np.where(exists, values.take(neighbour, mode="clip"), np.inf), axis=1)
+    count = exists.sum(1)
+    row = np.arange(len(values))
+    return (ordered[row, (count - 1) // 2] + ordered[row, count // 2]) / 2
 
 
 def _edge(time: np.ndarray, light: np.ndarray, lit: np.ndarray, dark: np.ndarray, step: int) -> np.ndarray:
@@ -98,22 +130,24 @@ def daylight_edges(measured: Measured) -> pd.DataFrame:
     mean_direction = np.sum(measured.values * np.exp(2j * np.pi * (solar_time % DAY) / DAY))
     brightest = int(np.angle(mean_direction) % (2 * np.pi) / (2 * np.pi) * DAY)
     day = (solar_time - brightest + DAY // 2) // DAY
-    daily_peak = pd.Series(measured.values).groupby(day).max()
-    usual_peak = daily_peak.rolling(_PEAK_DAYS, center=True, min_periods=1).median()
-    light = measured.values / np.maximum(usual_peak[day].to_numpy(), 1e-9)
+    _, first_rows, day_number = np.unique(day, return_index=True, return_inverse=True)
+    usual_peak = _running_median(np.maximum.reduceat(measured.values, first_rows), _PEAK_DAYS)
+    light = measured.values / np.maximum(usual_peak[day_number], 1e-9)
     lit_rows = np.flatnonzero(light > _FIRST_LIGHT)
-    lit = pd.Series(lit_rows).groupby(day[lit_rows]).agg(["min", "max"])
-    first = lit["min"].to_numpy()
-    last = lit["max"].to_numpy()
+    lit_days, starts, counts = np.unique(day[lit_rows], return_index=True, return_counts=True)
+    first = lit_rows[starts]
+    last = lit_rows[starts + counts - 1]
 
-    day_of_year = pd.to_datetime(lit.index, unit="D").day_of_year.to_numpy()
-    noon = lit.index.to_numpy() * DAY + DAY / 2 - pvlib.solarposition.equation_of_time_spencer71(day_of_year) * MINUTE
+    dates = lit_days.astype("datetime64[D]")
+    day_of_year = 1 + (dates - dates.astype("datetime64[Y]")).astype(int)
+    noon = lit_days * DAY + DAY / 2 - pvlib.solarposition.equation_of_time_spencer71(day_of_year) * MINUTE
     declination = pvlib.solarposition.declination_spencer71(day_of_year)
     cosine = -np.tan(np.radians(measured.site.latitude or 0.0)) * np.tan(declination)
     half_day = np.arccos(np.where(np.abs(cosine) < 1, cosine, np.nan)) / (2 * np.pi) * DAY
     dawn = _edge(solar_time, light, first, first - 1, measured.step) - (noon - half_day)
     dusk = _edge(solar_time, light, last, last + 1, measured.step) - (noon + half_day)
-    return pd.DataFrame({"dawn": dawn, "dusk": dusk}, lit.index).dropna()
+    is_whole = np.isfinite(dawn + dusk)
+    return pd.DataFrame(np.stack([dawn, dusk], 1)[is_whole], lit_days[is_whole], _EDGES)
 
 
 def daylight_doubt(measured: Measured, edges: pd.DataFrame) -> str | None:
@@ -143,6 +177,8 @@ def _jump_message(measured: Measured, day: int, jump: float) -> str:
 
 def jump_doubt(measured: Measured, edges: pd.DataFrame) -> str | None:
     """A day from which dawn and dusk both come later, or both earlier, than in the week before."""
+    if len(edges) < 2 * _LEAST_DAYS or np.ptp(edges.to_numpy().mean(1)) < _LEAST_JUMP:
+        return None
     edges = edges.assign(late=edges.mean(axis=1))
     week_before = edges.rolling(_WEEK, min_periods=_LEAST_DAYS).median().shift()
     week_after = edges[::-1].rolling(_WEEK, min_periods=_LEAST_DAYS).median()[::-1]

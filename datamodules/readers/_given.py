@@ -15,6 +15,7 @@ from solarnets.datamodules.readers.interface import FrameArrays, FrameFiles, Rea
 from solarnets.datamodules.readers.pictures.images import check_sky, working_size
 from solarnets.datamodules.readers.sky_images import SkyImageReader, _without_sensor
 from solarnets.datamodules.readers.table import TableReader
+from solarnets.datamodules.readers.tabular._plain import PlainTable, plain_frame
 from solarnets.datamodules.readers.tabular.cells import Cells
 from solarnets.datamodules.readers.tabular.header import sheet_of
 from solarnets.datamodules.readers.tabular.numbers import DECIMAL_MARKS
@@ -91,6 +92,9 @@ class GivenTable(TableReader):
             raise NoRowsError(f"{self.path} has no rows. Give at least two.")
         cells = frame_cells(self.table)
         return Cells(cells.set_axis(cells.index + 1), ",", 0)
+
+    def _as_plain(self, path: Path) -> PlainTable | None:
+        return plain_frame(self.table, path)
 
     def _sheet(self, path: Path, tail: int | None) -> Sheet:
         sheet = sheet_of(self.cells(), path, self.columns)

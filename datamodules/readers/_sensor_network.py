@@ -27,10 +27,11 @@ _MOST_LISTED = 6  # sensors in a note
 def _sensor_of(heading: str, names: list[str]) -> str | None:
     """The sensor that a header or a cell stands for: by its whole text, or else by the longest name among its words."""
     text = heading.strip().casefold()
-    same = [name for name in names if name.casefold() == text]
+    if same := [name for name in names if name.casefold() == text]:
+        return same[0]
     words = re.sub(r"[(\[].*?[)\]]", " ", text)  # without a unit, whose digits could be taken for a name
     within = [name for name in names if re.search(rf"(?<![^\W_]){re.escape(name.casefold())}(?![^\W_])", words)]
-    return max(same or within, key=len, default=None)
+    return max(within, key=len, default=None)
 
 
 def _some(names: list[str]) -> str:
@@ -42,10 +43,11 @@ def _masked(values: pd.DataFrame, sizes: np.ndarray, target: str, notes: list[st
     """The values without those of dead and stuck sensors. Each kind of loss gets a note."""
     faults = find_sensor_faults(values / sizes, target)
     for kind, where in {"late or missing": values.isna(), "dead": faults.dead, "stuck": faults.stuck}.items():
-        counts = where.sum().sort_values(ascending=False)
-        if counts.any():
+        if where.to_numpy().any():
+            counts = where.sum().sort_values(ascending=False)
             notes.append(f"{counts.sum()} values are masked as {kind}, of {_some(counts.index[counts > 0].tolist())}.")
-    return values.mask(faults.dead | faults.stuck)
+    is_faulty = faults.dead.to_numpy() | faults.stuck.to_numpy()
+    return pd.DataFrame(np.where(is_faulty, np.nan, values.to_numpy()), values.index, values.columns)
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,8 @@ class NetworkReader(TableReader):
 
     def _by_sensor(self, values: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         """The devices' values, with a column for each sensor in their order."""
-        sensor_of = {device: _sensor_of(device, self._names()) for device in values}
+        names = self._names()
+        sensor_of = {device: _sensor_of(device, names) for device in values}
         if unplaced := [device for device, sensor in sensor_of.items() if sensor is None]:
             notes.append(f"These have no position, and are left out: {_some(unplaced)}.")
         values = values.drop(columns=unplaced).rename(columns=sensor_of)
@@ -166,9 +169,10 @@ class NetworkReader(TableReader):
 
         shares = self._shares(capacities)
         whole = sizes[shares > 0].sum() if found.target == "power" else 1.0
-        working_share = values.notna() @ shares
-        observed = whole * ((values / sizes).fillna(0.0) @ shares) / working_share.where(working_share > 0)
-        table = with_other_columns(observed, tables)
+        yields = values.to_numpy() / sizes
+        working_share = np.isfinite(yields) @ shares
+        observed = whole * (np.nan_to_num(yields) @ shares) / np.where(working_share > 0, working_share, np.nan)
+        table = with_other_columns(pd.Series(observed, values.index), tables)
         how = f"sensor {self.sensor}" if self.sensor is not None else "capacity-weighted mean"
         recording = self._recording(found, table, how)
 

@@ -46,6 +46,12 @@ def describe_reader(reader: Reader) -> Settings:
     return {"_target_": f"{kind.__module__}.{kind.__name__}", **settings}
 
 
+def _keeping_devices(reader: Settings, target: str, details: Plain) -> Settings:
+    """With the inverters that it has found, so that one which later falls silent is a gap, and not a dip."""
+    devices = details.get("devices")
+    return reader | {"devices": devices} if devices and target == "power" else reader
+
+
 def _reader_class(target: str, trusted: bool) -> type:
     """The class that a ``_target_`` names. Unless it is ``trusted``, nothing outside this package is imported."""
     module, _, name = target.rpartition(".")

@@ -14,8 +14,16 @@ from solarnets.batch import TARGETS
 from solarnets.datamodules.readers.interface import LABELS, AnyFramePath, Live, Plain, Recording, listed
 from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.tabular import measurements, quantity
+from solarnets.datamodules.readers.tabular._plain import (
+    TAIL_BYTES,
+    TAIL_GROWTH,
+    PlainTable,
+    Plan,
+    plain_file,
+    read_plain,
+)
 from solarnets.datamodules.readers.tabular.dates import UnclearDatesError
-from solarnets.datamodules.readers.tabular.header import read_sheet
+from solarnets.datamodules.readers.tabular.header import read_sheet, sheet_of
 from solarnets.datamodules.readers.tabular.measurements import Measurements
 from solarnets.datamodules.readers.tabular.numbers import DECIMAL_MARKS
 from solarnets.datamodules.readers.tabular.series import combined
@@ -27,8 +35,6 @@ from solarnets.errors import InputError, NoRowsError, check_choice
 
 __getattr__ = forward(__name__)
 
-TAIL_BYTES = 2**16  # of a growing file, that are read first
-_TAIL_GROWTH = 8
 _MOST_NOTES = 12  # a folder of daily files could have one for each
 
 
@@ -165,17 +171,62 @@ class TableReader:
 
     def _measurements(self) -> tuple[str, list[Measurements]]:
         """The target, and what each file holds of it."""
-        target = self.target
-        unit = stated_unit(self.unit)
-        files = []
-        for sheet, stamps in self._stamped_sheets(self._tables()):
-            target = target or self.default_target(sheet)
-            check_choice("data.target", target, TARGETS)
-            sheet = self._with_roles(sheet, target)
-            chosen = self._takes_any_devices()
-            files.append(measurements.read_measurements(sheet, stamps, target, unit, self.label, chosen))
+        paths = self._tables()
+        target, files = self._of_plain_tables(paths) or self._of_any_tables(paths)
         measurements.check_alike(files)
+        return target, files
+
+    def _of_sheet(self, sheet: Sheet, stamps: Stamps, target: str) -> Measurements:
+        check_choice("data.target", target, TARGETS)
+        chosen = self._takes_any_devices()
+        sheet = self._with_roles(sheet, target)
+        return measurements.read_measurements(sheet, stamps, target, stated_unit(self.unit), self.label, chosen)
+
+    def _of_any_tables(self, paths: list[Path]) -> tuple[str, list[Measurements]]:
+        stated_unit(self.unit)  # a wrong one is told before any file is read
+        target = self.target
+        files = []
+        for sheet, stamps in self._stamped_sheets(paths):
+            target = target or self.default_target(sheet)
+            files.append(self._of_sheet(sheet, stamps, target))
         return str(target), files
+
+    def _as_plain(self, path: Path) -> PlainTable | None:
+        live = self.live or Live()
+        return plain_file(path, live.since, live.growing)
+
+    def _plan(self, table: PlainTable) -> Plan | None:
+        """How to read a plain table, unless its first rows show more than the time and the target."""
+        sheet = sheet_of(table.first_cells(), table.path, self.columns)
+        stamps = read_stamps(sheet, ClockSettings(self.timezone))
+        target = self.target or self.default_target(sheet)
+        sample = self._of_sheet(sheet, stamps, target)
+        sheet = self._with_roles(sheet, target)
+        columns = quantity.target_columns(sheet, target)
+        has_more = sheet.series_column() is not None or any(len(rows.columns) > 1 for rows in sample.devices.values())
+        if has_more or sample.notes or stamps.headers != sheet.header[:1] or len(columns) != len(sample.devices):
+            return None
+        if any(map(sheet.unit_in_cells, columns)) or 0 in columns:
+            return None
+        scales = [quantity.quantity_of(sheet, column, target, stated_unit(self.unit)).scale for column in columns]
+        return Plan(target, sample, columns, scales)
+
+    def _of_plain_tables(self, paths: list[Path]) -> tuple[str, list[Measurements]] | None:
+        """``None`` unless every file is plain, and all have one target."""
+        if self.ignore_offsets or self.decimal == "comma":
+            return None
+        settings = repr(replace(self, path=None, live=None))
+        targets = set()
+        files = []
+        for path in self.recent(paths):
+            table = self._as_plain(path)
+            found = table and read_plain(table, settings, self._plan)
+            if not found:
+                return None
+            target, file = found
+            targets.add(target)
+            files.append(file)
+        return (targets.pop(), files) if len(targets) == 1 else None
 
     def _with_roles(self, sheet: Sheet, target: str) -> Sheet:
         """The sheet, with whatever a subclass knows of its columns."""
@@ -245,7 +296,7 @@ class TableReader:
                 stamps = read_stamps(sheet, settings)
                 if stamps.time.min() <= since:
                     return sheet, stamps
-            tail *= _TAIL_GROWTH
+            tail *= TAIL_GROWTH
 
     def _sheet(self, path: Path, tail: int | None) -> Sheet:
         growing = bool(self.live and self.live.growing)

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping
 from contextlib import ExitStack
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from solarnets._api._data import Measured, as_table, by_site, given_reader
+from solarnets._api._data import Measured, as_table, given_reader
+from solarnets._api._numbers import Form, form_of, sorted_out
 from solarnets._api._tables import table_from
 from solarnets.console import to_log
 from solarnets.datamodules.readers._given import Frames, frames_of
@@ -123,9 +125,26 @@ class Live:
     def __init__(self, engine: Engine, data: Settings, state: str | PathLike[str] | None = None) -> None:
         self._engine = engine
         self._data = data
-        self._recent = dict.fromkeys(engine.sites, _Recent())
+        self._recent: dict[str, _Recent] = {}
+        self._plain: dict[str, Form] = {}  # the sites whose rows the engine holds, and takes as they come
         if state is not None:
             self._resume(Path(state).expanduser())
+
+    def _recent_of(self, name: str) -> _Recent:
+        if name in self._plain:
+            return _Recent(self._plain[name].table(self._engine.recent_rows(name)))
+        return self._recent.get(name, _Recent())
+
+    def _keep(self, name: str, recent: _Recent) -> None:
+        engine = self._engine
+        has_rows_alone = engine.sites[name].stream and not recent.frames and recent.field is None
+        form = has_rows_alone and recent.rows is not None and form_of(recent.rows, engine.recent_rows(name))
+        self._plain.pop(name, None)
+        self._recent.pop(name, None)
+        if form:
+            self._plain[name] = form
+        else:
+            self._recent[name] = _since(recent, engine.needed_since(name))
 
     def _is_enough(self, name: str, recent: _Recent) -> bool:
         """Whether a first forecast can be tried. A model without a step of its own must see the table's."""
@@ -150,14 +169,10 @@ class Live:
             used gets one row with the status ``bad_site``.
         """
         engine = self._engine
-        if engine.is_alone:
-            tables: dict[str, Any] = {ALONE: rows}
-            frames = {ALONE: frames or {}}
-        else:
-            tables = {} if rows is None else by_site(rows, engine.sites)
-            frames = frames or {}
+        frames = {ALONE: frames} if engine.is_alone and frames else frames or {}
+        numbers, tables = sorted_out(rows, engine.sites, {} if frames else self._plain)
         names = [name for name in engine.sites if name in tables or name in frames]
-        extended = {name: _extended(self._recent[name], tables.get(name), frames.get(name, {})) for name in names}
+        extended = {name: _extended(self._recent_of(name), tables.get(name), frames.get(name, {})) for name in names}
         with to_log(), ExitStack() as stack:
             deliveries = []
             for name, recent in extended.items():
@@ -167,18 +182,19 @@ class Live:
                     site = engine.sites[name].site
                     reader = given_reader(recent.rows, arrays, self._data, site, engine.model.layout, name)
                     deliveries.append(Delivery(name, stack.enter_context(reader)))
-            table = table_from(engine, engine.advance(deliveries))
+            table = table_from(engine, chain(engine.advance(deliveries), engine.push(*numbers) if numbers else []))
         for name, recent in extended.items():
             if not engine.sites[name].fault:
-                self._recent[name] = _since(recent, engine.needed_since(name))
+                self._keep(name, recent)
         return table
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that it needs after a restart, for the ``state`` of :meth:`solarnets.TrainedModel.live`."""
         recent = {name: _saved(own) for name, own in self._recent.items()}
-        sites = self._engine.progress(with_layouts=True)
+        plain = {name: form._asdict() for name, form in self._plain.items()}
+        saved = {"sites": self._engine.progress(whole=True), "recent": recent, "plain": plain}
         with atomic_path(Path(path).expanduser()) as scratch:
-            torch.save({"format": _FORMAT, "version": _VERSION, "sites": sites, "recent": recent}, scratch)
+            torch.save({"format": _FORMAT, "version": _VERSION, **saved}, scratch)
 
     def _resume(self, path: Path) -> None:
         try:
@@ -189,7 +205,9 @@ class Live:
                 raise InputError(f"{path} has format {saved['version']}, newer than {_VERSION}. Upgrade solarnets.")
             if (ALONE in saved["sites"]) != self._engine.is_alone:
                 raise InputError(f"{path} is of one site and this of a dict of sites, or the reverse. Give the same.")
-            self._recent |= {name: _restored(own) for name, own in saved["recent"].items() if name in self._recent}
+            known = self._engine.sites
+            self._recent = {name: _restored(own) for name, own in saved["recent"].items() if name in known}
+            self._plain = {name: Form(**own) for name, own in saved["plain"].items() if name in known}
             self._engine.resume(saved["sites"])
         except InputError:
             raise

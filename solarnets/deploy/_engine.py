@@ -1,24 +1,32 @@
 """The engine: a model, N sites and their states. Rows go in, and forecasts and notes come out.
 
 One site is a fleet of one, and a backtest is many steps at once. Files, followed folders and DataFrames only bring
-rows, each through a reader. All times are UTC nanoseconds.
+rows, through a reader or as plain numbers. All times are UTC nanoseconds.
 """
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 import pandas as pd
+import torch
 
 from solarnets.batch import Layout
 from solarnets.datamodules.horizons import in_minutes
+from solarnets.datamodules.prepare import _read_whole, name_of
 from solarnets.datamodules.readers.interface import Reader, Recording, stamp
-from solarnets.deploy._loader import Loaded, Wishes, check_horizons
+from solarnets.deploy._bank import STATISTICS, Bank
+from solarnets.deploy._loader import Arrival, Loaded, Placed, Wishes, check_horizons
+from solarnets.deploy._output import SLOT, Output
+from solarnets.deploy._tails import Rows, Tails, joined, rows_of, serves
 from solarnets.deploy.exported import Deployed
-from solarnets.deploy.feed import Feed
-from solarnets.deploy.stream import STATISTICS, Stream, Work, _run_together, needed_since, silent_issue
-from solarnets.errors import InputError
+from solarnets.deploy.feed import Feed, Wanted, _wanted
+from solarnets.deploy.stream import Stream, needed_since, silent_issue
+from solarnets.errors import InputError, _unless_fault
 from solarnets.predictors.copula import DEFAULT_NOTE
 from solarnets.predictors.decisions import NO_REQUEST, Request
 from solarnets.solar.site import Site
@@ -28,6 +36,7 @@ BAD_SITE = "bad_site"  # the status of the one row that a site gets whose rows o
 
 _STEPS_AT_ONCE = 16_384  # of all sites together; their inputs and the model's sums then take some hundred MB
 _FRAME_WEIGHT = 16  # a step with frames counts as so many
+_ROWS_AT_ONCE = 2**18  # of files, that are read before any is forecast
 _TIME_TYPE = "datetime64[ns, UTC]"
 
 Progress = dict[str, Any]  # tensors and plain values
@@ -88,27 +97,44 @@ class SiteState:
         site: What the user has stated.
         stream: ``None`` until the model is at the site.
         saved: Its progress before a restart, until the stream takes it up.
-        newest: The latest time that its rows have shown.
         fault: Why its last delivery failed, or empty.
     """
 
     site: Site
     stream: Stream | None = None
     saved: Progress | None = None
-    newest: int = 0
     fault: str = ""
 
 
-class _Task(NamedTuple):
-    """A site's next issue times."""
+class Shown(NamedTuple):
+    """A single site's latest delivery, as the model saw it, and the ``newest`` time in it."""
 
-    site: str
-    stream: Stream
-    work: Work
+    layout: Layout
+    series: dict[str, np.ndarray]
+    grids: dict[str, np.ndarray]
+    newest: int
+
+
+class _Cohort(NamedTuple):
+    """The sites that share a module. ``names`` has each slot's."""
+
+    bank: Bank
+    output: Output
+    tails: Tails
+    names: list[str]
+
+
+class _Read(NamedTuple):
+    delivery: Delivery
+    recording: Recording
 
 
 def _shapes(progress: Progress) -> dict[str, object]:
     return {name: value.shape for name, value in progress["state"].items()}
+
+
+def _quantity(layout: Layout) -> str:
+    return f"{layout.target} in {layout.unit}"
 
 
 class Engine:
@@ -121,7 +147,7 @@ class Engine:
 
     Attributes:
         sites: The state of each.
-        last_feed: The rows of the latest delivery, as the model saw them.
+        shown: The latest delivery of a site that is alone.
     """
 
     def __init__(self, model: Loaded, sites: Mapping[str, Site], options: Options) -> None:
@@ -130,152 +156,269 @@ class Engine:
         self.options = options
         self.sites = {name: SiteState(site) for name, site in sites.items()}
         self.is_alone = list(sites) == [ALONE]
-        self.last_feed: Feed | None = None
+        self.shown: Shown | None = None
+        self._cohorts: dict[tuple[int, float], _Cohort] = {}
         self._notes = [DEFAULT_NOTE] if options.request and "copula" not in model.operation else []
         self._faulty: list[str] = []
+        self._no_rows = self._in_columns([pd.DataFrame()])
 
     def _note(self, name: str, text: str) -> None:
         self._notes.append(text if self.is_alone else f"{name}: {text}")
 
+    @contextmanager
+    def _guarded(self, name: str) -> Iterator[None]:
+        """Among several sites, a fault ends the block with a complaint, which is made only once."""
+        try:
+            yield
+        except (InputError, OSError) as error:
+            if self.is_alone:
+                raise
+            state = self.sites[name]
+            if str(error) != state.fault:
+                self._notes.append(f"The site {name} gets the status {BAD_SITE}. {error}")
+                self._faulty.append(name)
+            state.fault = str(error)
+
     # A site's state
 
-    def open(self, name: str, reader: Reader) -> tuple[Stream, Recording | None]:
-        """Put the model to work at a site, and return its stream, with its record if that had to be read."""
+    def _wishes(self) -> Wishes:
         options = self.options
         first_issue = 0 if options.start is None and options.end else options.start
-        wishes = Wishes(options.horizons, first_issue, options.sun_check, self.is_alone)
-        placed = self.model.at_site(self.sites[name].site, reader, wishes)
+        return Wishes(options.horizons, first_issue, options.sun_check, self.is_alone)
+
+    def open(self, name: str, reader: Reader) -> None:
+        """Put the model to work at a site. Its first delivery does that too."""
+        self._place(name, self.model.at_site(self.sites[name].site, reader, self._wishes()))
+
+    def _place(self, name: str, placed: Placed) -> None:
         for note in placed.notes:
             self._note(name, note)
-        return self._start_stream(name, placed.model), placed.recording
+        self._start_stream(name, placed.model)
 
-    def _start_stream(self, name: str, model: Deployed) -> Stream:
+    def _cohort_of(self, model: Deployed) -> _Cohort:
+        kind = (id(model.module), model.layout.interval)
+        if kind not in self._cohorts:
+            bank = Bank(model, expected=len(self.sites))
+            self._cohorts[kind] = _Cohort(bank, Output(bank, self.options.request), Tails(bank), [])
+        return self._cohorts[kind]
+
+    def _stream(self, name: str) -> Stream:
+        return cast(Stream, self.sites[name].stream)
+
+    def _start_stream(self, name: str, model: Deployed) -> None:
         """A stream that goes on from any saved progress. If that is another model's, this one is warmed up."""
         state = self.sites[name]
-        stream = Stream(model, self.options.request)
-        saved = state.saved
-        if saved and saved["cursor"]:
-            if saved.get("quantity", stream.quantity()) != stream.quantity():
-                raise InputError(
-                    f"The forecasts so far are of {saved['quantity']}, and this model's of {stream.quantity()}. "
-                    "Begin them anew."
-                )
-            if saved.get("model", model.digest) == model.digest and _shapes(saved) == _shapes(stream.progress()):
-                stream.resume(saved)
-            else:
-                stream.begin(saved["written"] + 1, self.options.warm_up)
-                last = stamp(saved["written"])
-                self._note(
-                    name, f"The model has changed. It is warmed up on the earlier rows, and goes on after {last}."
-                )
+        cohort = self._cohort_of(model)
+        saved = state.saved if state.saved and state.saved["cursor"] else None
+        quantity = _quantity(model.layout)
+        if saved and saved.get("quantity", quantity) != quantity:
+            raise InputError(
+                f"The forecasts so far are of {saved['quantity']}, and this model's of {quantity}. Begin them anew."
+            )
+        stream = Stream(model, self.options.request, cohort.output)
+        cohort.names.append(name)
+        if saved and saved.get("model", model.digest) == model.digest and _shapes(saved) == _shapes(stream.progress()):
+            stream.resume(saved)
+        elif saved:
+            stream.begin(saved["written"] + 1, self.options.warm_up)
+            last = stamp(saved["written"])
+            self._note(name, f"The model has changed. It is warmed up on the earlier rows, and goes on after {last}.")
         state.stream = stream
         state.saved = None
-        return stream
 
-    def progress(self, with_layouts: bool = False) -> dict[str, Progress | None]:
+    def progress(self, whole: bool = False) -> dict[str, Progress | None]:
         """All that each site needs to go on, in tensors and plain values.
 
         Args:
-            with_layouts: Whether it holds what was learned of each site, for a restart that will not have the
-                whole record to learn that again.
+            whole: Whether it holds what was learned of each site, and its recent rows, for a restart that will not
+                have the site's record.
         """
         sites = {}
         for name, state in self.sites.items():
             sites[name] = state.saved
             if stream := state.stream:
-                own = stream.progress() | {"model": stream.model.digest, "quantity": stream.quantity()}
-                learned = {"layout": asdict(stream.layout), "operation": stream.model.operation} if with_layouts else {}
-                sites[name] = own | learned
+                own = stream.progress() | {"model": stream.model.digest, "quantity": _quantity(stream.layout)}
+                if whole:
+                    _, time, measured = self.recent_rows(name)
+                    own |= {"layout": asdict(stream.layout), "operation": stream.model.operation}
+                    own |= {"time": torch.tensor(time), "measured": torch.tensor(measured)}
+                sites[name] = own
         return sites
 
     def resume(self, progress: Mapping[str, Progress | None]) -> None:
         """Go on from what :meth:`progress` gave, before any delivery."""
+        rows = defaultdict(list)
         for name, state in self.sites.items():
             saved = state.saved = progress.get(name)
-            if saved and "layout" in saved and self.model.layout is None:
-                layout = Layout(**saved["layout"])
-                if self.options.horizons is not None:
-                    layout = replace(layout, horizons=sorted(map(float, in_minutes(self.options.horizons))))
-                self._start_stream(name, self.model.built_for(layout, saved["operation"]))
+            if not (saved and "layout" in saved):
+                continue
+            layout = Layout(**saved["layout"])
+            if self.options.horizons is not None:
+                layout = replace(layout, horizons=sorted(map(float, in_minutes(self.options.horizons))))
+            self._start_stream(name, self.model.resumed(state.site, layout, saved["operation"], self._wishes()))
+            stream = self._stream(name)
+            time = saved["time"].numpy()
+            rows[self._cohort_of(stream.model).tails].append(
+                Rows(np.full(len(time), stream.slot), time, saved["measured"].numpy())
+            )
+        for tails, own in rows.items():
+            tails.extend(joined(own))
 
     def needed_since(self, name: str) -> int:
         """The time from which the site's next delivery must hold rows."""
         stream = self.sites[name].stream
         return needed_since(stream) if stream else 0
 
+    def newest(self, name: str) -> int:
+        """The latest time that a site's rows have shown."""
+        stream = self.sites[name].stream
+        return int(self._cohort_of(stream.model).bank.sites["newest"][stream.slot]) if stream else 0
+
+    def recent_rows(self, name: str) -> Rows:
+        """Those that the engine holds of a site. It holds none for a model that reads more than a table."""
+        stream = self._stream(name)
+        return self._cohort_of(stream.model).tails.of_site(stream.slot)
+
     # Rows in
 
-    def _work(self, delivery: Delivery) -> Iterator[_Task]:
-        name, reader, settled, fault = delivery
+    def _read(self, delivery: Delivery) -> _Read:
+        name, reader, _, fault = delivery
         if fault:
             raise InputError(fault)
         state = self.sites[name]
-        stream, recording = (state.stream, None) if state.stream else self.open(name, reader)
-        operation = stream.model.operation
-        if self.model.layout is None and (devices := operation["data"].get("devices")):
+        if not state.stream and self.model.layout:  # what is wrong with the site is told before any file is read
+            self.open(name, reader)
+        if state.stream and not self.model.layout and (devices := state.stream.model.operation["data"].get("devices")):
             reader = replace(reader, devices=devices)  # type: ignore[type-var]  # one that falls silent is then a gap
-        feed = self.last_feed = Feed(reader, stream.layout, operation, recording)
-        state.newest = max(state.newest, feed.newest)
-        wanted = feed.wanted(self.options.start, self.options.end)
-        if self.options.once and wanted.first > wanted.last and not self.is_alone:
-            raise InputError(f"{feed.info.source} ends before start. Give an earlier start.")
-        if not stream.cursor:
-            stream.begin(wanted.last if self.options.only_last else wanted.first, self.options.warm_up)
-        settled = wanted.last if settled is None else settled
-        for work in stream.work(feed, min(max(feed.complete, settled), wanted.last), settled):
-            yield _Task(name, stream, work)
-        for note in feed.notes:
-            self._note(name, note)
+        return _Read(delivery, _read_whole(reader))
 
-    def _guarded(self, delivery: Delivery) -> Iterator[_Task]:
-        """A site's work. Among several sites, a fault ends it with a complaint, which is made only once."""
-        state = self.sites[delivery.site]
-        try:
-            yield from self._work(delivery)
-            state.fault = ""
-        except (InputError, OSError) as error:
+    def _in_groups(self, deliveries: Iterable[Delivery]) -> Iterator[list[_Read]]:
+        """As many sites' records as fit in memory together."""
+        group: list[_Read] = []
+        size = 0
+        for delivery in deliveries:
+            with self._guarded(delivery.site):
+                group.append(self._read(delivery))
+                size += len(group[-1].recording.table) * (_FRAME_WEIGHT if group[-1].recording.cameras else 1)
+            if size >= _ROWS_AT_ONCE:
+                yield group
+                group = []
+                size = 0
+        yield group
+
+    def _opened(self, group: list[_Read]) -> list[_Read]:
+        """Those of the sites that the model can be put to work at."""
+        new = [read for read in group if not self.sites[read.delivery.site].stream]
+        arrivals = [Arrival(self.sites[delivery.site].site, delivery.reader, record) for delivery, record in new]
+        for read, placed in zip(new, self.model.at_sites(arrivals, self._wishes()) if new else [], strict=True):
+            with self._guarded(read.delivery.site):
+                self._place(read.delivery.site, _unless_fault(placed))
+        return [read for read in group if self.sites[read.delivery.site].stream]
+
+    def _begin(self, stream: Stream, times: np.ndarray, source: str) -> Wanted:
+        """Take note of a site's issue times, and start its stream if these are its first."""
+        options = self.options
+        newest = self._cohort_of(stream.model).bank.sites["newest"]
+        newest[stream.slot] = max(newest[stream.slot], times[-1])
+        wanted = _wanted(times, options.start, options.end)
+        if options.once and wanted.first > wanted.last and not self.is_alone:
+            raise InputError(f"{source} ends before start. Give an earlier start.")
+        if not stream.cursor:
+            stream.begin(wanted.last if options.only_last else wanted.first, options.warm_up)
+        return wanted
+
+    def _of_tables(self, group: list[_Read]) -> Iterator[Issued]:
+        """A delivery takes the place of the rows that its site had."""
+        taken: dict[Tails, dict[int, Rows]] = defaultdict(dict)
+        for delivery, recording in group:
+            with self._guarded(delivery.site):
+                stream = self._stream(delivery.site)
+                tails = self._cohort_of(stream.model).tails
+                source = name_of(delivery.reader)
+                rows = rows_of(recording, source, stream.layout, stream.slot)
+                self._begin(stream, rows.time, source)
+                taken[tails][stream.slot] = tails.needed(rows)
+                self.sites[delivery.site].fault = ""
+        for cohort in self._cohorts.values():
+            if own := taken.get(cohort.tails):
+                slots = np.array(list(own))
+                cohort.tails.drop(slots)
+                cohort.tails.extend(joined(own.values()))
+                yield from self._of_tails(cohort, slots)
+
+    def _of_tails(self, cohort: _Cohort, slots: np.ndarray) -> Iterator[Issued]:
+        bank, output, tails, _ = cohort
+        if self.is_alone:
+            self.shown = Shown(self._stream(ALONE).layout, tails.series(slots), {}, self.newest(ALONE))
+        for steps in tails.steps(slots, self.options.end, _STEPS_AT_ONCE):
+            table = output.rows(steps, bank.run(steps), tails.clear_ahead)
+            bank.move_to(steps.slot, steps.time)
+            yield self._issued([self._named(cohort, table)])
+        if self.options.once:
+            tails.drop(slots)
+        tails.trim()
+
+    def _of_feed(self, delivery: Delivery, recording: Recording) -> Iterator[Issued]:
+        """For a model that reads more than a table."""
+        name = delivery.site
+        with self._guarded(name):
+            stream = self._stream(name)
+            feed = Feed(delivery.reader, stream.layout, stream.model.operation, recording)
             if self.is_alone:
-                raise
-            if str(error) != state.fault:
-                self._notes.append(f"The site {delivery.site} gets the status {BAD_SITE}. {error}")
-                self._faulty.append(delivery.site)
-            state.fault = str(error)
+                self.shown = Shown(feed.layout, feed.series, feed.grids, feed.newest)
+            wanted = self._begin(stream, feed.times, feed.info.source)
+            settled = wanted.last if delivery.settled is None else delivery.settled
+            for table in stream._forecasts(feed, min(max(feed.complete, settled), wanted.last), settled):
+                yield self._issued([table.assign(site=name)])
+            for note in feed.notes:
+                self._note(name, note)
+            self.sites[name].fault = ""
 
     def advance(self, deliveries: Iterable[Delivery]) -> Iterator[Issued]:
         """Forecast at every new issue time of these sites, in parts that fit in memory.
 
         The states have moved past a part by the time that it is given. There is at least one, which may be empty.
         """
-        waiting = deque(map(self._guarded, deliveries))
-        while True:
-            by_module: dict[int, list[_Task]] = defaultdict(list)
-            unfinished = []
-            steps = 0
-            while waiting and steps < _STEPS_AT_ONCE:
-                rest = waiting.popleft()
-                if task := next(rest, None):
-                    by_module[id(task.stream.model.module)].append(task)
-                    unfinished.append(rest)
-                    steps += len(task.work.status) * (_FRAME_WEIGHT if task.stream.layout.cameras else 1)
-            waiting.extendleft(reversed(unfinished))  # before any other site's rows are read, to bound the memory
+        for group in map(self._opened, self._in_groups(deliveries)):
+            is_table = [serves(self._stream(delivery.site).layout, recording) for delivery, recording in group]
+            yield from self._of_tables(list(compress(group, is_table)))
+            for read in compress(group, np.logical_not(is_table)):
+                yield from self._of_feed(*read)
+        yield self._issued([])
 
-            tables: dict[str, pd.DataFrame] = {}
-            for tasks in by_module.values():
-                forecasts = _run_together([task.stream for task in tasks], [task.work for task in tasks])
-                tables |= {
-                    task.site: task.stream.rows(task.work, own) for task, own in zip(tasks, forecasts, strict=True)
-                }
-            yield self._issued(tables)
-            if not waiting:
-                return
+    def push(self, names: Sequence[str], owner: np.ndarray, time: np.ndarray, measured: np.ndarray) -> Iterator[Issued]:
+        """:meth:`advance` for plain numbers, which are added to the rows that their sites have.
+
+        Args:
+            names: Sites whose ``recent_rows`` the engine holds.
+            owner: Each row's position among them.
+            time: Each row's. A mean's is its end.
+            measured: In the model's unit.
+        """
+        streams = [self._stream(name) for name in names]
+        slot = np.array([stream.slot for stream in streams])[owner]
+        for cohort in self._cohorts.values():
+            is_own = np.array([stream._bank is cohort.bank for stream in streams])[owner]
+            if is_own.any():
+                replaced = cohort.tails.extend(Rows(slot, time, measured).at(is_own))
+                for own, when in dict(zip(replaced.slot, replaced.time, strict=True)).items():
+                    self._note(cohort.names[own], f"There is another value for {stamp(when)}. The later one counts.")
+                np.maximum.at(cohort.bank.sites["newest"], slot[is_own], time[is_own])
+                yield from self._of_tails(cohort, np.unique(slot[is_own]))
+        yield self._issued([])
 
     def silent(self, wait: float, names: Iterable[str]) -> Issued:
         """The flagged fallbacks of those of these sites that were live, and have been silent for ``wait`` seconds."""
-        tables = {}
+        due: dict[Output, dict[int, int]] = defaultdict(dict)
         for name in names:
-            state = self.sites[name]
-            if state.stream and (issue := silent_issue(state.stream, state.newest, wait)):
-                tables[name] = state.stream.stale(issue)
+            stream = self.sites[name].stream
+            if stream and (issue := silent_issue(stream, self.newest(name), wait)):
+                due[self._cohort_of(stream.model).output][stream.slot] = issue
+        tables = []
+        for cohort in self._cohorts.values():
+            if own := due.get(cohort.output):
+                slot, time = np.array(sorted(own.items())).T
+                tables.append(self._named(cohort, cohort.output.stale(slot, time)))
         return self._issued(tables)
 
     # Forecasts out
@@ -289,13 +432,20 @@ class Engine:
         decisions = (self.options.request or NO_REQUEST).columns()
         return [*site, "issue_time", "valid_time", "horizon_min", *values, "status", *decisions]
 
-    def _issued(self, tables: Mapping[str, pd.DataFrame]) -> Issued:
+    def _in_columns(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
+        table = (pd.concat(parts, ignore_index=True) if parts[1:] else parts[0]).reindex(columns=self.columns())
+        has_times = isinstance(table["issue_time"].dtype, pd.DatetimeTZDtype)
+        return table if has_times else table.astype({"issue_time": _TIME_TYPE, "valid_time": _TIME_TYPE})
+
+    def _named(self, cohort: _Cohort, table: pd.DataFrame) -> pd.DataFrame:
+        return table.assign(site=pd.Index(cohort.names).take(table[SLOT].to_numpy())) if len(table) else table
+
+    def _issued(self, tables: Iterable[pd.DataFrame]) -> Issued:
         """The sites' rows and a row for each new fault, with the notes so far."""
-        parts = [table.assign(site=name) for name, table in tables.items() if len(table)]
+        parts = [table for table in tables if len(table)]
         if self._faulty:
             parts.append(pd.DataFrame({"site": self._faulty, "status": BAD_SITE}))
-        table = pd.concat(parts or [pd.DataFrame()], ignore_index=True).reindex(columns=self.columns())
-        issued = Issued(table.astype({"issue_time": _TIME_TYPE, "valid_time": _TIME_TYPE}), self._notes)
+        issued = Issued(self._in_columns(parts) if parts else self._no_rows.copy(deep=False), self._notes)
         self._notes = []
         self._faulty = []
         return issued

@@ -2,27 +2,37 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
 from solarnets.batch import Layout, Operation
 from solarnets.datamodules.horizons import in_minutes
+from solarnets.datamodules.plant import FirstPlant
+from solarnets.datamodules.prepare import _read_whole
 from solarnets.datamodules.readers.description import Settings, describe_reader, model_settings, reader_for
-from solarnets.datamodules.readers.interface import Live, Reader, Recording
+from solarnets.datamodules.readers.interface import DAY, Live, Reader, Recording
 from solarnets.datamodules.readers.table import TableReader
+from solarnets.datamodules.sun_check import _sun_doubts
 from solarnets.deploy._files import model_file
+from solarnets.deploy._plants import KeptPlants
 from solarnets.deploy.exported import Deployed, Exported
 from solarnets.deploy.pretrained import Pretrained, SiteReading, predictor_for, weights_digest
 from solarnets.deploy.weights import load_weights
 from solarnets.devices import CPU
-from solarnets.errors import InputError
+from solarnets.errors import InputError, _unless_fault
 from solarnets.predictors.any_site import AnySite
+from solarnets.solar._survey import MOST_DAYS
 from solarnets.solar.array import stated_array
 from solarnets.solar.site import Site
+
+_JUDGED_DAYS = 60  # before the first forecast, which are held against the Sun; an older fault does it no harm
+_PLANT_DAYS = MOST_DAYS + 30  # the same for a plant that may have to be learned, with some days to spare
+_FEWEST_ROWS = 1000  # that are kept in any case, as after a long gap
+_Made = TypeVar("_Made")
 
 
 class Wishes(NamedTuple):
@@ -42,12 +52,27 @@ class Wishes(NamedTuple):
     alone: bool = True
 
 
+class Arrival(NamedTuple):
+    """A site that a model is to be put to work at, with its record if that has been read already."""
+
+    site: Site
+    reader: Reader
+    recording: Recording | None = None
+
+
 class Placed(NamedTuple):
     """A model at a site, notes for the user, and the site's record if it had to be read for that."""
 
     model: Deployed
     notes: list[str]
     recording: Recording | None = None
+
+
+def _or_fault(make: Callable[..., _Made], *arguments: object) -> _Made | InputError:
+    try:
+        return make(*arguments)
+    except InputError as error:
+        return error
 
 
 class Loaded(ABC):
@@ -68,12 +93,20 @@ class Loaded(ABC):
         """Tells it from other models, whatever the sites."""
 
     @abstractmethod
+    def at_sites(self, arrivals: Sequence[Arrival], wishes: Wishes) -> list[Placed | InputError]:
+        """The model for each site, or why it cannot have one. Rows are read only if there is no ``layout``."""
+
     def at_site(self, site: Site, reader: Reader, wishes: Wishes) -> Placed:
-        """The model for a site whose rows this reader gives. They are read only if there is no ``layout``."""
+        """The model for one site."""
+        return _unless_fault(self.at_sites([Arrival(site, reader)], wishes)[0])
 
     @abstractmethod
     def built_for(self, layout: Layout, operation: Operation) -> Deployed:
         """The model for a site's layout. Sites that can be forecast together get the same module."""
+
+    @abstractmethod
+    def resumed(self, site: Site, layout: Layout, operation: Operation, wishes: Wishes) -> Deployed:
+        """The model for a site of which this model, or another, had learned so much before a restart."""
 
     def reader(self, site: Site, data: Settings, extra: Settings | None = None, live: Live | None = None) -> Reader:
         """The reader that the model was trained with, changed by the user's ``data`` and ``extra``."""
@@ -98,18 +131,24 @@ class Trained(Loaded):
     def digest(self, horizons: Sequence[float] | None) -> str:
         return self.model.digest
 
-    def at_site(self, site: Site, reader: Reader, wishes: Wishes) -> Placed:
+    def at_sites(self, arrivals: Sequence[Arrival], wishes: Wishes) -> list[Placed | InputError]:
+        return [_or_fault(self._placed, arrival.site, wishes) for arrival in arrivals]
+
+    def _placed(self, site: Site, wishes: Wishes) -> Placed:
         layout = self.layout
         site = site.filled_from(Site(**layout.site)) if wishes.alone else site.with_altitude()
         knows_plant = layout.plant or layout.clear_sky == "column" or stated_array(site)
         if layout.target == "power" and not knows_plant:
             raise InputError("The model needs each site's array. Give its tilt, azimuth and capacity.")
-        return Placed(self.built_for(replace(layout, site=asdict(site)), self.operation), [])
+        return Placed(self.built_for(replace(layout, site=dict(vars(site))), self.operation), [])
 
     def built_for(self, layout: Layout, operation: Operation) -> Deployed:
         placed = copy.copy(self.model)
         placed.layout = layout
         return placed
+
+    def resumed(self, site: Site, layout: Layout, operation: Operation, wishes: Wishes) -> Deployed:
+        return self._placed(site, wishes).model
 
 
 class _Kind(NamedTuple):
@@ -120,8 +159,36 @@ class _Kind(NamedTuple):
     horizons: tuple[float, ...]
 
 
+class _Studied(NamedTuple):
+    """What a site's record has shown so far. The ``reading`` is of the recent part of the ``whole``."""
+
+    reading: SiteReading
+    layout: Layout
+    whole: Recording
+    notes: list[str]
+
+    def with_plant(self, first: FirstPlant) -> "_Studied":
+        layout = replace(self.layout, plant=first.plant.to_plain())
+        return self._replace(layout=layout, notes=[*self.notes, first.note])
+
+
+def _recent_part(recording: Recording, start: int | None) -> Recording:
+    """Without the rows that lie too long before the first forecast to matter."""
+    time = recording.table.index.to_numpy()
+    if recording.cameras or not len(time):
+        return recording
+    first_issue = time[-1] if start is None else min(start, time[-1])
+    days = _PLANT_DAYS if recording.target == "power" else _JUDGED_DAYS
+    first_row = min(time.searchsorted(first_issue - days * DAY), time.searchsorted(first_issue) - _FEWEST_ROWS)
+    return replace(recording, table=recording.table.iloc[first_row:]) if first_row > 0 else recording
+
+
 class AnySiteWeights(Loaded):
-    """Weights that suit any site, step and horizons, such as the pretrained ones."""
+    """Weights that suit any site, step and horizons, such as the pretrained ones.
+
+    Attributes:
+        plants: Those that it has learned.
+    """
 
     layout = None
 
@@ -131,18 +198,40 @@ class AnySiteWeights(Loaded):
         self.operation = Operation(data=describe_reader(TableReader()), climate=self.weights.climate)
         self._content = path.read_bytes()
         self._device = device
+        self.plants = KeptPlants()
         self._modules: dict[_Kind, AnySite] = {}
 
     def digest(self, horizons: Sequence[float] | None) -> str:
         return weights_digest(self._content, ("sites", horizons))
 
-    def at_site(self, site: Site, reader: Reader, wishes: Wishes) -> Placed:
-        reading = SiteReading(reader, site, wishes.sun_check)
-        layout, notes = reading.described(wishes.horizons, wishes.start)
+    def _studied(self, arrival: Arrival, wishes: Wishes) -> _Studied:
+        whole = arrival.recording or _read_whole(arrival.reader)
+        reading = SiteReading(arrival.reader, arrival.site, False, _recent_part(whole, wishes.start))
+        return _Studied(reading, reading._layout(wishes.horizons), whole, reading._notes() if wishes.alone else [])
+
+    def at_sites(self, arrivals: Sequence[Arrival], wishes: Wishes) -> list[Placed | InputError]:
+        """The Sun is asked, and plants are learned, for all sites at once."""
+        sites = dict(enumerate(_or_fault(self._studied, arrival, wishes) for arrival in arrivals))
+
+        def sound() -> dict[int, _Studied]:
+            return {number: site for number, site in sites.items() if isinstance(site, _Studied)}
+
+        if wishes.sun_check:
+            doubts = _sun_doubts([site.reading._record for site in sound().values()])
+            sites |= {number: InputError(doubt) for number, doubt in zip(sound(), doubts, strict=True) if doubt}
+        learners = {number: site for number, site in sound().items() if site.reading.info.learns_plant}
+        plants = self.plants.plants([site.reading._lesson(wishes.start) for site in learners.values()])
+        for (number, site), first in zip(learners.items(), plants, strict=True):
+            sites[number] = first if isinstance(first, InputError) else site.with_plant(first)
         if wishes.alone:
-            notes = reading.info.notes + notes
             self._modules.clear()  # an export of the module then holds this site's own limits
-        return Placed(self.built_for(layout, reading.operation(self.weights)), notes, reading.recording)
+        return [site if isinstance(site, InputError) else self._placed(site) for site in sites.values()]
+
+    def resumed(self, site: Site, layout: Layout, operation: Operation, wishes: Wishes) -> Deployed:
+        return self.built_for(layout, operation)
+
+    def _placed(self, site: _Studied) -> Placed:
+        return Placed(self.built_for(site.layout, site.reading.operation(self.weights)), site.notes, site.whole)
 
     def built_for(self, layout: Layout, operation: Operation) -> Deployed:
         kind = _Kind(layout.target, layout.step, tuple(layout.horizons))

@@ -23,10 +23,11 @@ from solarnets.datamodules.readers.interface import (
     stamp,
     usual_step,
 )
+from solarnets.datamodules.store import StoreInfo
 from solarnets.datamodules.windows import SLOW_SOURCE_STEPS, Windows
+from solarnets.deploy._bank import clear_sky_model
 from solarnets.errors import InputError
-from solarnets.solar.array import stated_array
-from solarnets.solar.clear_sky import clear_sky
+from solarnets.solar._many import Skies
 from solarnets.solar.site import Site
 
 SPAN_BYTES = 2**26  # of frames that are decoded at once
@@ -58,6 +59,20 @@ class Wanted(NamedTuple):
 
     first: int
     last: int
+
+
+def _wanted(times: np.ndarray, start: int | None, end: int | None) -> Wanted:
+    known = times.searchsorted(end, "right") if end else len(times)
+    if not known:
+        raise InputError(f"The data starts at {stamp(times[0])}, after end. Give a later end.")
+    last = int(times[known - 1])
+    only_newest = start is None and end is None
+    return Wanted(last if only_newest else max(start or 0, int(times[0])), last)
+
+
+def _check_fits(info: StoreInfo, time: np.ndarray, layout: Layout) -> None:
+    shown_step = usual_step(time) if len(time) > MIN_ROWS else info.step
+    check_fits(replace(info, step=shown_step), layout)
 
 
 def _view_shapes(layout: Layout, recording: Recording, source: str) -> dict[str, list[int]]:
@@ -136,9 +151,8 @@ class Feed:
         site = Site(**layout.site)
         plant = saved_plant(layout)
         peak = layout.ac_limit or (plant.peak if plant else None)
-        info, series = derive(recording, source, site, _model_of(layout), quality, self.step, peak)
-        shown_step = usual_step(series["time"]) if len(series["time"]) > MIN_ROWS else info.step
-        check_fits(replace(info, step=shown_step), layout)
+        info, series = derive(recording, source, site, clear_sky_model(layout), quality, self.step, peak)
+        _check_fits(info, series["time"], layout)
         if plant and info.learns_plant:
             series["clear_sky"] = plant_clear_sky(plant, series, info.interval)
         return Derived(info, series)
@@ -176,12 +190,7 @@ class Feed:
 
     def wanted(self, start: int | None, end: int | None) -> Wanted:
         """The data's issue times from ``start`` to ``end``, or without either the newest alone."""
-        known = self.times[self.times <= (end or self.newest)]
-        if not len(known):
-            raise InputError(f"The data starts at {stamp(self.first)}, after end. Give a later end.")
-        last = int(known[-1])
-        only_newest = start is None and end is None
-        return Wanted(last if only_newest else max(start or 0, self.first), last)
+        return _wanted(self.times, start, end)
 
     def _checked(self, view: str, frame: np.ndarray | str) -> np.ndarray | str:
         """The frame, or what is wrong with it. One file may have the wrong shape, but a reader's arrays may not."""
@@ -284,11 +293,6 @@ class Feed:
         return np.where(np.isnan(own), modelled, own).astype("float32")
 
 
-def _model_of(layout: Layout) -> str:
-    """The name of the clear-sky model. Ineichen's stands in for the user's column."""
-    return "ineichen" if layout.clear_sky == "column" else layout.clear_sky
-
-
 def model_clear_sky(layout: Layout, valid: np.ndarray) -> np.ndarray:
     """The clear sky by the layout's plant or model, or by Ineichen's in place of the user's column.
 
@@ -299,14 +303,7 @@ def model_clear_sky(layout: Layout, valid: np.ndarray) -> np.ndarray:
     Returns:
         float32 in that shape and the target's unit. It is NaN for the power of a plant of which nothing is known.
     """
-    site = Site(**layout.site)
     target = "ghi" if layout.target == "map" else layout.target
-    interval = round(layout.interval * SECOND)
+    skies = Skies(target, clear_sky_model(layout), layout.interval, [saved_plant(layout) or Site(**layout.site)])
     distinct, position = np.unique(valid, return_inverse=True)  # most valid times recur at every horizon
-    if plant := saved_plant(layout):
-        clear = plant.power(distinct, interval)
-    elif target == "power" and stated_array(site) is None:
-        clear = np.full(len(distinct), np.nan)
-    else:
-        clear = clear_sky(distinct, site, target, _model_of(layout), interval)
-    return clear[position].reshape(valid.shape).astype("float32")
+    return skies.clear_sky(np.zeros(len(distinct), int), distinct)[position].reshape(valid.shape)

@@ -15,7 +15,7 @@ from solarnets.datamodules.readers.table import TableReader
 from solarnets.datamodules.readers.tabular.times import parse_instant
 from solarnets.deploy._engine import ALONE, Delivery, Engine, Options
 from solarnets.deploy._engine import BAD_SITE as BAD_SITE
-from solarnets.deploy._loader import Loaded, load_model
+from solarnets.deploy._loader import AnySiteWeights, Loaded, load_model
 from solarnets.deploy.follow import _Files, _Following
 from solarnets.deploy.pretrained import stated_site
 from solarnets.devices import named_device
@@ -72,6 +72,8 @@ class Fleet:
     def __init__(self, settings: Settings, start: int | None, model: Loaded | None = None) -> None:
         device = named_device(settings.get("device"))
         model = model or load_model(settings["model_file"], device, settings.get("trusted", False))
+        if isinstance(model, AnySiteWeights) and settings.get("cache_dir"):
+            model.plants.folder = Path(settings["cache_dir"], "plants").expanduser()
         if lists_sites(settings["data"]):
             listed = _site_table(settings["data"]).sites()
             sites = {row.name: row.site for row in listed}

@@ -146,7 +146,7 @@ class _Following:
 
     def _deliver(self, deliveries: list[Delivery], now: float, final: bool) -> None:
         sites = self._engine.sites
-        newest_before = {delivery.site: sites[delivery.site].newest for delivery in deliveries}
+        newest_before = {delivery.site: self._engine.newest(delivery.site) for delivery in deliveries}
         try:
             for issued in self._engine.advance(deliveries):
                 self._append(issued)
@@ -158,8 +158,8 @@ class _Following:
                 say(f"Waiting: {error}")
             self._complaint = str(error)
         for name, before in newest_before.items():
-            if sites[name].newest > before:
-                self._files[name].sightings.append(_Sighting(now, sites[name].newest))
+            if (newest := self._engine.newest(name)) > before:
+                self._files[name].sightings.append(_Sighting(now, newest))
 
     def _append(self, issued: Issued) -> None:
         for note in issued.notes:

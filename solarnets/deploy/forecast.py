@@ -15,9 +15,8 @@ from solarnets.console import say
 from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.readers.description import Settings
 from solarnets.datamodules.readers.interface import DAY, MINUTE, stamp
-from solarnets.deploy._engine import ALONE, Engine
+from solarnets.deploy._engine import ALONE, Engine, Shown
 from solarnets.deploy._loader import Loaded, Trained, load_model
-from solarnets.deploy.feed import Feed
 from solarnets.deploy.fleet import Fleet, instant_of, lists_sites
 from solarnets.deploy.stream import Stream
 from solarnets.devices import named_device
@@ -83,40 +82,40 @@ def _write_maps(engine: Engine, output: Path) -> None:
     from solarnets.deploy.maps import forecast_maps, write_maps  # xarray is slow to import
 
     stream = cast(Stream, engine.sites[ALONE].stream)
-    feed = cast(Feed, engine.last_feed)
+    shown = cast(Shown, engine.shown)
     step = stream.last
     if step is None or int(step.inputs["time"]) != stream.cursor:
         raise InputError(f"There is no daytime field at {stamp(stream.cursor)}. Choose another time with end=")
-    write_maps(forecast_maps(stream.model.module, step.inputs, step.state, stream.layout, feed.grids), output)
+    write_maps(forecast_maps(stream.model.module, step.inputs, step.state, stream.layout, shown.grids), output)
 
 
-def _write_picture(tables: list[pd.DataFrame], feed: Feed, output: Path, notes: list[str]) -> None:
+def _write_picture(tables: list[pd.DataFrame], shown: Shown, output: Path, notes: list[str]) -> None:
     from solarnets.report.forecast import write_forecast  # matplotlib is slow to import
 
     parts = [table for table in tables if len(table)]
     if not parts:
         raise InputError(_NOTHING)
-    write_forecast(output, pd.concat(parts), feed.series, feed.layout, notes)
+    write_forecast(output, pd.concat(parts), shown.series, shown.layout, notes)
     say(f"Open {output}")
 
 
-def _of_the_newest(feed: Feed) -> list[str]:
+def _of_the_newest(shown: Shown) -> list[str]:
     """Why a forecast at the newest time may not be the one that the user expects."""
     notes = []
-    out_of_date_from = feed.newest + (feed.layout.horizons[-1] + _GRACE_MINUTES) * MINUTE
+    out_of_date_from = shown.newest + (shown.layout.horizons[-1] + _GRACE_MINUTES) * MINUTE
     if time.time_ns() > out_of_date_from:
-        notes.append(f"The newest data is from {stamp(feed.newest)}, so this forecast is for the past.")
-    elevation = feed.series["elevation"]
+        notes.append(f"The newest data is from {stamp(shown.newest)}, so this forecast is for the past.")
+    elevation = shown.series["elevation"]
     if elevation[-1] < MIN_ELEVATION < elevation.max():
-        last_day = feed.series["time"] > feed.series["time"][elevation > MIN_ELEVATION][-1] - DAY
-        noon = pd.Timestamp(feed.series["time"][last_day][elevation[last_day].argmax()])
+        last_day = shown.series["time"] > shown.series["time"][elevation > MIN_ELEVATION][-1] - DAY
+        noon = pd.Timestamp(shown.series["time"][last_day][elevation[last_day].argmax()])
         notes.append(f"The Sun is down then. For the last noon, add start={noon:{_ISO}} end={noon:{_ISO}}")
     return notes
 
 
 def _newest_notes(engine: Engine) -> list[str]:
     is_of_newest = engine.is_alone and engine.options.start is None and engine.options.end is None
-    return _of_the_newest(engine.last_feed) if is_of_newest and engine.last_feed else []
+    return _of_the_newest(engine.shown) if is_of_newest and engine.shown else []
 
 
 def _forecast_once(fleet: Fleet, output: Path | None) -> None:
@@ -129,7 +128,7 @@ def _forecast_once(fleet: Fleet, output: Path | None) -> None:
         list(tables)
         _write_maps(engine, output)
     elif output and suffix in _PICTURE_SUFFIXES:
-        _write_picture(list(tables), cast(Feed, engine.last_feed), output, _newest_notes(engine))
+        _write_picture(list(tables), cast(Shown, engine.shown), output, _newest_notes(engine))
     else:
         _write(tables, output)
     for note in _newest_notes(engine):

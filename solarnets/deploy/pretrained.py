@@ -2,26 +2,28 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from solarnets._moved import forward
 from solarnets.batch import Layout, Operation
 from solarnets.datamodules._memory import InMemory
 from solarnets.datamodules.horizons import checked_leads, following_step
-from solarnets.datamodules.plant import PLANT_QUALITY, first_plant
-from solarnets.datamodules.prepare import Derived, _read_whole, derive, name_of
-from solarnets.datamodules.readers.description import Settings, describe_reader
-from solarnets.datamodules.readers.interface import MINUTE, SECOND, Reader, stamp
+from solarnets.datamodules.pictures import PICTURE_TARGETS
+from solarnets.datamodules.plant import PLANT_QUALITY
+from solarnets.datamodules.prepare import _described, _read_whole, derive, name_of
+from solarnets.datamodules.readers.description import Settings, _keeping_devices, describe_reader
+from solarnets.datamodules.readers.interface import MINUTE, SECOND, Reader, Recording
 from solarnets.datamodules.sun_check import sun_doubt
+from solarnets.deploy._plants import KeptPlants, Lesson, lesson_until
 from solarnets.deploy.exported import Deployed
 from solarnets.deploy.weights import Weights
 from solarnets.devices import CPU
-from solarnets.errors import InputError
+from solarnets.errors import InputError, _unless_fault
 from solarnets.predictors.any_site import HISTORY, LONGEST_HORIZON, AnySite, check_in_range
 from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.conformal import CONFORMAL_DEFAULTS, Conformal
@@ -49,6 +51,7 @@ class SiteReading:
         reader: Of the files.
         site: The user's values, which go before those that the files carry.
         sun_check: Whether data that disagrees with the Sun is refused.
+        recording: What the reader finds, if it has been read already.
 
     Attributes:
         recording: What the reader found.
@@ -56,22 +59,27 @@ class SiteReading:
         time: Of each row, in UTC nanoseconds. A mean's is its end.
     """
 
-    def __init__(self, reader: Reader, site: Site, sun_check: bool = True) -> None:
+    def __init__(self, reader: Reader, site: Site, sun_check: bool = True, recording: Recording | None = None) -> None:
         self.reader = reader
-        self.recording = _read_whole(reader)
+        self.recording = recording or _read_whole(reader)
         self.quality = PLANT_QUALITY if self.recording.target == "power" else "possible"
-        self.info, series = derive(self.recording, name_of(reader), site, _CLEAR_SKY, self.quality)
-        if "time" not in series or self.recording.cameras:
-            raise InputError(f"The pretrained model reads a table alone, and {self.info.source} has frames or fields.")
+        if self.recording.cameras or self.recording.target in PICTURE_TARGETS:
+            raise InputError(f"The pretrained model reads a table alone, and {name_of(reader)} has frames or fields.")
+        self.info, series = _described(self.recording, name_of(reader), site, _CLEAR_SKY)
         self.time = series["time"]
-        if sun_check and (doubt := sun_doubt(InMemory(self.info, series, {}))):
+        self._record = InMemory(self.info, series, {})
+        if sun_check and (doubt := sun_doubt(self._record)):
             raise InputError(doubt)
 
-    def _until(self, last: int) -> Derived:
-        """The record as it was at that time, so that not even its faults are judged by what came later."""
-        known = np.count_nonzero(self.time <= last)
-        recording = replace(self.recording, table=self.recording.table.iloc[: max(known, 1)])
-        return derive(recording, self.info.source, Site(**self.info.site), _CLEAR_SKY, self.quality, self.info.step)
+    def _notes(self) -> list[str]:
+        """How the record was read, and what quality control takes out of it."""
+        info = self.info
+        screened = derive(self.recording, info.source, Site(**info.site), _CLEAR_SKY, self.quality)
+        return list(dict.fromkeys(info.notes + screened.info.notes))
+
+    def _lesson(self, start: int | None) -> Lesson:
+        last = int(self.time[-1] if start is None else max(start, self.time[0]))
+        return lesson_until(self.recording, self.info, self.time, last)
 
     def _horizons(self, horizons: Sequence[float] | None) -> list[float]:
         if horizons is None:
@@ -87,6 +95,15 @@ class SiteReading:
             start: The first issue time in UTC nanoseconds, or ``None`` for the newest. A plant whose array is not
                 stated is learned from the rows up to it.
         """
+        layout = self._layout(horizons)
+        if not self.info.learns_plant:
+            return Described(layout, [])
+        (first,) = KeptPlants().plants([self._lesson(start)])
+        plant, note = _unless_fault(first)
+        return Described(replace(layout, plant=plant.to_plain()), [note])
+
+    def _layout(self, horizons: Sequence[float] | None) -> Layout:
+        """Without a learned plant."""
         info = self.info
         layout = Layout(
             target=info.target,
@@ -103,18 +120,11 @@ class SiteReading:
             check_in_range(layout)
         except InputError as error:
             raise InputError(f"{info.source}: {error}") from error
-        if not info.learns_plant:
-            return Described(layout, [])
-        last = int(self.time[-1] if start is None else max(start, self.time[0]))
-        plant, note = first_plant(*self._until(last), f"up to {stamp(last)}")
-        return Described(replace(layout, plant=plant.to_plain()), [note])
+        return layout
 
     def operation(self, weights: Weights) -> Operation:
         """How the model reads data, and the climate that it falls back on."""
-        reader = describe_reader(self.reader)
-        devices = self.info.details.get("devices")
-        if devices and self.info.target == "power":  # so that an inverter which later falls silent is a gap, not a dip
-            reader["devices"] = devices
+        reader = _keeping_devices(describe_reader(self.reader), self.info.target, self.info.details)
         return {"data": reader, "quality": self.quality, "climate": weights.climate, "window": WINDOW}
 
 
@@ -126,10 +136,17 @@ def predictor_for(layout: Layout, weights: Weights) -> AnySite:
     return predictor.eval().requires_grad_(False)
 
 
+@lru_cache(1)  # every site of a fleet asks
+def _hashed(content: bytes) -> "hashlib._Hash":
+    return hashlib.sha256(content)
+
+
 def weights_digest(path: Path | bytes, identity: object) -> str:
     """Changes with the weights, and with whatever else decides the state that they build up."""
     content = path if isinstance(path, bytes) else path.read_bytes()
-    return hashlib.sha256(content + repr(identity).encode()).hexdigest()
+    digest = _hashed(content).copy()
+    digest.update(repr(identity).encode())
+    return digest.hexdigest()
 
 
 class Pretrained(Deployed):
@@ -151,11 +168,13 @@ class Pretrained(Deployed):
         path: Path | bytes | None = None,
         device: torch.device = CPU,
     ) -> None:
-        self.module = module.to(device)
+        self.module = module if module.reach.device == device else module.to(device)
         self.device = device
         self.layout = layout
         self.metadata = {"operation": operation}
-        without_plant = asdict(replace(layout, plant={}))  # a restart learns the plant from a longer record
+        without_plant: dict[str, object] = vars(layout) | {
+            "plant": {}
+        }  # a restart learns the plant from a longer record
         del without_plant["frames"], without_plant["stride"]
         self.digest = weights_digest(path, without_plant) if path else ""
 

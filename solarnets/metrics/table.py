@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from solarnets.batch import QUANTILE_COLUMNS
+from solarnets.memory import give_back_freed
 from solarnets.metrics.grouped import GroupedMetric
 from solarnets.metrics.point import PointScores, SkillInterval
 from solarnets.metrics.probabilistic import Crps, IntervalScores, PitHistogram
@@ -34,7 +35,7 @@ _SHARE_DECIMALS = 12  # beyond which two shares differ by rounding alone
 _SHORTEST_BLOCK_MINUTES = 30.0  # errors stay correlated for a while, however short the horizon
 _MINUTES_PER_DAY = 1440.0
 _MINUTES_PER_DEGREE = 4  # of longitude, as the Earth turns
-_ROWS_AT_ONCE = 50_000  # that pass the metrics, whose work arrays are many times their size
+_ROWS_AT_ONCE = 20_000  # that pass the metrics, whose work arrays are many times their size
 _MEMBER_PREFIX = "_member:"  # of the columns that hold the forecasts of a blend's members
 
 
@@ -93,7 +94,9 @@ def score_table(table: pd.DataFrame, width_scale: float = 1000.0, longitude: flo
     """
     horizons = np.unique(table["horizon_min"])
     scores = _horizon_scores(_parts(table), horizons, width_scale)
+    give_back_freed()
     blocks = _bootstrap_blocks(table, horizons.max(), longitude)
+    give_back_freed()
     intervals = _skill_intervals(table, horizons, blocks)
     scores["skill_interval"] = intervals["skill_interval"]
 
@@ -207,10 +210,14 @@ def _macro_errors(by_sky: list[_RelativeErrors]) -> _RelativeErrors:
 
 def _cut(solar_minutes: np.ndarray, block_minutes: float) -> _Blocks:
     """The issue times in blocks of this length."""
-    block_of_row, _ = pd.factorize(solar_minutes // block_minutes, sort=True)
-    rows = np.bincount(block_of_row)
+    since_first = (solar_minutes // block_minutes - solar_minutes.min() // block_minutes).astype("int32")
+    rows = np.bincount(since_first)
+    block_of_row = (np.cumsum(rows > 0) - 1)[since_first]
+    rows = rows[rows > 0]
     filled = np.count_nonzero(rows >= _SLIVER * np.median(rows))
-    return _Blocks(torch.tensor(block_of_row), len(rows), float(block_minutes), enough=bool(filled >= FEWEST_BLOCKS))
+    return _Blocks(
+        torch.from_numpy(block_of_row), len(rows), float(block_minutes), enough=bool(filled >= FEWEST_BLOCKS)
+    )
 
 
 def _neighbour_correlation(table: pd.DataFrame, blocks: _Blocks) -> float:
@@ -230,8 +237,8 @@ def _bootstrap_blocks(table: pd.DataFrame, longest_horizon: float, longitude: fl
 
     Blocks whose errors resemble their neighbours' are doubled in length, until they do not or too few are left.
     """
-    utc_minutes = pd.DatetimeIndex(table["issue_time"]).as_unit("s").asi8 / 60
-    solar_minutes = utc_minutes + _MINUTES_PER_DEGREE * longitude
+    solar_minutes = pd.DatetimeIndex(table["issue_time"]).as_unit("s").asi8 / 60
+    solar_minutes += _MINUTES_PER_DEGREE * longitude
     block_minutes = max(_SHORTEST_BLOCK_MINUTES, BLOCK_HORIZONS * longest_horizon)
     if _cut(solar_minutes, _MINUTES_PER_DAY).enough:
         block_minutes = math.ceil(block_minutes / _MINUTES_PER_DAY) * _MINUTES_PER_DAY

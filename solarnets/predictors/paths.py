@@ -24,12 +24,14 @@ class Outlook(NamedTuple):
         clear_sky: At each of the :class:`Leads`, ``(issue, lead)``.
         mean: The forecast of the clear-sky index, ``(issue, horizon)``.
         quantiles: Of that index, ``(issue, horizon, level)``.
+        limit: The most that each issue's plant gives, ``(issue,)``, if they are of different plants.
     """
 
     present: Tensor
     clear_sky: Tensor
     mean: Tensor
     quantiles: Tensor
+    limit: Tensor | None = None
 
 
 class Outcomes(NamedTuple):
@@ -148,19 +150,24 @@ class Paths:
         between = knots[before].lerp(knots[after], share[:, None, None])
         return between * outlook.clear_sky.T[..., None]
 
+    def _limit(self, outlook: Outlook) -> Tensor:
+        own = torch.full_like(outlook.present, self._ac_limit or torch.inf)
+        return own if outlook.limit is None else outlook.limit
+
     def mean_energy(self, outlook: Outlook) -> Tensor:
         """The integral of the mean forecast, ``(issue, horizon)``, which no copula changes."""
         mean = self._at_leads(outlook, outlook.mean[..., None])[..., 0]
-        return self.leads.outcomes(mean.clamp(0.0, self._ac_limit)).energy
+        return self.leads.outcomes(mean.clamp(min=0.0).minimum(self._limit(outlook))).energy
 
     def outcomes(self, outlook: Outlook) -> Iterator[Outcomes]:
         """Those of every path, each ``(issue, horizon, path)``, for some consecutive issue times at once."""
         issues_at_once = max(1, _VALUES_AT_ONCE // (len(self.leads.steps) * PATHS))
         weights = self._weights.to(outlook.quantiles)
-        for fields in zip(*(field.split(issues_at_once) for field in outlook), strict=True):
+        whole = [outlook.present, outlook.clear_sky, outlook.mean, outlook.quantiles, self._limit(outlook)]
+        for fields in zip(*(field.split(issues_at_once) for field in whole), strict=True):
             part = Outlook(*fields)
             values = self._at_leads(part, part.quantiles) @ weights  # (lead, issue, path)
-            yield self.leads.outcomes(values.clamp_(0.0, self._ac_limit))
+            yield self.leads.outcomes(values.clamp_(min=0.0).clamp_(max=self._limit(part)[:, None]))
 
 
 def path_quantiles(values: Tensor) -> Tensor:

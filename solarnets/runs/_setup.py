@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from solarnets.batch import TARGETS, Operation
 from solarnets.datamodules.module import Data
-from solarnets.datamodules.readers.description import describe_reader
+from solarnets.datamodules.readers.description import _keeping_devices, describe_reader
 from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.splits import Fold
 from solarnets.datamodules.windows import Windows
@@ -79,10 +79,8 @@ def check_trainable(model: Model, own: ModelConfig, init: object) -> list[str]:
 def operation_of(job: Job, data: Data, fold: Fold) -> Operation:
     """What the saved model needs to read new data as it read this, and the climate to fall back on."""
     config = job.config
-    reader = describe_reader(job.reader or whole_reader(config))
-    devices = data.store.info.details.get("devices")
-    if devices and data.layout.target == "power":  # so that an inverter which a later file lacks is a gap, not a dip
-        reader["devices"] = devices
+    described = describe_reader(job.reader or whole_reader(config))
+    reader = _keeping_devices(described, data.layout.target, data.store.info.details)
     operation = Operation(data=reader, quality=config.quality, climate=[], window=plain_settings(config.window))
     if isinstance(data, Windows):
         fitted_rows = np.union1d(fold.train, fold.validation)

@@ -299,4 +299,5 @@ class Fitter:
             if columns:
                 columns = with_decisions(columns, data, request, model.operation)
         _drop_unscored(columns)
+        give_back_freed()
         return trainer, _FoldResult(columns=columns, validation=model.validation, seconds=seconds)

@@ -11,6 +11,7 @@ from solarnets.batch import QUANTILE_LEVELS
 from solarnets.datamodules.module import Data
 from solarnets.datamodules.pictures import Pictures
 from solarnets.datamodules.windows import Windows
+from solarnets.memory import give_back_freed
 from solarnets.metrics._rows import rows_table
 from solarnets.models.base import Model, observed_index
 
@@ -31,6 +32,7 @@ def table_of(columns: dict[str, Tensor], model: Model, data: Data) -> pd.DataFra
         A row for each scored forecast or each picture. Columns that start with an underscore are not for the file.
     """
     table = rows_table(columns, model.layout, model.predictor)
+    give_back_freed()
     if isinstance(data, Pictures):
         return table.assign(_row=table["picture"], picture=data.names[table["picture"]])
     site = "+".join(data.store.info.details.get("members", {}).get("stations", []))

@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import torch
+import numpy as np
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from solarnets.batch import Layout
 from solarnets.errors import InputError
-from solarnets.solar.array import stated_array
+from solarnets.solar._maps import mapped_turbidity
+from solarnets.solar.array import Array, Plane, _array_tensors, stated_array
 from solarnets.solar.plant import Plant
-from solarnets.solar.site import Site, _monthly_turbidity, _place_of
+from solarnets.solar.site import Site, _floats
 
 _SAME_PLACE = 0.05  # degrees of latitude or longitude
+_UNKNOWN_ARRAY = Array((Plane(0.0, 0.0, np.nan),))
 
 
 def site_inputs(sites: Sequence[Site | Plant]) -> dict[str, Tensor]:
@@ -27,19 +28,26 @@ def site_inputs(sites: Sequence[Site | Plant]) -> dict[str, Tensor]:
         pvlib's map. Plants add ``modules``, ``dimming``, ``skyline`` and ``ac_limit``, as an export's metadata
         describes them.
     """
-    places = [each.place if isinstance(each, Plant) else each.with_altitude() for each in sites]
-    arrays = [each.array if isinstance(each, Plant) else stated_array(each) for each in sites]
-    if not places or any(arrays) != all(arrays):
+    has_array = [_array_of(each) is not None for each in sites]
+    if not sites or any(has_array) != all(has_array):
         raise InputError("Give at least one site, and the whole array of either every site or none.")
+    return {name: value.float() for name, value in site_tensors(sites, with_plants=all(has_array)).items()}
+
+
+def _array_of(site: Site | Plant) -> Array | None:
+    return site.array if isinstance(site, Plant) else stated_array(site)
+
+
+def site_tensors(sites: Sequence[Site | Plant], with_plants: bool) -> dict[str, Tensor]:
+    """:func:`site_inputs` in float64. The power of a plant of which nothing is known is NaN."""
+    places = [each.place if isinstance(each, Plant) else each.with_altitude() for each in sites]
     inputs = {
-        "site": torch.cat([_place_of(place) for place in places]),
-        "turbidity": torch.cat([_monthly_turbidity(place) for place in places]),
+        "site": _floats(np.array([[place.latitude, place.longitude, place.altitude] for place in places])),
+        "turbidity": _floats(np.array([mapped_turbidity(*place._coordinates()) for place in places])),
     }
-    plants = [array._as_tensors() for array in arrays if array]
-    for name in plants[0] if plants else ():
-        own = [plant[name][0] for plant in plants]
-        inputs[name] = pad_sequence(own, batch_first=True) if name == "modules" else torch.stack(own)
-    return {name: value.float() for name, value in inputs.items()}
+    if with_plants:
+        inputs |= _array_tensors([_array_of(each) or _UNKNOWN_ARRAY for each in sites])
+    return inputs
 
 
 def saved_plant(layout: Layout) -> Plant | None:

@@ -1,6 +1,7 @@
 """One PV array as plain values, and its power as numpy. The physics is in ``_power``."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from solarnets.solar.site import Site, _floats
 RATED_IRRADIANCE = 1000.0  # W/m2 at which a capacity is stated
 SKYLINE_STEP = 2.0  # degrees of azimuth between the points of a skyline
 SHADE_EDGE = 2.0  # degrees of elevation in which a shadow crosses the array
+_MODULE_COLUMNS = ("tilt", "azimuth", "capacity", "max_angle", "ground_cover")  # of the input ``modules``
 
 
 class Light(NamedTuple):
@@ -75,12 +77,6 @@ class Tracker(NamedTuple):
         return Array((self,)).unshaded_power(light)
 
 
-def _as_row(part: Plane | Tracker) -> list[float]:
-    """As the input ``modules`` holds it."""
-    turning = [part.max_angle, part.ground_cover] if isinstance(part, Tracker) else [0.0, 0.0]
-    return [part.tilt, part.azimuth, part.capacity, *turning]
-
-
 def shaded_share(elevation: np.ndarray, height: np.ndarray) -> np.ndarray:
     """1 with the Sun well under an obstacle's height, and 0 with the Sun well over it. Both are in degrees."""
     return _power.shaded_share(torch.tensor(elevation), torch.tensor(height), SHADE_EDGE).numpy()
@@ -123,26 +119,32 @@ class Array:
     def capacity(self) -> float:
         return sum(part.capacity for part in self.modules)
 
-    def _as_tensors(self) -> dict[str, Tensor]:
-        """As a batch of one plant."""
-        open_sky = np.zeros((2, round(360 / SKYLINE_STEP)))
-        return {
-            "modules": _floats(np.array([[_as_row(part) for part in self.modules]])),
-            "dimming": _floats(self.dimming)[0],
-            "skyline": _floats(np.array([self.skyline or open_sky])),
-            "ac_limit": _floats(self.ac_limit or math.inf)[0],
-        }
-
     def unshaded_power(self, light: Light) -> np.ndarray:
         """What the modules would give without shade and without the inverter's limit."""
-        plant = self._as_tensors()
-        return _power.unshaded_power(light._as_tensors(), plant["modules"], plant["dimming"])[0].numpy()
+        return _power.unshaded_power(light._as_tensors(), _module_tensor([self]), _floats(self.dimming)[0])[0].numpy()
 
     def power(self, light: Light) -> np.ndarray:
         """What the inverter gives."""
-        if self.skyline is None:  # a fit asks thousands of times
-            return self.unshaded_power(light).clip(max=self.ac_limit or np.inf)
-        return _power.plant_power(light._as_tensors(), self._as_tensors())[0].numpy()
+        return _power.plant_power(light._as_tensors(), _array_tensors([self]))[0].numpy()
+
+
+def _module_tensor(arrays: Sequence[Array]) -> Tensor:
+    """An array with fewer parts than another gets some without a capacity."""
+    modules = np.zeros((len(arrays), max(len(array.modules) for array in arrays), len(_MODULE_COLUMNS)))
+    for own, array in zip(modules, arrays, strict=True):
+        own[: len(array.modules)] = [[getattr(part, name, 0.0) for name in _MODULE_COLUMNS] for part in array.modules]
+    return torch.from_numpy(modules)
+
+
+def _array_tensors(arrays: Sequence[Array]) -> dict[str, Tensor]:
+    """A batch of plants in float64, as ``_power`` takes it."""
+    open_sky = np.zeros((2, round(360 / SKYLINE_STEP)))
+    return {
+        "modules": _module_tensor(arrays),
+        "dimming": _floats(np.array([array.dimming for array in arrays]))[0],
+        "skyline": _floats(np.array([array.skyline or open_sky for array in arrays])),
+        "ac_limit": _floats(np.array([array.ac_limit or math.inf for array in arrays]))[0],
+    }
 
 
 def tracker_at(site: Site, max_angle: float, ground_cover: float, capacity: float) -> Tracker:

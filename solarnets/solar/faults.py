@@ -40,12 +40,13 @@ class Faults(NamedTuple):
     draw: np.ndarray
 
 
-def _earlier_peak(time: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """For each row, the peak of the days before its own; 0 on the first day."""
-    day = np.unique(time // _DAY, return_inverse=True)[1]
+def _earlier_peak(time: np.ndarray, power: np.ndarray, plant: np.ndarray) -> np.ndarray:
+    """For each row, its plant's peak of the days before its own; 0 on the first day."""
+    starts_day = (np.diff(time // _DAY, prepend=-1) != 0) | (np.diff(plant, prepend=-1) != 0)
+    day = starts_day.cumsum() - 1
     daily_most = pd.Series(power).groupby(day).max()
-    peak = daily_most.rolling(_PEAK_DAYS, min_periods=1).quantile(BRIGHT_DAY).shift(1)
-    return peak.fillna(0.0).to_numpy()[day]
+    peak = daily_most.groupby(plant[starts_day]).rolling(_PEAK_DAYS, min_periods=1).quantile(BRIGHT_DAY)
+    return peak.groupby(level=0).shift(1).fillna(0.0).to_numpy()[day]
 
 
 def _run_starts(continues: np.ndarray) -> np.ndarray:
@@ -57,15 +58,15 @@ def _fault(evident: np.ndarray, start: np.ndarray) -> Fault:
     return Fault(evident, np.isin(start, start[evident]))
 
 
-def _outage(power: np.ndarray, elevation: np.ndarray, step: int, peak: np.ndarray | float) -> Fault:
+def _outage(power: np.ndarray, elevation: np.ndarray, step: int, peak: np.ndarray, follows: np.ndarray) -> Fault:
     dead = (power <= _OUTAGE_POWER * peak) & (elevation > _OUTAGE_ELEVATION)
-    start = _run_starts(dead & np.roll(dead, 1))
+    start = _run_starts(follows & dead & np.roll(dead, 1))
     rows_so_far = np.arange(len(power)) - start + 1
     return _fault(dead & (rows_so_far * step >= _OUTAGE_LENGTH), start)
 
 
-def _stuck(power: np.ndarray, elevation: np.ndarray, step: int, peak: np.ndarray | float) -> Fault:
-    start = _run_starts(power == np.roll(power, 1))
+def _stuck(power: np.ndarray, elevation: np.ndarray, step: int, peak: np.ndarray, follows: np.ndarray) -> Fault:
+    start = _run_starts(follows & (power == np.roll(power, 1)))
     row = np.arange(len(power))
     lasting = row - start + 1 >= max(_LEAST_STUCK_ROWS, _STUCK_LENGTH / step)
     last_low_sun = np.maximum.accumulate(np.where(elevation < MIN_ELEVATION, row, -1))
@@ -76,7 +77,12 @@ def _stuck(power: np.ndarray, elevation: np.ndarray, step: int, peak: np.ndarray
 
 
 def find_faults(
-    time: np.ndarray, power: np.ndarray, elevation: np.ndarray, step: int, peak: float | None = None
+    time: np.ndarray,
+    power: np.ndarray,
+    elevation: np.ndarray,
+    step: int,
+    peak: np.ndarray | float | None = None,
+    plant: np.ndarray | None = None,
 ) -> Faults:
     """Find where a plant or its meter failed.
 
@@ -85,11 +91,16 @@ def find_faults(
         power: In any unit. NaN is no fault, and ends one.
         elevation: Of the Sun, in degrees.
         step: The usual nanoseconds between rows.
-        peak: The inverter's limit, or a bright day's most power. By default it comes from the earlier days.
+        peak: The inverter's limit, or a bright day's most power. Where it is unknown, the earlier days give it.
+        plant: Whose each row is, in ascending numbers, if the rows of several plants follow each other.
 
     Returns:
         Masks over the rows.
     """
-    level = _earlier_peak(time, power) if peak is None else peak
+    plant = np.zeros(len(time), int) if plant is None else plant
+    level = np.full(len(time), np.nan if peak is None else peak)
+    if (is_unknown := np.isnan(level)).any():
+        level[is_unknown] = _earlier_peak(time[is_unknown], power[is_unknown], plant[is_unknown])
+    follows = plant == np.roll(plant, 1)
     draw = (power < 0) & (elevation <= _OUTAGE_ELEVATION)
-    return Faults(_outage(power, elevation, step, level), _stuck(power, elevation, step, level), draw)
+    return Faults(_outage(power, elevation, step, level, follows), _stuck(power, elevation, step, level, follows), draw)

@@ -3,14 +3,15 @@
 A physical array is fitted to the rows that look cloudless, so the result holds in seasons that the record lacks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
-from solarnets.errors import InputError
+from solarnets.errors import InputError, _unless_fault
+from solarnets.solar._array_fit import ArrayTask, fit_arrays
 from solarnets.solar._shade import fit_skyline
 from solarnets.solar._survey import Survey, clear_rows, envelope, evenly, survey_of
 from solarnets.solar.array import Array, Plane, Tracker, tracker_at
@@ -22,13 +23,9 @@ MIN_DAYS = 3
 MIN_DAILY_HOURS = 3.0  # of power, for a day to count
 _MIN_CLEAR_ROWS = 10
 _MOST_FITTED_ROWS = 1200
-_MOST_STEPS = 25
 _REFINEMENTS = 2
-_SCATTER = 0.04  # of cloudless power about its model, from haze, heat and dirt
 _DARKER_WEIGHT = 0.6  # of a row under the model, in the first fit, so that unknown shade does not turn the planes
-_LOW_POWER = 0.3  # of the peak; errors are relative to a row's power plus this, so that dawn does not decide
 _RICHER_GAIN = 0.85  # a tracker or a second plane must cut the misfit to this share of one plane's
-_PRIOR_WEIGHT = 0.1  # an unknown that is one `spread` from its start costs as much as a row with this error
 
 _PLATEAU_WIDTH = 0.01  # of the limit, within which clipped values lie
 _SLOPE_WIDTH = 0.1  # of the limit: the band under it with which the plateau is compared
@@ -132,35 +129,48 @@ def _designs(site: Site, peak: float) -> list[_Design]:
     return designs
 
 
-def _fit_design(
-    design: _Design, known: Array, survey: Survey, rows: np.ndarray, start: dict[str, float], darker_weight: float = 1.0
-) -> _Fit:
-    """Robust least squares on cloudless rows, with the limit and the skyline of ``known``."""
-    unknowns = {**design.unknowns, "dimming": _DIMMING}
-    usual, low, high, spread = np.array(list(unknowns.values())).T
-    rows = evenly(rows, _MOST_FITTED_ROWS)
-    light = survey.light.at(rows)
-    measured = survey.power[rows]
-    scale = measured + _LOW_POWER * np.quantile(measured, 0.95)
+class _Problem(NamedTuple):
+    """A design to fit to a survey's cloudless ``rows``, with the limit and the skyline of ``known``."""
 
-    def values_at(offsets: np.ndarray) -> dict[str, float]:
-        return dict(zip(unknowns, (usual + spread * offsets).tolist(), strict=True))
+    design: _Design
+    known: Array
+    survey: Survey
+    rows: np.ndarray
+    start: dict[str, float]
 
-    def array_at(offsets: np.ndarray) -> Array:
-        values = values_at(offsets)
-        return replace(known, modules=design.build(values), dimming=values["dimming"])
+    def unknowns(self) -> dict[str, _Unknown]:
+        return {**self.design.unknowns, "dimming": _DIMMING}
 
-    def errors(offsets: np.ndarray) -> np.ndarray:
-        relative = (array_at(offsets).power(light) - measured) / scale / _SCATTER
-        robust = np.sign(relative) * np.sqrt(np.log1p(relative**2))  # Cauchy's loss: a cloudy row pulls little
-        robust[relative > 0] *= darker_weight
-        return np.append(robust, _PRIOR_WEIGHT / _SCATTER * offsets)
+    def values_at(self, offsets: np.ndarray) -> dict[str, float]:
+        """The unknowns, which are counted in spreads from their usual values."""
+        pairs = zip(self.unknowns().items(), offsets.tolist(), strict=False)
+        return {name: unknown.start + unknown.spread * offset for (name, unknown), offset in pairs}
 
-    bounds = (low - usual) / spread, (high - usual) / spread
-    first = np.array([start.get(name, unknown.start) for name, unknown in unknowns.items()])
-    offsets = np.clip((first - usual) / spread, *bounds)
-    found = least_squares(errors, offsets, bounds=bounds, method="dogbox", ftol=1e-3, max_nfev=_MOST_STEPS)
-    return _Fit(array_at(found.x), found.cost, values_at(found.x))
+    def array_at(self, offsets: np.ndarray) -> Array:
+        values = self.values_at(offsets)
+        return replace(self.known, modules=self.design.build(values), dimming=values["dimming"])
+
+    def as_task(self) -> ArrayTask:
+        unknowns = self.unknowns()
+        usual, low, high, spread = np.array(list(unknowns.values())).T
+        first = np.array([self.start.get(name, unknown.start) for name, unknown in unknowns.items()])
+        rows = evenly(self.rows, _MOST_FITTED_ROWS)
+        return ArrayTask(
+            usual=self.array_at(np.zeros(len(unknowns))),
+            varied=[self.array_at(offsets) for offsets in np.eye(len(unknowns))],
+            first=(first - usual) / spread,
+            low=(low - usual) / spread,
+            high=(high - usual) / spread,
+            light=self.survey.light.at(rows),
+            measured=self.survey.power[rows],
+        )
+
+
+def _solved(problems: list[_Problem], darker_weight: float = 1.0) -> list[_Fit]:
+    """Robust least squares, for all problems at once."""
+    found = fit_arrays([problem.as_task() for problem in problems], darker_weight)
+    pairs = zip(problems, found, strict=True)
+    return [_Fit(problem.array_at(own.offsets), own.misfit, problem.values_at(own.offsets)) for problem, own in pairs]
 
 
 def _plateau(survey: Survey) -> float | None:
@@ -181,37 +191,95 @@ def _levelled(array: Array, survey: Survey, rows: np.ndarray) -> Array:
     return replace(array, modules=tuple(part._replace(capacity=scale * part.capacity) for part in array.modules))
 
 
-def _refined(fit: _Fit, design: _Design, survey: Survey) -> _Fit:
-    """The shade on the fitted modules, and then the modules again, on the rows that are cloudless by both."""
-    shaded = replace(fit.array, skyline=fit_skyline(survey, fit.array))
-    rows = clear_rows(survey, shaded.power(survey.light))
-    if len(rows) < _MIN_CLEAR_ROWS:
-        return fit
-    return _fit_design(design, shaded, survey, rows, fit.values)
+class _History(NamedTuple):
+    """A plant's record, as :func:`fit_plant` takes it."""
+
+    time: np.ndarray
+    power: np.ndarray
+    site: Site
+    interval: int
+    model: str
 
 
-def _fit_array(survey: Survey, site: Site, peak: float) -> Array:
+class _Study(NamedTuple):
+    """A plant's survey, its first guess of the cloudless ``rows``, and the most power of a bright day."""
+
+    site: Site
+    model: str
+    survey: Survey
+    rows: np.ndarray
+    peak: float
+
+    def first_problems(self) -> list[_Problem]:
+        """The kind is chosen without shade, since with a made-up skyline one kind can pass for another."""
+        known = Array((), self.site.ac_limit or _plateau(self.survey))
+        return [_Problem(design, known, self.survey, self.rows, {}) for design in _designs(self.site, self.peak)]
+
+    def plant(self, array: Array) -> Plant:
+        site = self.site
+        most = array.unshaded_power(self.survey.light).max()
+        if site.ac_limit is None and array.ac_limit and most < _LEAST_CLIPPED * array.ac_limit:
+            array = replace(array, ac_limit=None)  # the plateau was the top of cloudless days
+        place = Site(site.latitude, site.longitude, site.altitude)
+        return Plant(place, array, self.model, int(self.survey.day.max()) + 1, self.peak)
+
+
+def _studied(history: _History) -> _Study | RecordTooShortError:
+    site = history.site.with_altitude()
+    survey = survey_of(history.time, history.power, site, history.interval, history.model)
+    too_little = "too little data to learn the plant's clear-sky power"
+    mend = "Give a longer record, or state site.tilt, site.azimuth and site.capacity."
+    daily_hours = np.bincount(survey.day) * survey.slot_hours
+    if (full_days := int((daily_hours >= MIN_DAILY_HOURS).sum())) < MIN_DAYS:
+        needs = f"it needs {MIN_DAYS} days with {MIN_DAILY_HOURS:g} hours of power"
+        return RecordTooShortError(f"{too_little}: {needs}, and has {full_days}. {mend}")
     rows = clear_rows(survey, envelope(survey))
     if len(rows) < _MIN_CLEAR_ROWS:
-        raise RecordTooShortError(
-            f"too little data to learn the plant's clear-sky power: {len(rows)} rows look cloudless, and it needs "
-            f"{_MIN_CLEAR_ROWS}. Give a longer record, or state site.tilt, site.azimuth and site.capacity."
+        return RecordTooShortError(
+            f"{too_little}: {len(rows)} rows look cloudless, and it needs {_MIN_CLEAR_ROWS}. {mend}"
         )
-    known = Array((), site.ac_limit or _plateau(survey))
-    designs = _designs(site, peak)
-    # The kind is chosen without shade, since with a made-up skyline one kind can pass for another.
-    fits = [_fit_design(design, known, survey, rows, {}, _DARKER_WEIGHT) for design in designs]
-    misfits = [fits[0].misfit * _RICHER_GAIN, *(fit.misfit for fit in fits[1:])]
-    best = int(np.argmin(misfits))
-    fit = fits[best]._replace(array=_levelled(fits[best].array, survey, rows))
-    for _ in range(_REFINEMENTS):
-        fit = _refined(fit, designs[best], survey)
-    array = fit.array
+    peak = float(survey.as_grid(survey.power).max(axis=1).quantile(BRIGHT_DAY))
+    return _Study(site, history.model, survey, rows, peak)
 
-    most = array.unshaded_power(survey.light).max()
-    if site.ac_limit is None and array.ac_limit and most < _LEAST_CLIPPED * array.ac_limit:
-        return replace(array, ac_limit=None)  # the plateau was the top of cloudless days
-    return array
+
+def _best_designs(studies: list[_Study]) -> list[_Problem]:
+    """Each plant's kind of array, with the fitted array as ``known``."""
+    candidates = [study.first_problems() for study in studies]
+    all_fits = iter(_solved(list(chain.from_iterable(candidates)), _DARKER_WEIGHT))
+    chosen = []
+    for problems in candidates:
+        fits = [next(all_fits) for _ in problems]
+        best = int(np.argmin([fits[0].misfit * _RICHER_GAIN, *(fit.misfit for fit in fits[1:])]))
+        problem = problems[best]
+        levelled = _levelled(fits[best].array, problem.survey, problem.rows)
+        chosen.append(problem._replace(known=levelled, start=fits[best].values))
+    return chosen
+
+
+def _with_shade(problem: _Problem) -> _Problem:
+    """The shade on the fitted modules, and the rows that are cloudless by both."""
+    shaded = replace(problem.known, skyline=fit_skyline(problem.survey, problem.known))
+    return problem._replace(known=shaded, rows=clear_rows(problem.survey, shaded.power(problem.survey.light)))
+
+
+def _refined(problems: list[_Problem]) -> list[_Problem]:
+    """With the modules fitted again under their shade. A plant stays as it is if that leaves too few rows."""
+    shaded = dict(enumerate(map(_with_shade, problems)))
+    shaded = {number: problem for number, problem in shaded.items() if len(problem.rows) >= _MIN_CLEAR_ROWS}
+    refined = list(problems)
+    for (number, problem), fit in zip(shaded.items(), _solved(list(shaded.values())), strict=True):
+        refined[number] = problem._replace(known=fit.array, start=fit.values)
+    return refined
+
+
+def _fit_plants(histories: Sequence[_History]) -> list[Plant | RecordTooShortError]:
+    """:func:`fit_plant` for many plants in one batch. Each gets what it would get alone."""
+    studies = [_studied(history) for history in histories]
+    problems = _best_designs([study for study in studies if isinstance(study, _Study)])
+    for _ in range(_REFINEMENTS):
+        problems = _refined(problems)
+    arrays = (problem.known for problem in problems)
+    return [study.plant(next(arrays)) if isinstance(study, _Study) else study for study in studies]
 
 
 def fit_plant(time: np.ndarray, power: np.ndarray, site: Site, interval: int = 0, model: str = "ineichen") -> Plant:
@@ -231,15 +299,5 @@ def fit_plant(time: np.ndarray, power: np.ndarray, site: Site, interval: int = 0
     Raises:
         RecordTooShortError: With fewer than ``MIN_DAYS`` days of ``MIN_DAILY_HOURS`` of power.
     """
-    site = site.with_altitude()
-    survey = survey_of(time, power, site, interval, model)
-    daily_hours = np.bincount(survey.day) * survey.slot_hours
-    if (full_days := int((daily_hours >= MIN_DAILY_HOURS).sum())) < MIN_DAYS:
-        raise RecordTooShortError(
-            f"too little data to learn the plant's clear-sky power: it needs {MIN_DAYS} days with "
-            f"{MIN_DAILY_HOURS:g} hours of power, and has {full_days}. "
-            "Give a longer record, or state site.tilt, site.azimuth and site.capacity."
-        )
-    peak = float(survey.as_grid(survey.power).max(axis=1).quantile(BRIGHT_DAY))
-    place = Site(site.latitude, site.longitude, site.altitude)
-    return Plant(place, _fit_array(survey, site, peak), model, len(daily_hours), peak)
+    (plant,) = _fit_plants([_History(time, power, site, interval, model)])
+    return _unless_fault(plant)

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from functools import lru_cache
+from typing import cast
 
 import numpy as np
 import pandas as pd
-import pvlib
 import torch
 from torch import Tensor
 
 from solarnets._moved import forward
 from solarnets.errors import InputError
+from solarnets.solar._maps import mapped_altitude, mapped_turbidity
 from solarnets.solar._sun import sun_at
 
 __getattr__ = forward(__name__)
@@ -30,8 +30,6 @@ _RANGES = {
 }
 _PLANE_KEYS = ("tilt", "azimuth", "capacity")
 CHUNK_ROWS = 50_000  # at once, since the work arrays are dozens of times their size
-_REMEMBERED_PLACES = 2**15  # whose values from pvlib's maps are kept, since each look opens a file
-_MONTHS = pd.date_range("2001", periods=12, freq="MS")
 
 
 def _in_range(name: str, value: object) -> bool:
@@ -107,10 +105,12 @@ class Site:
 
     def with_altitude(self) -> "Site":
         """This site, with the altitude of pvlib's map unless it has one."""
+        coordinates = self._coordinates()
+        return self if self.altitude is not None else replace(self, altitude=mapped_altitude(*coordinates))
+
+    def _coordinates(self) -> tuple[float, float]:
         self.require("latitude", "longitude", reason="The Sun's position needs the site")
-        if self.altitude is not None:
-            return self
-        return replace(self, altitude=_mapped_altitude(self.latitude, self.longitude))
+        return cast(tuple[float, float], (self.latitude, self.longitude))
 
     def filled_from(self, other: "Site") -> "Site":
         """This site, with its unknown values taken from ``other``."""
@@ -131,19 +131,9 @@ def utc_index(time: np.ndarray) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(stamps, tz="UTC")
 
 
-@lru_cache(_REMEMBERED_PLACES)
-def _mapped_altitude(latitude: float, longitude: float) -> float:
-    return float(pvlib.location.lookup_altitude(latitude, longitude))
-
-
-@lru_cache(_REMEMBERED_PLACES)
-def _mapped_turbidity(latitude: float, longitude: float) -> list[float]:
-    return pvlib.clearsky.lookup_linke_turbidity(_MONTHS, latitude, longitude, interp_turbidity=False).tolist()
-
-
 def _monthly_turbidity(site: Site) -> Tensor:
     """The Linke turbidity of each month by pvlib's map, ``(1, 12)``."""
-    return torch.tensor([_mapped_turbidity(site.latitude, site.longitude)], dtype=torch.float64)
+    return _floats(mapped_turbidity(*site._coordinates()))
 
 
 def _place_of(site: Site) -> Tensor:

@@ -156,8 +156,9 @@ def test_live_sites_go_on_from_a_saved_state_and_a_bad_one_stops_no_other(model,
 
     live = model.live(sites, horizons=[15], state=tmp_path / "state")
     newer = rows[rows.index == start + pd.Timedelta("5min")]
-    clashing = pd.concat([newer, newer[newer["site"] == "east"].assign(ghi=1.0)])
-    table = live.update(clashing).set_index("site")
+    spoilt = {name: own["ghi"] for name, own in newer.groupby("site")}
+    spoilt["east"] = pd.Series(["high"], newer.index[:1], name="ghi")
+    table = live.update(spoilt).set_index("site")
     assert table["status"].to_dict() == {"west": "ok", "middle": "ok", "east": "bad_site"}
     table.loc["east"] = live.update(newer).set_index("site").loc["east"]
     expected = model.forecast(rows[rows.index <= newer.index[0]], sites, horizons=[15]).set_index("site")

@@ -60,10 +60,10 @@ def test_following_resumes_batches_the_sites_and_takes_up_a_mended_one(sites, tm
     assert "bad_site" in set(deliver("2024-03-03T12:00:00Z", ["west", "middle"])["status"])
 
     batches = []
-    run = AnySite.run
-    monkeypatch.setattr(AnySite, "run", lambda *given: batches.append(given[1]["time"].shape) or run(*given))
+    step = AnySite.step
+    monkeypatch.setattr(AnySite, "step", lambda *given: batches.append(given[1]["time"].shape) or step(*given))
     deliver("2024-03-03T12:05:00Z", ["west", "middle"])
-    assert batches == [(2, 1)]
+    assert batches == [(2,)]
 
     live = deliver("2025", PLACES).query("status != 'bad_site'")
     np.testing.assert_allclose(live[NUMBERS], whole[NUMBERS], atol=0.1)

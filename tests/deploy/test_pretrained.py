@@ -67,7 +67,7 @@ def test_one_hourly_row_more_than_the_first_is_enough(forecast):
 
 def test_the_future_changes_no_forecast_of_a_learned_plant(forecast, plant):
     table, said = forecast(plant, *AT_NOON)
-    assert "learned from 10 days" in said
+    assert "learned from 8 days" in said
     altered = plant.assign(power_kw=plant["power_kw"].where(plant["time"] <= NOON, 1.3 * plant["power_kw"]))
     pd.testing.assert_frame_equal(forecast(altered, *AT_NOON)[0], table)
 

@@ -6,7 +6,9 @@ import pytest
 
 from solarnets.batch import QUANTILE_COLUMNS
 from solarnets.cli import main
-from tests.support import station_overrides, station_table
+from solarnets.deploy.exported import Exported
+from solarnets.deploy.stream import Stream
+from tests.support import CASES, station_overrides, station_table
 
 
 @pytest.fixture(scope="module")
@@ -32,3 +34,10 @@ def largest_difference(run, output, *settings):
 def test_the_command_gives_the_quantiles_of_the_last_test_day(run, tmp_path):
     assert largest_difference(run, tmp_path / "a.csv") < 0.05
     assert largest_difference(run, tmp_path / "b.csv", "warm_up=0") > 5
+
+
+def test_a_sensor_network_is_warmed_up_on_half_an_hour_and_not_on_the_day(trained):
+    stream = Stream(Exported(trained("network", *CASES["network"])))
+    start = pd.Timestamp("2030-06-01T19:00Z")
+    stream.begin(start.value)
+    assert stream.cursor + 1 == (start - pd.Timedelta("30min")).value

@@ -8,5 +8,6 @@
 5. ``quantity`` finds the columns of the target, and their unit. ``numbers`` reads their cells.
 6. ``series`` puts the rows in order, turns energy into mean power, and sums inverters.
 
+``_plain`` is the short way through stages 2 to 5 for a table that needs none of their care.
 ``vendors`` holds all that is known of particular writers of files.
 """

@@ -103,6 +103,12 @@ def _text_cells(path: Path, tail: int | None, growing: bool) -> Cells:
     return _delimited_cells(text or "\n,", path)
 
 
+def _tidied_cells(cells: Cells) -> Cells:
+    """Trimmed, and without empty rows."""
+    rows = cells.rows.fillna("").apply(lambda column: column.str.strip())
+    return cells._replace(rows=rows[(rows != "").any(axis=1)])
+
+
 def all_cells(path: Path, tail: int | None = None, growing: bool = False) -> Cells:
     """The rows of delimited text, JSON, Parquet or xlsx. The arguments are those of :func:`read_cells`."""
     workbook = binary_cells(path)
@@ -110,8 +116,7 @@ def all_cells(path: Path, tail: int | None = None, growing: bool = False) -> Cel
         cells = _text_cells(path, tail, growing)
     else:
         cells = Cells(workbook.set_axis(workbook.index + 1), ",", 0)
-    rows = cells.rows.fillna("").apply(lambda column: column.str.strip())
-    cells = cells._replace(rows=rows[(rows != "").any(axis=1)])
+    cells = _tidied_cells(cells)
     if cells.is_comment().all():
         raise NoRowsError(f"{path} is empty. Restore the file, or move it away.")
     return cells

@@ -180,11 +180,16 @@ def rows_by_device(
     if wanted and not set(wanted) & set(parts):
         listed = ",".join(list(parts)[:_MOST_LISTED])
         raise InputError(f"{source} has no device '{wanted[0]}'. Choose from data.devices=[{listed}]")
-    no_rows = next(iter(parts.values()))[0][:0]
     devices = {}
+    written = None
     for name in wanted or parts:
-        rows = pd.concat(parts.get(name, [no_rows]))
-        devices[name] = in_time_order(rows.set_axis(on_grid(rows.index.to_numpy(), notes)), source, notes)
+        own = parts.get(name) or [next(iter(parts.values()))[0][:0]]
+        rows = pd.concat(own) if len(own) > 1 else own[0]
+        if rows.index is not written:  # the columns of a wide table share theirs
+            written = rows.index
+            time = written.to_numpy()
+            moved = on_grid(time, notes)
+        devices[name] = in_time_order(rows if moved is time else rows.set_axis(moved), source, notes)
     return devices
 
 

@@ -116,4 +116,8 @@ def to_numbers(cells: pd.Series, path: Path, name: str) -> np.ndarray:
     values = _plain_numbers(cells) if point_is_decimal else None
     if values is None:
         values = _written_numbers(cells, path, name)
+    return _without_missing_codes(values)
+
+
+def _without_missing_codes(values: np.ndarray) -> np.ndarray:
     return np.where(np.isin(values, MISSING_NUMBERS) | np.isinf(values), np.nan, values)

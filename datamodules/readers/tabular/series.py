@@ -17,6 +17,8 @@ _SHARED_STAMPS = 0.5  # share of a device's stamps that the others must have too
 
 def on_grid(time: np.ndarray, notes: list[str]) -> np.ndarray:
     """Stamps that a logger wrote up to two seconds off its regular step, moved onto it."""
+    if not (time % _STEP_MULTIPLE).any():
+        return time
     steps = np.diff(np.sort(time))
     steps = steps[steps > 0]
     if not len(steps) or np.median(steps) < 5 * JITTER:
@@ -36,7 +38,8 @@ def on_grid(time: np.ndarray, notes: list[str]) -> np.ndarray:
 
 def in_time_order(table: pd.DataFrame, source: object, notes: list[str]) -> pd.DataFrame:
     """Sort the rows and drop exact repeats. Two values for one time are an error."""
-    table = table.sort_index(kind="stable")
+    if not table.index.is_monotonic_increasing:
+        table = table.sort_index(kind="stable")
     if not table.index.has_duplicates:
         return table
     distinct = table[~table.reset_index().duplicated().to_numpy()]
@@ -64,15 +67,19 @@ def _on_one_clock(tables: list[pd.DataFrame], notes: list[str]) -> list[pd.DataF
 
 def side_by_side(devices: dict[str, pd.DataFrame], notes: list[str]) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
     """The devices' ``observed`` on one clock, with a column for each, and their whole tables on that clock."""
-    tables = _on_one_clock(list(devices.values()), notes)
+    tables = list(devices.values())
+    clock = tables[0].index
+    if all(table.index.equals(clock) and len(table.columns) == 1 for table in tables):
+        return pd.DataFrame(np.hstack([table.to_numpy() for table in tables]), clock, list(devices)), tables
+    tables = _on_one_clock(tables, notes)
     return pd.concat([table["observed"] for table in tables], axis=1, keys=list(devices)).sort_index(), tables
 
 
 def with_other_columns(observed: pd.Series, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """A table of ``observed``, and beside it the first value that any of the tables has of each other column."""
-    others = pd.concat([table.drop(columns="observed") for table in tables])
+    others = [table.drop(columns="observed") for table in tables if len(table.columns) > 1]
     result = observed.to_frame("observed")
-    return result.join(others.groupby(level=0).first()) if len(others.columns) else result
+    return result.join(pd.concat(others).groupby(level=0).first()) if others else result
 
 
 def combined(devices: dict[str, pd.DataFrame], how: str, notes: list[str]) -> pd.DataFrame:

@@ -26,13 +26,21 @@ _CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
 def _bytes(path: Path, tail: int | None) -> bytes:
+    try:
+        return _read_bytes(path, tail)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} cannot be read ({error}). Restore the file, or move it away.") from error
+
+
+def _read_bytes(path: Path, tail: int | None) -> bytes:
     with path.open("rb") as file:
         head = file.read(HEAD_BYTES)
         if head.startswith(_GZIP_MARK):
             return gzip.decompress(head + file.read())
         one_byte_line_ends = b"\0" not in head
         if tail is None or not one_byte_line_ends or path.stat().st_size < 2 * HEAD_BYTES + tail:
-            return head + file.read()
+            file.seek(0)
+            return file.read()
         file.seek(-tail, 2)
         first_lines = head.rpartition(b"\n")[0]
         last_lines = file.read().partition(b"\n")[2]
@@ -73,10 +81,7 @@ def read_text(path: Path, tail: int | None = None) -> str:
         path: The file.
         tail: If given, a long plain file gives only its head, the line ``CUT``, and so many bytes of its end.
     """
-    try:
-        text = _decoded(_bytes(path, tail))
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} cannot be read ({error}). Restore the file, or move it away.") from error
+    text = _decoded(_bytes(path, tail))
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip(_DOS_END_OF_FILE)
     if "\0" not in text:
         return text

@@ -1,0 +1,232 @@
+"""The recent rows of all sites of a bank, and a model's inputs from them. No step here goes site by site.
+
+The rows of all sites lie in one set of arrays, in the order of a *key* that is made of the slot and the time. So one
+search serves all sites, and the step from one site to the next is a gap like any other.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from solarnets.batch import Layout
+from solarnets.datamodules.horizons import in_nanoseconds
+from solarnets.datamodules.prepare import _described
+from solarnets.datamodules.readers.interface import DAY, SECOND, Recording
+from solarnets.datamodules.timeline import Timeline, _history_inputs
+from solarnets.deploy._bank import Bank, Steps
+from solarnets.deploy.feed import SPARE_ROWS, _check_fits
+from solarnets.solar.faults import find_faults
+from solarnets.solar.index import MIN_ELEVATION
+from solarnets.solar.quality import outside_bsrn_limits
+from solarnets.solar.site import Site
+
+_TICK = SECOND // 1000  # the unit of a key
+_SLOT_TICKS = 2**44  # 557 years, which leaves room for half a million slots
+_SHOWN = 2 * DAY  # of the past, that a picture of the forecast may show
+
+
+class Rows(NamedTuple):
+    """Measurements of any sites, in any order. A mean's ``time`` is its end."""
+
+    slot: np.ndarray
+    time: np.ndarray
+    measured: np.ndarray
+
+    def at(self, rows: np.ndarray | slice) -> "Rows":
+        """The chosen rows."""
+        return Rows(*(values[rows] for values in self))
+
+
+def joined(parts: Iterable[Rows]) -> Rows:
+    """Several sites' rows as one."""
+    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def serves(layout: Layout, recording: Recording) -> bool:
+    """Whether the model reads nothing of this record but its measurements."""
+    reads_more = layout.cameras or layout.weather or layout.clear_sky == "column" or "clear_sky" in recording.table
+    return bool(layout.history) and not reads_more
+
+
+def rows_of(recording: Recording, source: str, layout: Layout, slot: int) -> Rows:
+    """A record's rows, unless it does not suit the model."""
+    info, series = _described(recording, source, Site(**layout.site), layout.clear_sky, round(layout.step * SECOND))
+    _check_fits(info, series["time"], layout)
+    return Rows(np.full(len(series["time"]), slot), series["time"], series["measured"])
+
+
+def _key(slot: np.ndarray, time: np.ndarray) -> np.ndarray:
+    return slot * _SLOT_TICKS + time // _TICK
+
+
+def _last_of_each(key: np.ndarray) -> np.ndarray:
+    """The positions that put the keys in order. Of equal keys only the last is kept."""
+    order = np.argsort(key, kind="stable")
+    return order[np.diff(key[order], append=-1) != 0]
+
+
+class Tails:
+    """Serves a model that reads a table alone, under a modelled clear sky.
+
+    Args:
+        bank: The sites.
+    """
+
+    def __init__(self, bank: Bank) -> None:
+        self.bank = bank
+        layout = self.layout = bank.layout
+        self.step = round(layout.step * SECOND)
+        self.to_middle = round(layout.interval * SECOND) // 2
+        self.look_back = (layout.history + SPARE_ROWS) * self.step
+        if layout.target == "power":
+            self.look_back += DAY  # a fault shows by how long it has lasted
+        nothing = np.zeros(0, "int64")
+        self._held = self._derived(Rows(nothing, nothing, nothing.astype("float32")))
+
+    # Rows in
+
+    def _derived(self, rows: Rows) -> dict[str, np.ndarray]:
+        """Of rows in the order of their keys."""
+        slot, time, measured = rows
+        elevation, azimuth = self.bank.skies.sun(slot, time - self.to_middle).T
+        return {
+            "key": _key(slot, time),
+            "time": time,
+            "measured": measured.astype("float32"),
+            "elevation": elevation,
+            "azimuth": azimuth,
+            "clear_sky": self.bank.skies.clear_sky(slot, time),
+        }
+
+    def _keep(self, is_kept: np.ndarray) -> None:
+        if not is_kept.all():
+            self._held = {name: values[is_kept] for name, values in self._held.items()}
+
+    def _slots(self) -> np.ndarray:
+        return self._held["key"] // _SLOT_TICKS
+
+    def _find(self, key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The position that each key has or would have, and whether it is held."""
+        held = self._held["key"]
+        position = np.searchsorted(held, key)
+        is_held = held.take(position, mode="clip") == key if len(held) else np.zeros(key.shape, bool)
+        return position, is_held
+
+    def extend(self, given: Rows) -> Rows:
+        """Take rows. Of two for one time the later counts. Returns those that were so replaced by another value."""
+        given = given._replace(measured=given.measured.astype("float32"))
+        given_keys = _key(given.slot, given.time)
+        rows = given.at(_last_of_each(given_keys))
+        position, is_held = self._find(_key(rows.slot, rows.time))
+        earlier = rows.at(is_held)._replace(measured=self._held["measured"][position[is_held]])
+        self._held["measured"][position[is_held]] = rows.measured[is_held]
+        new = self._derived(rows.at(~is_held))
+        self._held = {name: np.insert(held, position[~is_held], new[name]) for name, held in self._held.items()}
+
+        earlier = joined([earlier, given]) if len(rows.time) < len(given.time) else earlier
+        now = self._held["measured"][self._find(_key(earlier.slot, earlier.time))[0]]
+        return earlier.at((earlier.measured != now) & ~np.isnan(earlier.measured))
+
+    def drop(self, slots: np.ndarray) -> None:
+        """Forget all rows of these sites."""
+        self._keep(~np.isin(self._slots(), slots))
+
+    def trim(self) -> None:
+        """Forget the rows that no later forecast needs. Each site keeps its newest."""
+        slot = self._slots()
+        is_needed = self._held["time"] >= self.bank.sites["cursor"][slot] - self.look_back
+        self._keep(is_needed | (np.diff(slot, append=-1) != 0))
+
+    def needed(self, rows: Rows) -> Rows:
+        """One site's ascending rows, without those that lie too long before its next forecast. The last one stays."""
+        oldest = self.bank.sites["cursor"][rows.slot[0]] - max(self.look_back, _SHOWN)
+        first = min(int(rows.time.searchsorted(oldest)), len(rows.time) - 1)
+        return rows.at(slice(first, None))
+
+    def of_site(self, slot: int) -> Rows:
+        """The rows that are held of one site."""
+        own = slice(*np.searchsorted(self._held["key"], [slot * _SLOT_TICKS, (slot + 1) * _SLOT_TICKS]))
+        time = self._held["time"][own]
+        return Rows(np.full(len(time), slot), time, self._held["measured"][own])
+
+    # Inputs out
+
+    def _screened(self, series: dict[str, np.ndarray], slot: np.ndarray, screens: np.ndarray) -> np.ndarray:
+        """The measurements after quality control, in the rows that ``screens`` marks."""
+        observed = series["measured"].copy()
+        if not screens.any():
+            return observed
+        if self.layout.target == "power":
+            peak = self.bank.sites["peak"][slot]
+            faults = find_faults(series["time"], observed, series["elevation"], self.step, peak, slot)
+            observed[screens & (faults.outage.evident | faults.stuck.evident)] = np.nan
+            observed[screens & faults.draw] = 0.0
+            return observed
+        level = str(self.bank.model.operation["quality"])
+        middle = series["time"] - self.to_middle
+        observed[outside_bsrn_limits(observed, self.layout.target, middle, series["elevation"], level)] = np.nan
+        return observed
+
+    def series(self, slots: np.ndarray) -> dict[str, np.ndarray]:
+        """The rows of these sites as a store holds them, with their ``key``."""
+        slot = self._slots()
+        is_chosen = np.isin(slot, slots)
+        series = dict(self._held)
+        if not is_chosen.all():
+            series = {name: values[is_chosen] for name, values in series.items()}
+            slot = slot[is_chosen]
+        series["observed"] = self._screened(series, slot, self.bank.sites["screens"][slot])
+        has_index = (series["elevation"] >= MIN_ELEVATION) & (series["clear_sky"] > 0)
+        series["clear_sky"] = np.where(has_index, series["clear_sky"], np.float32("nan"))
+        return series
+
+    def clear_ahead(self, slot: np.ndarray, time: np.ndarray, minutes: list[float]) -> np.ndarray:
+        """The clear sky so many minutes ahead, ``(issue, lead)``. It is worked out once for each site and time."""
+        valid = (time[:, None] + in_nanoseconds(minutes)).ravel()
+        owner = slot.repeat(len(minutes))
+        key = _key(owner, valid)
+        position, is_held = self._find(key)
+        clear = self._held["clear_sky"].take(position, mode="clip")
+        lacking = np.flatnonzero(~is_held)
+        _, first, repeats = np.unique(key[lacking], return_index=True, return_inverse=True)
+        clear[lacking] = self.bank.skies.clear_sky(owner[lacking[first]], valid[lacking[first]])[repeats]
+        return clear.reshape(len(time), -1)
+
+    def _pending(self, series: dict[str, np.ndarray], until: int | None) -> np.ndarray:
+        """The rows after each site's cursor, without the nights of the warm-up days, which teach nothing."""
+        sites = self.bank.sites
+        time = series["time"]
+        slot = series["key"] // _SLOT_TICKS
+        rows = np.flatnonzero((time > sites["cursor"][slot]) & (time <= (until or time)))
+        is_wanted = time[rows] >= self.bank.midnight(slot[rows], sites["written"][slot[rows]] + 1)
+        return rows[is_wanted | (series["elevation"][rows] > 0)]
+
+    def steps(self, slots: np.ndarray, until: int | None, at_once: int) -> Iterator[Steps]:
+        """The new issue times of these sites up to ``until``, in parts of at most ``at_once``."""
+        series = self.series(slots)
+        pending = self._pending(series, until)
+        window = self.bank.model.operation["window"]
+        tolerance = round((window.get("tolerance") or self.layout.step) * SECOND)
+
+        is_known = np.isfinite(series["observed"])
+        known = {name: series[name][is_known] for name in ("key", "time", "observed", "clear_sky")}
+        if not is_known.any():  # a row that belongs to no site stands in, so that indexing works
+            known = {name: np.full(1, -_SLOT_TICKS, values.dtype) for name, values in known.items()}
+        timeline = Timeline(known["key"], self.step // _TICK, window["max_gap"])
+        for start in range(0, len(pending), at_once):
+            rows = pending[start : start + at_once]
+            time = series["time"][rows]
+            slot = series["key"][rows] // _SLOT_TICKS
+            current = timeline.current(series["key"][rows], tolerance // _TICK)
+            inputs = {
+                "time": time,
+                "sun": np.stack([series["elevation"][rows], series["azimuth"][rows]], 1),
+                "clear_sky": self.clear_ahead(slot, time, self.layout.horizons),
+                **_history_inputs(timeline, known, current, self.layout.history),
+            }
+            status = np.where(current >= 0, "ok", "no_measurement").astype(object)
+            status[series["elevation"][rows] < MIN_ELEVATION] = "night"
+            tensors = {name: torch.from_numpy(values) for name, values in inputs.items()}
+            yield Steps(slot, tensors, status, can_run=np.ones(len(rows), bool))

@@ -3,6 +3,7 @@ defaults:
   - command
   - site: from_data
   - data: null
+  - weather: files
   - _self_
 
 model_file: null
@@ -34,7 +35,8 @@ data:
   columns: {time: null, date: null, ghi: null, dni: null, power: null, inverter: null, clear_sky: null}
 extra: {}  # likewise for the other sources of a nowcaster, as extra.NAME.path=
 clear_sky: ineichen  # for evaluate table=; a model keeps its own
-horizons: null  # minutes ahead, for model=pretrained; by default 1 to 180, moved to suit the table's step
+horizons: null  # minutes ahead or such as 6h, for model=pretrained; by default 1 to 180, moved to suit the table's step
+until: null  # in their place, every step of the table up to so far ahead, such as 36h
 sun_check: true  # whether data that disagrees with the Sun is refused; forecast checks it only for model=pretrained
 output: null
 overwrite: false

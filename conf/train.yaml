@@ -3,6 +3,7 @@ defaults:
   - _self_
   - data: simulated
   - site: from_data
+  - weather: files
   - split: days
   - trainer: default
   - model: gp
@@ -25,7 +26,8 @@ hydra:
       _target_: solarnets.cli.sweep.SweepFolder
 
 name: ???  # the experiment's
-horizons: ${default_horizons}  # minutes ahead
+horizons: ${default_horizons}  # minutes ahead, or such as 30s or 6h
+until: null  # in their place, every step of the table up to so far ahead, such as 36h
 default_horizons: null  # the experiment's; unlike horizons that you give, they move to suit the table's step
 clear_sky: ineichen  # ineichen, simplified_solis or esra; data.columns.clear_sky goes before it
 quality: possible  # the BSRN limits: possible, rare or null; plant leaves a PV plant's faults out

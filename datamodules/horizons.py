@@ -12,9 +12,11 @@ from solarnets.errors import InputError
 _STEP_TOLERANCE = 0.02  # of a step, by which a horizon may miss a row
 _FEWEST_HORIZONS = 3  # that default horizons are filled up to, where several fall on one row
 _LONGEST_HORIZON = 1e5  # minutes, or about ten weeks; more is taken for a mistake
+_MOST_HORIZONS = 3600
 _SECONDS = {"s": 1, "min": 60, "h": 3600}
 _WITH_UNIT = re.compile(r"(?P<number>\d+(\.\d*)?|\.\d+) ?(?P<unit>s|min|h)")
-_MEND = "Give distinct minutes above 0, or seconds with an s, such as horizons=[30s,3,8]"
+_NOT_BOTH = "until stands in place of horizons. Leave out one of them."
+_MEND = "Give distinct minutes above 0, or seconds or hours, such as horizons=[30s,3,8,6h]"
 
 
 def in_minutes(horizons: Sequence[float | str]) -> list[float]:
@@ -32,6 +34,22 @@ def _minutes_of(horizon: float | str) -> float:
         return horizon
     written = _WITH_UNIT.fullmatch(str(horizon))
     return float(written["number"]) * _SECONDS[written["unit"]] / 60 if written else math.nan
+
+
+def _duration(key: str, value: object, may_be_zero: bool = False) -> float:
+    """A setting such as ``until=36h`` in minutes."""
+    minutes = math.nan if isinstance(value, bool) else _minutes_of(value)  # type: ignore[arg-type]
+    if not (0 < minutes < _LONGEST_HORIZON or (may_be_zero and minutes == 0)):
+        raise InputError(f"{key}={value} cannot be used. Give minutes, or a number with s, min or h, such as {key}=6h")
+    return minutes
+
+
+def _until(minutes: float, step: int) -> list[float]:
+    """Every step of ``step`` nanoseconds up to so many minutes ahead, and at least the first."""
+    count = max(1, math.floor(minutes * MINUTE / step + _STEP_TOLERANCE))
+    if count > _MOST_HORIZONS:
+        raise InputError(f"until takes {count} steps of the table, and may take {_MOST_HORIZONS}. Give a shorter one.")
+    return [number * step / MINUTE for number in range(1, count + 1)]
 
 
 def in_nanoseconds(horizons: Sequence[float] | np.ndarray) -> np.ndarray:

@@ -282,6 +282,13 @@ class FoldData(LightningDataModule):
         for rows in _in_runs(np.union1d(self.fold.train, self.fold.validation), size):
             yield self.data.batch(rows).moved(self._device())
 
+    def _untested_rows(self, size: int) -> Iterator[Batch]:
+        """:meth:`fitted_rows` with the other rows of the days that hold no test row, for a memory to run over."""
+        day = solar_day(self.data.time, self.layout.site["longitude"] or 0.0)
+        others = np.flatnonzero(~np.isin(day, day[self.fold.test]))
+        for rows in _in_runs(np.unique(np.concatenate([others, self.fold.train, self.fold.validation])), size):
+            yield self.data.batch(rows).moved(self._device())
+
     def stream(
         self,
         camera: str,

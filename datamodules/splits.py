@@ -117,7 +117,10 @@ class Split(ABC):
         if len(days) < 2:
             first_aside = len(available) - len(available) // VALIDATION_SHARE
             return SetAside(available[first_aside:], margin=int(PURGE_MINUTES * MINUTE))
-        is_aside = np.isin(day, days[::-VALIDATION_SHARE])
+        # Forecasts that reach into other days cost the days around each stretch, so the stretches are longer.
+        reach_days = round(float(np.median(rows.end[available] - rows.issue[available])) / DAY)
+        stretch = max(1, min(VALIDATION_SHARE * reach_days, len(days) // VALIDATION_SHARE))
+        is_aside = np.isin(day, days[::-1][np.arange(len(days)) // stretch % VALIDATION_SHARE == 0])
         return SetAside(available[is_aside], margin=0)
 
     def folds(self, rows: Rows, supervised: bool = True) -> list[Fold]:

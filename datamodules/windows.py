@@ -7,19 +7,23 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from solarnets.batch import TARGETS, Batch, Layout
+from solarnets.batch import TARGETS, Batch, Layout, _clear_sky_model
 from solarnets.datamodules.frames import CAMERAS, Frames, _sources_in, nearest_within, views_of
 from solarnets.datamodules.horizons import checked_leads
 from solarnets.datamodules.plant import plant_clear_sky
 from solarnets.datamodules.readers.interface import MINUTE, SECOND, WEATHER, stamp
 from solarnets.datamodules.store import Record
 from solarnets.datamodules.timeline import Timeline, _gather, _history_inputs
+from solarnets.datamodules.weather._rows import WeatherRows
+from solarnets.datamodules.weather._runs import WeatherRuns
 from solarnets.errors import InputError, check_choice
+from solarnets.solar._many import Skies
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.plant import Plant
 from solarnets.solar.site import Site, sun_angles
 
 SCORING_ELEVATION = 10.0  # degrees that the Sun must exceed at the issue and the valid time
+PERSISTENCE_REACH = 180.0  # minutes, beyond which smart persistence is too weak to be a reference
 SLOW_SOURCE_STEPS = 10  # table steps between two frames, beyond which a camera is too slow to set the issue times
 _LONGEST_DAYTIME_GAP = 360 * MINUTE  # a longer one between two lit rows is taken for a night that was not recorded
 _ROWS_AT_ONCE = 2**16  # whose targets are looked for, to keep the work arrays small
@@ -29,6 +33,10 @@ _Arrays = dict[str, np.ndarray]
 
 def _as_tensors(arrays: _Arrays) -> dict[str, torch.Tensor]:
     return {name: torch.from_numpy(values) for name, values in arrays.items()}
+
+
+def _needs_any_hour(horizons: Sequence[float] | np.ndarray, has_weather: bool) -> bool:
+    return has_weather or bool(max(horizons) > PERSISTENCE_REACH)
 
 
 def _rows_with_values(series: _Arrays) -> _Arrays:
@@ -87,6 +95,9 @@ class Windows:
         frames: How many of each source's last frames a batch holds as the clip ``<name>_clip``, with their times as
             ``<name>_clip_time``. A frame that is missing is blank, and its time is 0.
         stride: Usual steps of a source from one frame of its clip to the next.
+        any_hour: Whether forecasts are issued at night and through gaps too, and every lit row is scored. By default
+            they are if ``camera`` is ``all`` and there is none, with a weather model or a horizon over three hours.
+        weather: A weather model's forecasts.
 
     Attributes:
         time: Every issue time, in UTC nanoseconds, ``(n,)``.
@@ -114,6 +125,8 @@ class Windows:
         trained: Layout | None = None,
         frames: int = 0,
         stride: int = 1,
+        any_hour: bool | None = None,
+        weather: WeatherRows | None = None,
     ) -> None:
         info = store.info
         if not 1 <= min_history <= history or max_gap < 1:
@@ -142,12 +155,18 @@ class Windows:
         is_scored_on_rows = self._has_sensor and trained is None
         self.leads = checked_leads(horizons, info.step if is_scored_on_rows else None, info.source)
         self._estimates = not self.leads[0]
+        self.weather = weather
+        if any_hour is None:
+            any_hour = held and _needs_any_hour(self.leads / MINUTE, weather is not None)
+        self.any_hour = bool(any_hour) and not cameras and trained is None and self._has_sensor and not self._estimates
 
         if trained is None:
             self._check_values()
         self._series = _rows_with_values(store.series)
         self._timeline = Timeline(self._series["time"], info.step, max_gap)
         self.time = self._issue_times(held, trained)
+        if self.any_hour:
+            self.time = np.union1d(self.time, self._times_in_gaps())
         self.sun = self._sun_at_issue_times()
 
         self._current = self._current_rows(tolerance).astype("int32")  # each issue time's row in ``_series``, or -1
@@ -159,7 +178,8 @@ class Windows:
         else:
             self.scored = self._scorable_by_table(lit, min_history)
         self.layout = replace(self._describe(history, held, trained), frames=frames, stride=stride)
-        self.notes = info.notes + self._gap_notes(lit) + self._view_notes()
+        self.notes = info.notes + self._gap_notes(lit) + self._view_notes() + (weather.notes if weather else [])
+        self._runs = None if info.learns_plant and trained is None else self._weather_runs(None)
         if trained is None:
             self._check_daylight(lit)
             self._check_overlap()
@@ -180,6 +200,7 @@ class Windows:
         clear = plant_clear_sky(plant, self._series, self.store.info.interval)
         windows._series = {**self._series, "clear_sky": clear}
         windows.layout = replace(self.layout, plant=plant.to_plain())
+        windows._runs = self._weather_runs(plant)
         return windows
 
     def with_history(self, history: int) -> "Windows":
@@ -241,7 +262,28 @@ class Windows:
         camera_is_down = camera.age(row_times) > camera.max_gap
         return np.union1d(camera.time, row_times[camera_is_down])
 
+    def _times_in_gaps(self) -> np.ndarray:
+        """Steps back from the row after each gap, as far as a horizon reaches."""
+        missing = np.minimum((np.diff(self.time) - self.step // 2) // self.step, self.leads[-1] // self.step + 1).clip(
+            0
+        )
+        steps_back = np.arange(missing.sum()) - (missing.cumsum() - missing).repeat(missing) + 1
+        return self.time[1:].repeat(missing) - steps_back * self.step
+
+    def _weather_runs(self, plant: Plant | None) -> WeatherRuns | None:
+        if self.weather is None:
+            return None
+        layout = self.layout
+        runs = WeatherRuns(layout)
+        skies = Skies(layout.target, _clear_sky_model(layout), sites=[plant or Site(**layout.site)])
+        for fault in runs.take([(0, self.weather, layout.unit)], skies).values():
+            raise InputError(fault)
+        return runs
+
     def _sun_at_issue_times(self) -> np.ndarray:
+        if self.any_hour:
+            middle = self.time - self.store.info.interval // 2
+            return sun_angles(middle, Site(**self.store.info.site)).astype("float32")
         if self.cameras:
             return sun_angles(self.time, Site(**self.store.info.site)).astype("float32")
         series = self.store.series
@@ -260,6 +302,8 @@ class Windows:
         """The positions in ``_series`` that score these issue times, or -1, ``(row, horizon)``."""
         if self._estimates:
             return self._current[rows, None]
+        if self.any_hour:
+            return nearest_within(self._series["time"], self.time[rows, None] + self.leads, self.step // 2)
         return self._timeline.ahead(self._current[rows], self.time[rows, None] + self.leads)
 
     def _later_frames(self, rows: np.ndarray) -> np.ndarray:
@@ -287,7 +331,7 @@ class Windows:
         oldest_lag = 0 if self._estimates else min_history - 1
         oldest_row = self._timeline.behind(self._current, np.array([oldest_lag]))
         has_history = oldest_row[:, 0] >= 0
-        sound_issue = self.measured & has_history & sound[self._current]
+        sound_issue = self.any_hour | (self.measured & has_history & sound[self._current])
         scored = np.empty((len(self), len(self.leads)), bool)
         for start in range(0, len(self), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
@@ -309,7 +353,7 @@ class Windows:
         info = self.store.info
         reads_table = self._has_sensor and not self._estimates
         has_weather = any(name in self.store.series for name in WEATHER)
-        reads_weather = "infrared" in self.cameras or (held and has_weather)
+        reads_weather = "infrared" in self.cameras or (held and has_weather and not self.any_hour)
         return Layout(
             target=info.target,
             unit=info.unit,
@@ -324,7 +368,11 @@ class Windows:
             weather=trained.weather if trained else reads_weather,
             classes=info.details.get("sky_types", []) if self._estimates else [],
             simulated=info.simulated,
+            weather_model=trained.weather_model if trained else self._weather_model(),
         )
+
+    def _weather_model(self) -> dict[str, list[str]]:
+        return {} if self.weather is None else {"variables": list(self.weather.variables)}
 
     def _gap_notes(self, lit: np.ndarray) -> list[str]:
         before = self._timeline.before_gaps()
@@ -336,7 +384,8 @@ class Windows:
             return []
         first = in_daytime.argmax()
         span = f"{stamp(starts[first])} to {stamp(ends[first])}"
-        return [f"Gaps in daytime: {in_daytime.sum()}, the first from {span}. No forecast spans one."]
+        consequence = "" if self.any_hour else " No forecast spans one."
+        return [f"Gaps in daytime: {in_daytime.sum()}, the first from {span}.{consequence}"]
 
     def _view_notes(self) -> list[str]:
         camera = self.cameras.get("images")
@@ -390,6 +439,8 @@ class Windows:
             inputs["clear_sky"] = _gather(series["clear_sky"], targets)
         if self.layout.history:
             inputs |= _history_inputs(self._timeline, series, current, self.layout.history)
+        if self._runs:
+            inputs |= self._runs.inputs(np.zeros(len(current), int), inputs["time"])
         if self.layout.weather:
             absent = np.full(len(rows), np.nan, dtype="float32")
             columns = [_gather(series[name], current) if name in series else absent for name in WEATHER]

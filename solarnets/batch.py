@@ -1,6 +1,6 @@
 """The records through which data modules and models meet."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol, TypedDict
@@ -18,8 +18,16 @@ ENERGY_COLUMNS = tuple(f"energy_{name}" for name in QUANTILE_COLUMNS)
 SKY_CONDITIONS = ("clear", "cumulus", "stratus", "nimbus")  # seen by a camera
 STATION_SKY_CONDITIONS = ("clear", "broken", "overcast")  # told from irradiance alone
 TARGETS = ("ghi", "dni", "power")
+_WEATHER_BEFORE = 180.0  # minutes before the issue time from which the inputs hold a weather model's forecast
+_WEATHER_AFTER = 540.0  # and after the last horizon up to which they do
+_WEATHER_STEP = 30.0
 
 Role = Literal["train", "validation", "test", "all"]
+
+
+def _weather_leads(horizons: Sequence[float]) -> list[float]:
+    """Minutes from the issue time at which the inputs hold a weather model's forecast."""
+    return np.arange(-_WEATHER_BEFORE, horizons[-1] + _WEATHER_AFTER + _WEATHER_STEP, _WEATHER_STEP).tolist()
 
 
 class Camera(TypedDict):
@@ -49,6 +57,8 @@ class Operation(TypedDict, total=False):
         fitted: The first and the last issue time that it was fitted on, in UTC nanoseconds.
         copula: How its errors hang together over the horizons, if a drop or the energy was asked for.
         drop_climatology: How deep the drops were in its training data, likewise.
+        nowcast: In the checkpoint of a curve for any site, the network whose forecast it starts from.
+        weather: The settings of its weather model, if it has one.
         places: For weights that suit any site, the latitude and longitude of each that they were trained at.
     """
 
@@ -60,6 +70,8 @@ class Operation(TypedDict, total=False):
     copula: dict[str, float]
     drop_climatology: dict[str, Any]
     places: list[list[float]]
+    nowcast: dict[str, Any]
+    weather: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -83,6 +95,8 @@ class Layout:
         plant: Clear-sky power that was learned, as :meth:`solarnets.solar.plant.Plant.to_plain` gives it; or empty.
         frames: How many of each source's last frames the inputs hold as a clip; 0 for no clip.
         stride: Usual steps of a source from one frame of its clip to the next.
+        weather_model: Empty unless the inputs hold a weather model's forecast. Its ``variables`` then name the further
+            ones that they hold.
     """
 
     target: str
@@ -101,6 +115,7 @@ class Layout:
     plant: dict[str, Any] = field(default_factory=dict)
     frames: int = 0
     stride: int = 1
+    weather_model: dict[str, Any] = field(default_factory=dict)
 
     @property
     def sources(self) -> dict[str, FrameSource]:
@@ -112,6 +127,11 @@ class Layout:
     def ac_limit(self) -> float | None:
         """The most power that the plant gives, in ``unit``: as stated, or else as learned. ``None`` if unknown."""
         return self.site.get("ac_limit") or self.plant.get("ac_limit")
+
+
+def _clear_sky_model(layout: Layout) -> str:
+    """The name of the model that gives its clear sky. Ineichen's stands in for the user's column."""
+    return "ineichen" if layout.clear_sky in ("", "column") else layout.clear_sky
 
 
 class Batch(NamedTuple):

@@ -1,6 +1,6 @@
 """The error that users see."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 _Result = TypeVar("_Result")
@@ -45,3 +45,11 @@ def _unless_fault(result: _Result | InputError) -> _Result:
     if isinstance(result, InputError):
         raise result
     return result
+
+
+def _or_fault(make: Callable[..., _Result], *arguments: object) -> _Result | InputError:
+    """The inverse of :func:`_unless_fault`."""
+    try:
+        return make(*arguments)
+    except InputError as error:
+        return error

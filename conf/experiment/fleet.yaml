@@ -11,5 +11,7 @@ conformal:
   enabled: true
 fleet:
   episodes: 4000  # stretches of some site's days that training draws, with 200 rows from each
+  curve_episodes: ${fleet.episodes}  # the same for the second network, which reaches two days and reads the weather
+  curve_width: 64
   hold_out: 4  # one place in so many is tested, by a model that never saw it
   refit: true  # whether the weights that are kept are then trained on all sites

@@ -5,11 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from solarnets.datamodules.readers.gridded.series import Series
-from solarnets.datamodules.readers.gridded.stack import Place
+from solarnets.datamodules.readers.gridded.files import grid_files
+from solarnets.datamodules.readers.gridded.quantity import Settings
+from solarnets.datamodules.readers.gridded.series import Series, open_series
+from solarnets.datamodules.readers.gridded.stack import Place, open_stack
 from solarnets.datamodules.readers.gridded.sunlight import top_of_atmosphere
-from solarnets.datamodules.readers.interface import MINUTE, SECOND, usual_step
+from solarnets.datamodules.readers.gridded.variables import choose_variable
+from solarnets.datamodules.readers.interface import MINUTE, SECOND, listed, usual_step
 from solarnets.errors import InputError, check_number
+from solarnets.solar.site import Site
 
 _SHAPE_STEP = 5 * MINUTE  # at which the Sun's course within a mean is followed
 _LONGEST_STEP = 360 * MINUTE  # of a weather model; a longer one in a table is a gap
@@ -75,6 +79,39 @@ class MeanRun(NamedTuple):
 
 
 Run = InstantRun | MeanRun
+
+
+class _GridChoice(NamedTuple):
+    """What the user says of a weather model's grids, and how the keys are called by which they say it."""
+
+    variable: str | list[str] | None
+    unit: str | None
+    label: str | None
+    restart: str | float | None
+    prefix: str = "data.grid_"
+    path_key: str = "data.weather_model"
+    has_table_unit: bool = False
+
+
+def _series_at(path: str, site: Site, role: str, choice: _GridChoice) -> tuple[Series, list[str]]:
+    """The ``ghi`` or ``dni`` of the grids' pixel at a site, and how it was read."""
+    place = Place(site.latitude or 0.0, site.longitude or 0.0)
+    files = grid_files(path, choice.path_key)
+    key = f"{choice.prefix.partition('.')[0]}.variable"
+    names = choose_variable(files, [role], list(map(str, listed(choice.variable))), f"Add {key}=NAME").names
+    stack = open_stack(files, names, place, file_is_run=True)
+    if not stack.has_runs and not stack.fields["run"].duplicated().any():
+        raise InputError(
+            f"{files[0]} has one time, and does not say of which run. "
+            "Add a forecast_reference_time, or join each run's files into one."
+        )
+    settings = Settings(choice.unit, choice.label, choice.restart, choice.prefix, choice.has_table_unit)
+    series = open_series(stack, place, settings, role)
+    why = f"{key} names it" if choice.variable else "its name is recognised"
+    read_as = [f"The weather model's {role} is '{' + '.join(names)}', because {why}.", *series.read_as]
+    if not stack.has_runs:
+        read_as.append("Its files state no reference time, so each is a run that starts at its first time.")
+    return series, read_as
 
 
 def runs_of(series: Series, place: Place, target: str) -> list[Run]:

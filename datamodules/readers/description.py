@@ -77,7 +77,7 @@ def _stated(given: Settings) -> Settings:
 
 def _changed(saved: Settings, stated: Settings) -> Settings:
     """The saved settings under those that the user stated."""
-    kept = {"combine": "mean", **saved}  # models without this setting were fitted on the mean of listed columns
+    kept = {"combine": "mean", "through_plant": False, **saved}  # as models without these settings were fitted
     if "columns" in stated:
         kept.pop("devices", None)
     if any(key in stated for key in LOCATIONS):

@@ -9,15 +9,21 @@ import pandas as pd
 import pvlib
 
 from solarnets.datamodules.readers import member_tables
-from solarnets.datamodules.readers._weather_runs import Run, delay_of, latest_known, runs_in_table, runs_of
+from solarnets.datamodules.readers._weather_runs import (
+    Run,
+    _GridChoice,
+    _series_at,
+    delay_of,
+    latest_known,
+    runs_in_table,
+    runs_of,
+)
 from solarnets.datamodules.readers.gridded.files import grid_files
-from solarnets.datamodules.readers.gridded.quantity import Settings
-from solarnets.datamodules.readers.gridded.series import open_series
-from solarnets.datamodules.readers.gridded.stack import Place, open_stack
-from solarnets.datamodules.readers.gridded.variables import choose_variable
+from solarnets.datamodules.readers.gridded.stack import Place
 from solarnets.datamodules.readers.interface import (
     LABELS,
     MINUTE,
+    SECOND,
     FrameArrays,
     FrameFiles,
     Plain,
@@ -28,7 +34,11 @@ from solarnets.datamodules.readers.interface import (
 from solarnets.datamodules.readers.locate import find_tables
 from solarnets.datamodules.readers.member_sources import Tables, gather_tables
 from solarnets.datamodules.readers.table import TableReader
+from solarnets.datamodules.weather._nodes import _HIGHEST_INDEX
+from solarnets.datamodules.weather._tables import is_other_variable, role_of
 from solarnets.errors import InputError, check_choice, check_number
+from solarnets.solar._many import Skies
+from solarnets.solar.array import stated_array
 from solarnets.solar.clear_sky import clear_sky
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.site import Site, sun_angles
@@ -81,6 +91,7 @@ class MemberReader(TableReader):
         grid_label: What its stamps mark: ``instant``, or the ``start``, ``middle`` or ``end`` of a mean.
         restart: When its running means or sums start afresh: at each ``step``, with each ``run``, or after hours.
         delay: Minutes after its reference time from which a run is known.
+        through_plant: Whether forecasts of irradiance are turned into a plant's power. Up to version 0.3 they are not.
     """
 
     members: str | list[str] | None = None
@@ -95,6 +106,7 @@ class MemberReader(TableReader):
     grid_label: str | None = None
     restart: str | float | None = None
     delay: float = 0.0
+    through_plant: bool = True
 
     def sources(self) -> list[Path]:
         grids = grid_files(self.weather_model, "data.weather_model") if self.weather_model else []
@@ -106,7 +118,7 @@ class MemberReader(TableReader):
         tables = gather_tables(self, self._table_files(), listed(self.members), list(self.sites or {}))
         rows = member_tables.merged(tables.rows, self.path)
         runs = member_tables.merged(tables.runs, self.path, ["station", "reference", "valid"]) if tables.runs else None
-        names = self._member_names(rows, runs)
+        names = self._member_names(rows, runs, tables)
         stations = sorted(set(rows["station"]))
         sites = self._sites(stations, tables.site)
         schedule = self._schedule(rows, tables.label)
@@ -123,7 +135,12 @@ class MemberReader(TableReader):
             frames[:, number, :, _CLEAR_SKY] = at_valid["clear_sky"].to_numpy().reshape(schedule.valid.shape)
             own_runs = None if runs is None else runs[runs["station"] == station]
             for column, name in enumerate(names):
-                frames[:, number, :, column] = self._member(name, own, own_runs, schedule, site, tables)
+                forecast = self._member(name, own, own_runs, schedule, site, tables)
+                is_light = name == GRID_MEMBER or role_of(name) == "ghi"
+                if tables.target == "power" and is_light and self.through_plant:
+                    forecast = self._as_power(forecast, schedule, site)
+                    tables.read_as.append(f"The irradiance of {name} is put through the stated array.")
+                frames[:, number, :, column] = forecast
         frames[:, :, 0, _MEASURED] = observed[:, :, 0]
         self._check_members(names, frames)
 
@@ -153,10 +170,16 @@ class MemberReader(TableReader):
         names = [name / "predictions.csv" if (name / "metrics.json").exists() else name for name in names]
         return [file for name in names for file in find_tables(str(name))] or find_tables(None)
 
-    def _member_names(self, rows: pd.DataFrame, runs: pd.DataFrame | None) -> list[str]:
+    def _member_names(self, rows: pd.DataFrame, runs: pd.DataFrame | None, tables: Tables) -> list[str]:
         """In the order of a frame's columns, with the weather model last."""
         columns = {*rows, *([] if runs is None else runs)}
         names = sorted(column.removeprefix("member:") for column in columns if column.startswith("member:"))
+        if self.trained is None and not self.members:
+            others = [name for name in names if is_other_variable(name, tables.target)]
+            names = [name for name in names if name not in others]
+            tables.notes += [
+                f"These are no forecasts of {tables.target}, and are left out: {', '.join(others)}."
+            ] * bool(others)
         if self.trained is not None:
             wanted = [name for name in self.trained if name != GRID_MEMBER]
             if wanted and not set(wanted) & set(names):
@@ -224,6 +247,11 @@ class MemberReader(TableReader):
         table = measured.groupby(rows["valid"] + schedule.shift).first().reindex(time)
         table["elevation"] = sun_angles(time - schedule.interval // 2, site)[:, 0]
         if "clear_sky" not in table or table["clear_sky"].isna().all():
+            if target == "power" and stated_array(site) is None:
+                raise InputError(
+                    "data=members needs the PV array. Add site.tilt=... site.azimuth=... site.capacity=..., or use "
+                    "experiment=nowcaster with weather.path=, which learns the plant."
+                )
             table["clear_sky"] = clear_sky(time, site, target, self.clear_sky, schedule.interval)
         table["clear_sky"] = table["clear_sky"].where(table["elevation"] >= MIN_ELEVATION)
         return table
@@ -243,23 +271,28 @@ class MemberReader(TableReader):
             return latest_known(runs_in_table(runs, column), issue, schedule.valid, 0, delay_of(self.delay))
         return np.full(schedule.valid.shape, np.nan)
 
+    def _as_power(self, ghi: np.ndarray, schedule: _Schedule, site: Site) -> np.ndarray:
+        """Forecasts ``(issue, lead)`` of irradiance as those of the power."""
+        end = (schedule.valid + schedule.shift).ravel()
+        owner = np.zeros(len(end), int)
+        clear_ghi, clear_power = (
+            Skies(target, self.clear_sky, schedule.interval / SECOND, [site]).clear_sky(owner, end)
+            for target in ("ghi", "power")
+        )
+        index = (ghi.ravel() / np.where(clear_ghi > 0, clear_ghi, np.inf)).clip(0, _HIGHEST_INDEX)
+        unknown = np.full(len(end), np.nan)
+        skies = Skies("power", self.clear_sky, sites=[site])
+        power_index = skies.index_under(owner, end - schedule.interval // 2, index, unknown, unknown, unknown)
+        return np.where(np.isnan(index), np.nan, np.nan_to_num(power_index) * clear_power).reshape(ghi.shape)
+
     def _grid_runs(self, site: Site, tables: Tables) -> list[Run]:
         role = "dni" if tables.target == "dni" else "ghi"
         place = Place(site.latitude or 0.0, site.longitude or 0.0)
-        files = grid_files(self.weather_model, "data.weather_model")
-        names = choose_variable(files, [role], list(map(str, listed(self.variable))), "Add data.variable=NAME").names
-        stack = open_stack(files, names, place, file_is_run=True)
-        if not stack.has_runs and not stack.fields["run"].duplicated().any():
-            raise InputError(
-                f"{files[0]} has one time, and does not say of which run. "
-                "Add a forecast_reference_time, or join each run's files into one."
-            )
-        settings = Settings(self.grid_unit, self.grid_label, self.restart, "data.grid_", self.unit is not None)
-        series = open_series(stack, place, settings, role)
-        why = "data.variable names it" if self.variable else "its name is recognised"
-        tables.read_as += [f"The weather model's {role} is '{' + '.join(names)}', because {why}.", *series.read_as]
-        if not stack.has_runs:
-            tables.read_as.append("Its files state no reference time, so each is a run that starts at its first time.")
+        choice = _GridChoice(
+            self.variable, self.grid_unit, self.grid_label, self.restart, has_table_unit=bool(self.unit)
+        )
+        series, read_as = _series_at(str(self.weather_model), site, role, choice)
+        tables.read_as += read_as
         return runs_of(series, place, role)
 
     def _check_members(self, names: list[str], frames: np.ndarray) -> None:

@@ -15,7 +15,17 @@ _TRACKER_NUMBERS = ("max_angle", "ground_cover")
 _READER_TEXTS = ("label", "timezone", "target", "unit", "date_order")
 _OTHER_HEADERS = {"id": ("site", "name"), "file": ("path",), "latitude": ("lat",), "longitude": ("lon",)}
 _OTHER_HEADERS |= {"capacity": ("capacity_kw",), "ac_limit": ("ac_limit_kw",)}
-_COLUMNS = ("id", "file", "use", "tracker", *_SITE_NUMBERS, *_TRACKER_NUMBERS, *_READER_TEXTS)
+_COLUMNS = (
+    "id",
+    "file",
+    "use",
+    "weather",
+    "weather_label",
+    "tracker",
+    *_SITE_NUMBERS,
+    *_TRACKER_NUMBERS,
+    *_READER_TEXTS,
+)
 _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".xlsx", ".json", ".jsonl")  # tried after the id, without a column file
 _YES = ("true", "yes", "1")
 
@@ -30,12 +40,16 @@ class ListedSite(NamedTuple):
         reader: Of its measurements.
         site: Its place and array.
         fault: Why the row cannot be used, with its mend; or empty.
+        weather: The file of its weather model's forecasts, if it names one.
+        weather_label: What that file's stamps mark, if it says.
     """
 
     name: str
     reader: TableReader
     site: Site
     fault: str = ""
+    weather: str = ""
+    weather_label: str = ""
 
 
 def _number(row: _Row, column: str) -> float | None:
@@ -69,7 +83,8 @@ class SiteTable:
 
     Attributes:
         path: The table. It has the columns ``id``, ``latitude`` and ``longitude``, and may have ``file``, the other
-            keys of ``site``, and ``label``, ``timezone``, ``target``, ``unit`` and ``date_order``.
+            keys of ``site``, ``label``, ``timezone``, ``target``, ``unit``, ``date_order``, ``weather`` and
+            ``weather_label``.
         use: Only the rows whose column ``use`` holds this are taken.
         timezone: For the rows that state none.
         label: What a stamp marks, for the rows that do not state it.
@@ -109,7 +124,8 @@ class SiteTable:
         reader = TableReader(str(_file(row, path.parent)), timezone=self.timezone, label=self.label)
         stated: dict = {key: row[key] for key in _READER_TEXTS if key in row}
         reader = replace(reader, **stated)
+        weather = str(path.parent / Path(row["weather"]).expanduser()) if "weather" in row else ""
         try:
-            return ListedSite(row["id"], reader, _site(row))
+            return ListedSite(row["id"], reader, _site(row), "", weather, row.get("weather_label", ""))
         except InputError as error:
             return ListedSite(row["id"], reader, Site(), f"{path}, site {row['id']}: {error}")

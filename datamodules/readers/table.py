@@ -140,6 +140,7 @@ class TableReader:
         details: Plain = {
             "columns": f"time from {first.stamps.headers}, {target} from {columns.value}",
             "read_as": [_time_line(first.stamps), *_lines(findings)],
+            "label": label.value,
             "devices": list(devices) if len(devices) > 1 else [],
         }
         if "sky_type" in table:

@@ -15,6 +15,7 @@ from solarnets._api._model import TrainedModel, load
 from solarnets.batch import Layout
 from solarnets.console import say, to_log
 from solarnets.datamodules._served import ServedData
+from solarnets.datamodules.weather._source import given_weather
 from solarnets.errors import InputError
 from solarnets.models._description import STAGE_KEYS, TRAINING_KEYS
 from solarnets.models.base import Model, ModelConfig
@@ -59,11 +60,13 @@ def _job(measured: object, site: object, frames: Mapping[str, Any] | None, keywo
         if is_in_memory:
             reader = stack.enter_context(given_reader(measured, frames, _plain(keywords.pop("data", {})), place))
             keywords["data"] = "table"
+        weather = keywords.pop("weather", None)
+        source = None if weather is None else given_weather(weather)
         composed = compose("train", keywords)
         if reader and _is_fleet(composed.config):
             raise InputError("experiment=fleet reads a table of sites. Give it as data={'path': ...}.")
         own = _with_objects(model_config(composed.config), composed) if composed.objects else None
-        yield Job(composed.config, (), reader, own)
+        yield Job(composed.config, (), reader, own, source)
 
 
 def fit(
@@ -79,6 +82,7 @@ def fit(
         site: By default the one that :func:`solarnets.read` was given.
         frames: As for :meth:`solarnets.TrainedModel.forecast`.
         keywords: As for :func:`solarnets.build`. With ``measured``, the ``experiment`` is ``nowcaster`` by default.
+            ``weather`` is as for :meth:`solarnets.TrainedModel.forecast`.
             ``init`` may be a model from this function or from :func:`solarnets.load`.
 
     Returns:
@@ -124,7 +128,7 @@ def build(
             episodes, every_row, operation = _episodes_of(config, load_sites(config, []))
             model = _seeded(job.model(), episodes.layout, config.seed)
             return model, ServedData(episodes, every_row, model.reading, config.seed, config.workers, operation)
-        whole = load_data(config, job.reader)
+        whole = load_data(config, job.reader, job.weather)
         folds = folds_for(config, whole)
         if not -len(folds) <= fold < len(folds):
             raise InputError(f"There is no fold={fold}. This split has {len(folds)}, counted from 0.")

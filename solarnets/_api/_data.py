@@ -16,7 +16,8 @@ from solarnets.console import say, to_log
 from solarnets.datamodules._memory import InMemory
 from solarnets.datamodules.plant import PLANT_QUALITY
 from solarnets.datamodules.prepare import _read_whole, derive, name_of
-from solarnets.datamodules.readers._given import TABLE_NAME, GivenData, GivenTable, frames_of
+from solarnets.datamodules.readers._given import GivenData, frames_of
+from solarnets.datamodules.readers._given_table import TABLE_NAME, GivenTable
 from solarnets.datamodules.readers.description import Settings, describe_reader, reader_for
 from solarnets.datamodules.readers.interface import WEATHER, Reader
 from solarnets.datamodules.readers.table import TableReader

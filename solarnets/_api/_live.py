@@ -18,6 +18,7 @@ from solarnets._api._tables import table_from
 from solarnets.console import to_log
 from solarnets.datamodules.readers._given import Frames, frames_of
 from solarnets.datamodules.readers.description import Settings
+from solarnets.datamodules.weather._files import GivenWeather
 from solarnets.deploy._engine import ALONE, Delivery, Engine
 from solarnets.deploy._files import DAMAGE
 from solarnets.deploy.feed import LOOK_BACK
@@ -153,7 +154,10 @@ class Live:
         return recent.rows is not None and len(recent.rows) >= _FEWEST_ROWS
 
     def update(
-        self, rows: Measured | Mapping[str, Measured] | None = None, frames: Mapping[str, Any] | None = None
+        self,
+        rows: Measured | Mapping[str, Measured] | None = None,
+        frames: Mapping[str, Any] | None = None,
+        weather: pd.DataFrame | Mapping[str, pd.DataFrame] | None = None,
     ) -> pd.DataFrame:
         """Take new rows and frames, and return the forecasts of every new issue time.
 
@@ -163,12 +167,17 @@ class Live:
         Args:
             rows: As the ``measured`` of :meth:`solarnets.TrainedModel.forecast`. Any site may be left out.
             frames: Likewise.
+            weather: New rows of a weather model, which serve from this update on. :meth:`save` does not keep them.
 
         Returns:
             The columns of ``solarnets forecast``, perhaps without a row. Among several sites, one whose rows cannot be
             used gets one row with the status ``bad_site``.
         """
         engine = self._engine
+        if weather is not None:
+            if not isinstance(engine.weather, GivenWeather):
+                raise InputError("These forecasts were begun without DataFrames of weather. Give live(weather=True).")
+            engine.weather.add(weather, keeps_all=False)
         frames = {ALONE: frames} if engine.is_alone and frames else frames or {}
         numbers, tables = sorted_out(rows, engine.sites, {} if frames else self._plain)
         names = [name for name in engine.sites if name in tables or name in frames]

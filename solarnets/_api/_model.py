@@ -12,16 +12,18 @@ import pandas as pd
 import torch
 
 from solarnets._api._config import _plain, compose
-from solarnets._api._data import Measured, as_site, by_site, given_reader
+from solarnets._api._data import Measured, by_site, given_reader
 from solarnets._api._live import Live
 from solarnets._api._tables import Sites, is_many, sites_of, table_from
 from solarnets.console import to_log
 from solarnets.datamodules.readers.description import Settings
+from solarnets.datamodules.readers.sites import ListedSite
+from solarnets.datamodules.weather._source import given_weather, weather_source
 from solarnets.deploy._engine import ALONE, Delivery, Engine, Options
 from solarnets.deploy._files import PRETRAINED, WEIGHTS_FILE, model_file
 from solarnets.deploy._loader import Loaded, Trained, from_module, load_model
 from solarnets.deploy.export import _export_obstacle, export_torchscript
-from solarnets.deploy.fleet import _options, _site_table
+from solarnets.deploy.fleet import _options, _site_table, _unmetered
 from solarnets.deploy.forecast import _NOTHING, _newest_notes, _picture_tables
 from solarnets.devices import named_device
 from solarnets.errors import InputError
@@ -29,6 +31,7 @@ from solarnets.files import atomic_path
 
 _MODEL_FILES = {"weights": WEIGHTS_FILE, "export": "model.pt", "checkpoint": "model.ckpt"}
 
+_Weather: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | str | PathLike[str] | bool | None
 _Time: TypeAlias = str | pd.Timestamp | None
 
 
@@ -68,6 +71,9 @@ class TrainedModel:
         drop: float | str | None = None,
         energy: bool = False,
         sun_check: bool = True,
+        weather: _Weather = None,
+        until: float | str | None = None,
+        every: float | str | None = None,
     ) -> pd.DataFrame:
         """Forecast at the newest time, or at every time from ``start`` to ``end``, as ``solarnets forecast`` does.
 
@@ -87,6 +93,10 @@ class TrainedModel:
             drop: Adds the probability of a drop by more than this, such as ``200`` or ``"30%"``.
             energy: Adds the energy up to each horizon.
             sun_check: Whether the pretrained model refuses data that disagrees with the Sun.
+            weather: A weather model's forecasts: a DataFrame, a dict of them by site, a path, or ``"open_meteo"``,
+                which sends the sites' places. Or the keys of ``weather``, with a DataFrame under ``table``.
+            until: In place of ``horizons``, every step up to so far ahead, such as ``"36h"``.
+            every: Between ``start`` and ``end``, issue only so often, such as ``"1h"``.
 
         Returns:
             The columns of the command's CSV. ``attrs["notes"]`` repeats what was logged.
@@ -94,19 +104,35 @@ class TrainedModel:
         model = self._loaded
         data = _plain(data or {})
         options = self._options(
-            horizons=horizons, start=start, end=end, warm_up=warm_up, drop=drop, energy=energy, sun_check=sun_check
+            horizons=horizons,
+            start=start,
+            end=end,
+            warm_up=warm_up,
+            drop=drop,
+            energy=energy,
+            sun_check=sun_check,
+            until=until,
+            every=every,
         )
         with to_log(), ExitStack() as stack:
             of_files = {"data": data, "extra": _plain(extra or {}), "start": start, "end": end}
             if pictures := _picture_tables(model, of_files):
                 return pd.concat(pictures, ignore_index=True)
+            saved = model.operation.get("weather")
+            source = None if weather is None else given_weather(weather, saved)
+            listed: list[ListedSite] = []
             if data.get("choice") == "sites":
                 listed = _site_table({key: value for key, value in data.items() if key != "choice"}).sites()
                 sites = {row.name: row.site for row in listed}
                 deliveries = [Delivery(row.name, row.reader, fault=row.fault) for row in listed]
             elif measured is None and not frames:
-                sites = {ALONE: as_site(site)}
-                deliveries = [Delivery(ALONE, model.reader(sites[ALONE], _with_target(data), of_files["extra"]))]
+                sites = sites_of(site)
+                deliveries = []
+                for name, place in sites.items():
+                    stand_in = _unmetered(model, place, data, options, source is not None)
+                    deliveries.append(
+                        Delivery(name, stand_in or model.reader(place, _with_target(data), of_files["extra"]))
+                    )
             else:
                 sites = sites_of(site, measured)
                 tables = by_site(measured, sites) if is_many(site) else {ALONE: measured}
@@ -115,7 +141,9 @@ class TrainedModel:
                     own_frames = (frames or {}).get(name) if is_many(site) else frames
                     own = given_reader(tables.get(name, pd.DataFrame()), own_frames, data, place, model.layout, name)
                     deliveries.append(Delivery(name, stack.enter_context(own)))
-            engine = Engine(model, sites, options._replace(once=True))
+            has_new_data = measured is not None or bool(data.get("path"))
+            source = source or weather_source({}, saved, listed, has_new_data=has_new_data)
+            engine = Engine(model, sites, options._replace(once=True), source)
             parts = list(engine.advance(deliveries))
             table = table_from(engine, parts, _newest_notes(engine))
         engine.check_any_forecast("the measurements")
@@ -135,6 +163,9 @@ class TrainedModel:
         drop: float | str | None = None,
         energy: bool = False,
         sun_check: bool = True,
+        weather: _Weather = None,
+        until: float | str | None = None,
+        every: float | str | None = None,
     ) -> Live:
         """Start forecasting as rows come in. The arguments are those of :meth:`forecast`.
 
@@ -149,11 +180,24 @@ class TrainedModel:
             drop: Adds the probability of a drop by more than this.
             energy: Adds the energy up to each horizon.
             sun_check: Whether the pretrained model refuses a first update that disagrees with the Sun.
+            weather: As for :meth:`forecast`. Files and the service are looked at with each update. ``True`` says that
+                the updates will bring DataFrames.
+            until: In place of ``horizons``, every step up to so far ahead.
+            every: Issue only so often.
         """
         options = self._options(
-            horizons=horizons, start=start, warm_up=warm_up, drop=drop, energy=energy, sun_check=sun_check
+            horizons=horizons,
+            start=start,
+            warm_up=warm_up,
+            drop=drop,
+            energy=energy,
+            sun_check=sun_check,
+            until=until,
+            every=every,
         )
-        return Live(Engine(self._loaded, sites_of(site), options), _plain(data or {}), state)
+        saved = self._loaded.operation.get("weather")
+        source = None if weather is None and not saved else given_weather(None if weather is True else weather, saved)
+        return Live(Engine(self._loaded, sites_of(site), options, source), _plain(data or {}), state)
 
     def save(self, folder: str | PathLike[str], overwrite: bool = False) -> Path:
         """Write it as a run folder, which :func:`solarnets.load` and the commands take. Returns the folder.

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,13 @@ from solarnets._api._tables import Sites, is_many, sites_of
 from solarnets.batch import QUANTILE_COLUMNS, Layout
 from solarnets.console import say, to_log
 from solarnets.datamodules.prepare import derive
-from solarnets.datamodules.readers._given import GivenTable
+from solarnets.datamodules.readers._given_table import GivenTable
 from solarnets.datamodules.readers.description import Settings
 from solarnets.datamodules.readers.tabular.header import sheet_of
 from solarnets.datamodules.readers.tabular.numbers import DECIMAL_MARKS
 from solarnets.datamodules.readers.tabular.sheet import Sheet
+from solarnets.datamodules.readers.tabular.times import parse_zone
+from solarnets.datamodules.weather._source import given_weather
 from solarnets.deploy._engine import BAD_SITE
 from solarnets.errors import InputError
 from solarnets.metrics._rows import scores_of
@@ -41,9 +43,15 @@ def _sheet_of(table: pd.DataFrame) -> Sheet:
     return sheet
 
 
-def _by_horizon(table: pd.DataFrame, measured: object, site: Site, data: Settings, sun_check: bool) -> pd.DataFrame:
+def _by_horizon(
+    table: pd.DataFrame, measured: object, site: Site, data: Settings, sun_check: bool, weather: object
+) -> pd.DataFrame:
     with given_reader(measured, None, data, site) as reader:
-        forecasts = _with_truth(table, _Station(reader, site, sun_check=sun_check), _NAME)
+        forecasts = _with_truth(
+            table,
+            _Station(reader, site, sun_check=sun_check, weather=None if weather is None else given_weather(weather)),
+            _NAME,
+        )
     for note in forecasts.notes:
         say(note)
     scores = scores_of(forecasts.table, forecasts.layout)
@@ -59,6 +67,7 @@ def score(
     site: Sites | None = None,
     data: Settings | None = None,
     sun_check: bool = True,
+    weather: Any = None,
 ) -> pd.DataFrame:
     """Score anyone's forecasts against measurements and smart persistence, as ``solarnets evaluate table=`` does.
 
@@ -68,6 +77,7 @@ def score(
         site: By default the one that the table or the measurements remember. For several sites, the dict of them.
         data: The keys of ``data``, such as ``label``.
         sun_check: Whether measurements that disagree with the Sun are refused.
+        weather: For one site, as for :meth:`solarnets.TrainedModel.forecast`. It is scored as a reference.
 
     Returns:
         A row for each horizon, or for each site and horizon, with ``rmse``, ``skill``, ``crps``, ``picp_95`` and the
@@ -79,18 +89,22 @@ def score(
         if not is_many(site):
             if "site" in forecasts and forecasts["site"].nunique() > 1:
                 raise InputError("The table has several sites. Give site= the dict of them.")
-            return _by_horizon(forecasts, measured, as_site(site, table, measured), data, sun_check)
+            return _by_horizon(forecasts, measured, as_site(site, table, measured), data, sun_check, weather)
         sites = sites_of(site)
         tables = by_site(measured, sites)
         if "site" not in forecasts or set(forecasts["site"]) - tables.keys():
             raise InputError("The table needs a column site, and each of its sites needs measurements.")
         groups = forecasts.groupby("site", sort=False)
-        scores = {name: _by_horizon(rows, tables[name], sites[name], data, sun_check) for name, rows in groups}
+        scores = {name: _by_horizon(rows, tables[name], sites[name], data, sun_check, None) for name, rows in groups}
     return pd.concat(scores, names=["site"])
 
 
 def plot(
-    table: pd.DataFrame, measured: Measured | None = None, site: Site | None = None, data: Settings | None = None
+    table: pd.DataFrame,
+    measured: Measured | None = None,
+    site: Site | None = None,
+    data: Settings | None = None,
+    timezone: str | None = None,
 ) -> Figure:
     """Draw a forecast with its bands, as ``output=now.png`` does. Of many issue times, the middle horizon is drawn.
 
@@ -99,6 +113,8 @@ def plot(
         measured: Drawn beside them, if given.
         site: By default the one that the table or the measurements remember.
         data: The keys of ``data``, such as ``label``.
+        timezone: Of the axis. By default it is that of the measurements' index or, if that is UTC, the whole hours
+            from UTC that are nearest to the Sun's time.
 
     Returns:
         A Matplotlib figure, which a notebook shows and ``savefig`` writes.
@@ -110,7 +126,11 @@ def plot(
         raise InputError("A plot shows the forecasts of one site. Select its rows, as in table[table.site == NAME].")
     about: dict[str, Any] = {"target": "ghi", "unit": "", "simulated": False} | table.attrs
     layout = Layout(
-        about["target"], about["unit"], np.unique(table["horizon_min"]).tolist(), simulated=about["simulated"]
+        about["target"],
+        about["unit"],
+        np.unique(table["horizon_min"]).tolist(),
+        simulated=about["simulated"],
+        site=asdict(as_site(site, table, measured)),
     )
     series = {"time": np.zeros(0, "int64"), "observed": np.zeros(0), "clear_sky": np.zeros(0)}
     if measured is not None:
@@ -118,7 +138,8 @@ def plot(
         with given_reader(measured, None, _plain(data or {}), place) as reader:
             info, series = derive(reader.read(), reader.path, place, "ineichen", None)
         layout = replace(layout, target=info.target, unit=info.unit)
-    figure = plot_forecast(table, series, layout)
+    zone = parse_zone(timezone) if timezone else getattr(getattr(measured, "index", None), "tz", None)
+    figure = plot_forecast(table, series, layout, None if str(zone) == "UTC" and not timezone else zone)
 
     def as_png() -> bytes:
         file = io.BytesIO()

@@ -14,9 +14,10 @@ def run(config: DictConfig) -> None:
     from solarnets.cli.output import show
     from solarnets.console import say
     from solarnets.deploy._files import trainable_file
-    from solarnets.deploy._loader import Trained, Wishes, load_model
+    from solarnets.deploy._loader import Trained, Wishes, check_wishes, load_model
     from solarnets.deploy._onnx import INITIAL_STATE, export_onnx
     from solarnets.deploy.export import export_program, export_torchscript
+    from solarnets.deploy.fleet import _minutes, _weather_of
     from solarnets.deploy.pretrained import stated_site
     from solarnets.runs.folder import check_free
 
@@ -24,7 +25,7 @@ def run(config: DictConfig) -> None:
         raise InputError("No model is named. Add model=RUN/model.ckpt or model=pretrained")
     loaded = load_model(trainable_file(config.model_file), trusted=config.trusted)
     is_trained = isinstance(loaded, Trained)
-    if is_trained and (config.get("horizons") is not None or config.get("data", {}).get("path")):
+    if is_trained and (config.get("horizons") is not None or config.get("until") or config.get("data", {}).get("path")):
         raise InputError(f"{config.model_file} keeps its own data and horizons. Leave those out.")
     output = Path(config.output or (loaded.path.parent / "export" if is_trained else "export")).expanduser()
     check_free(output, config.overwrite, "output")
@@ -35,7 +36,11 @@ def run(config: DictConfig) -> None:
         drop_group_defaults(config)
         settings = plain_settings(config)
         site = stated_site(settings["site"])
-        wishes = Wishes(settings["horizons"], sun_check=settings["sun_check"])
+        has_weather = _weather_of(settings, loaded.operation) is not None  # only its inputs are added; it is not read
+        wishes = Wishes(
+            settings["horizons"], None, settings["sun_check"], True, _minutes(settings, "until"), has_weather
+        )
+        check_wishes(loaded, wishes)
         placed = loaded.at_site(site, loaded.reader(site, settings["data"]), wishes)
         model = placed.model
         for note in placed.notes:

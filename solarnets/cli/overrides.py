@@ -9,10 +9,10 @@ from pathlib import Path
 # Keys whose values are paths or headers, which may hold anything that Hydra's grammar reserves.
 _READER_TEXT = (
     r"path|positions|sensor|images|station|winds|labels|ceilometer|calibration|horizon_mask|sky_labels|mask_labels|weather_model"
-    r"|column|columns\.\w+|devices|variable|(grid_)?unit|time_pattern|(image_)?timezone"
+    r"|column|columns\.\w+|devices|variables?|url|(grid_)?unit|time_pattern|(image_)?timezone"
 )
 _OTHER_TEXT = r"camera\.mask_from|run_dir|cache_dir|output|runs|table|model_file|init|start|end"
-_TEXT_KEY = re.compile(rf"(data|extra\.\w+)\.({_READER_TEXT})|{_OTHER_TEXT}")
+_TEXT_KEY = re.compile(rf"(data|weather|extra\.\w+)\.({_READER_TEXT})|{_OTHER_TEXT}")
 _QUOTES = ("'", '"')
 _CLOSE_ENOUGH = 0.75  # difflib's likeness from which a key is offered for a mistyped one
 

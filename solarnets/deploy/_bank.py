@@ -1,15 +1,16 @@
 """The states of all sites that share a module, side by side, and the calls of that module."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from solarnets.batch import QUANTILE_COLUMNS, Layout
+from solarnets.batch import QUANTILE_COLUMNS, Layout, _clear_sky_model
 from solarnets.datamodules.plant import leaves_faults_out
 from solarnets.datamodules.readers.interface import DAY
+from solarnets.datamodules.weather._runs import WeatherRuns
 from solarnets.deploy.exported import Deployed
 from solarnets.devices import moved
 from solarnets.solar._many import Skies
@@ -44,6 +45,17 @@ class Step(NamedTuple):
     state: _State
 
 
+class Schedule(NamedTuple):
+    """Issue times that lie ``every`` so many nanoseconds from ``start``."""
+
+    start: int
+    every: int
+
+    def number(self, time: np.ndarray) -> np.ndarray:
+        """Of the last one up to each time."""
+        return (time - self.start) // self.every
+
+
 class Steps(NamedTuple):
     """Issue times that wait for the model: site by site, and ascending at each.
 
@@ -52,21 +64,18 @@ class Steps(NamedTuple):
         inputs: The model's, each ``(issue, ...)``.
         status: Of each, before the model has run.
         can_run: Whether the model has what it needs for each.
+        is_brief: Whether they only build up the state, with the inputs of the model's brief module.
     """
 
     slot: np.ndarray
     inputs: dict[str, Tensor]
     status: np.ndarray
     can_run: np.ndarray
+    is_brief: bool = False
 
     @property
     def time(self) -> np.ndarray:
         return self.inputs["time"].numpy()
-
-
-def clear_sky_model(layout: Layout) -> str:
-    """Ineichen's stands in for the user's column."""
-    return "ineichen" if layout.clear_sky == "column" else layout.clear_sky
 
 
 class Bank:
@@ -79,6 +88,8 @@ class Bank:
     Attributes:
         sites: A record for each slot, with the fields of ``_SITE``.
         skies: Their Sun and clear sky.
+        any_hour: Whether the model forecasts at night and without a measurement too.
+        weather: Their weather model's runs, if the model reads one.
         last: What went into the last step, if it was of a single site.
     """
 
@@ -89,7 +100,10 @@ class Bank:
         self.sites = np.zeros(expected, _SITE)
         self.count = 0
         target = "ghi" if layout.target == "map" else layout.target
-        self.skies = Skies(target, clear_sky_model(layout), layout.interval, device=model.device)
+        self.skies = Skies(target, _clear_sky_model(layout), layout.interval, device=model.device)
+        self.any_hour = getattr(model.module, "any_hour", False)
+        self.brief = model.brief() if model.brief else None
+        self.weather = WeatherRuns(layout) if layout.weather_model else None
         self.last: Step | None = None
         self._state: _State = model.module.initial_state(0)
         self._states_held = 0
@@ -148,13 +162,13 @@ class Bank:
         mean, quantiles, *_ = answer
         return torch.cat([mean[..., None], quantiles], -1)
 
-    def _call(self, slots: np.ndarray, inputs: dict[str, Tensor], is_run: bool) -> np.ndarray:
+    def _call(self, module: Any, slots: np.ndarray, inputs: dict[str, Tensor], is_run: bool) -> np.ndarray:
         device = self.model.device
         index = torch.from_numpy(slots).to(device)
         inputs = moved(inputs, device)
         before = {name: held.index_select(0, index) for name, held in self.state.items()}
         with torch.jit.optimized_execution(False):  # the optimiser costs seconds, and gains little
-            answer, after = (self.model.module.run if is_run else self.model.module.step)(inputs, before)
+            answer, after = (module.run if is_run else module.step)(inputs, before)
         for name, held in self.state.items():
             held[index] = after[name].to(held.dtype)
         self.last = Step(inputs, before) if len(slots) == 1 and not is_run else None
@@ -167,8 +181,11 @@ class Bank:
         A call of the model takes all sites that have steps left: one step each, or a run as far as the first to finish.
         """
         inputs = steps.inputs | self.limits(steps.slot)
+        if self.weather:
+            inputs |= {name: torch.from_numpy(own) for name, own in self.weather.inputs(steps.slot, steps.time).items()}
+        module, horizons = self.brief if self.brief and steps.is_brief else (self.model.module, self.layout.horizons)
         slots, starts, lengths = np.unique(steps.slot, return_index=True, return_counts=True)
-        forecasts = np.full((len(steps.slot), len(self.layout.horizons), len(STATISTICS)), np.nan, "float32")
+        forecasts = np.full((len(steps.slot), len(horizons), len(STATISTICS)), np.nan, "float32")
         last_in_runs = lengths - 1 if len(slots) == 1 else lengths  # a last step of its own sets ``last``
         done = 0
         while (is_running := lengths > done).any():
@@ -184,5 +201,5 @@ class Bank:
             if len(rows):
                 index = torch.from_numpy(rows)
                 batch = {name: values[index] for name, values in inputs.items()}
-                forecasts[rows] = self._call(slots[is_running], batch, is_run)
+                forecasts[rows] = self._call(module, slots[is_running], batch, is_run)
         return forecasts

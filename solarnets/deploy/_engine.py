@@ -4,6 +4,7 @@ One site is a fleet of one, and a backtest is many steps at once. Files, followe
 rows, through a reader or as plain numbers. All times are UTC nanoseconds.
 """
 
+import time as clock
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,12 +17,12 @@ import pandas as pd
 import torch
 
 from solarnets.batch import Layout
-from solarnets.datamodules.horizons import in_minutes
 from solarnets.datamodules.prepare import _read_whole, name_of
-from solarnets.datamodules.readers.interface import Reader, Recording, stamp
-from solarnets.deploy._bank import STATISTICS, Bank
-from solarnets.deploy._loader import Arrival, Loaded, Placed, Wishes, check_horizons
-from solarnets.deploy._output import SLOT, Output
+from solarnets.datamodules.readers.interface import DAY, Reader, Recording, stamp
+from solarnets.datamodules.weather._rows import Asked, WeatherRows, WeatherSource
+from solarnets.deploy._bank import STATISTICS, Bank, Schedule
+from solarnets.deploy._loader import Arrival, Loaded, Placed, Wishes, check_wishes
+from solarnets.deploy._output import NO_WEATHER, SLOT, Output
 from solarnets.deploy._tails import Rows, Tails, joined, rows_of, serves
 from solarnets.deploy.exported import Deployed
 from solarnets.deploy.feed import Feed, Wanted, _wanted
@@ -34,7 +35,6 @@ from solarnets.solar.site import Site
 ALONE = ""  # the name of a site that is the only one. Its rows have no column ``site``, and its faults are raised.
 BAD_SITE = "bad_site"  # the status of the one row that a site gets whose rows or settings cannot be used
 
-_STEPS_AT_ONCE = 16_384  # of all sites together; their inputs and the model's sums then take some hundred MB
 _FRAME_WEIGHT = 16  # a step with frames counts as so many
 _ROWS_AT_ONCE = 2**18  # of files, that are read before any is forecast
 _TIME_TYPE = "datetime64[ns, UTC]"
@@ -54,6 +54,8 @@ class Options(NamedTuple):
         sun_check: Whether a record that a model learns a site from is refused if it disagrees with the Sun.
         once: Whether a site's one delivery is all that it has, so that one that ends before ``start`` is at fault.
         only_last: Whether only the last of the issue times is wanted.
+        until: In place of ``horizons``, the minutes up to which every step is wanted.
+        every: Nanoseconds between two issue times, counted from ``start``. By default each row or frame is one.
     """
 
     horizons: Sequence[float] | None = None
@@ -64,6 +66,8 @@ class Options(NamedTuple):
     sun_check: bool = True
     once: bool = False
     only_last: bool = False
+    until: float | None = None
+    every: int | None = None
 
 
 class Delivery(NamedTuple):
@@ -98,12 +102,16 @@ class SiteState:
         stream: ``None`` until the model is at the site.
         saved: Its progress before a restart, until the stream takes it up.
         fault: Why its last delivery failed, or empty.
+        asked: How its weather is asked for.
+        weather: What was last taken of that, or why nothing could be.
     """
 
     site: Site
     stream: Stream | None = None
     saved: Progress | None = None
     fault: str = ""
+    asked: Asked | None = None
+    weather: WeatherRows | str | None = None
 
 
 class Shown(NamedTuple):
@@ -144,22 +152,27 @@ class Engine:
         model: From :func:`load_model`.
         sites: By name. A single one may be called ``ALONE``.
         options: What is to be forecast.
+        weather: The source of the sites' weather model, if there is one.
 
     Attributes:
         sites: The state of each.
         shown: The latest delivery of a site that is alone.
     """
 
-    def __init__(self, model: Loaded, sites: Mapping[str, Site], options: Options) -> None:
-        check_horizons(model, options.horizons)
+    def __init__(
+        self, model: Loaded, sites: Mapping[str, Site], options: Options, weather: WeatherSource | None = None
+    ) -> None:
+        self.weather = weather
         self.model = model
         self.options = options
         self.sites = {name: SiteState(site) for name, site in sites.items()}
         self.is_alone = list(sites) == [ALONE]
+        check_wishes(model, self._wishes())
         self.shown: Shown | None = None
         self._cohorts: dict[tuple[int, float], _Cohort] = {}
         self._notes = [DEFAULT_NOTE] if options.request and "copula" not in model.operation else []
         self._faulty: list[str] = []
+        self._lacks_weather = False
         self._no_rows = self._in_columns([pd.DataFrame()])
 
     def _note(self, name: str, text: str) -> None:
@@ -184,7 +197,9 @@ class Engine:
     def _wishes(self) -> Wishes:
         options = self.options
         first_issue = 0 if options.start is None and options.end else options.start
-        return Wishes(options.horizons, first_issue, options.sun_check, self.is_alone)
+        return Wishes(
+            options.horizons, first_issue, options.sun_check, self.is_alone, options.until, bool(self.weather)
+        )
 
     def open(self, name: str, reader: Reader) -> None:
         """Put the model to work at a site. Its first delivery does that too."""
@@ -199,8 +214,17 @@ class Engine:
         kind = (id(model.module), model.layout.interval)
         if kind not in self._cohorts:
             bank = Bank(model, expected=len(self.sites))
-            self._cohorts[kind] = _Cohort(bank, Output(bank, self.options.request), Tails(bank), [])
+            self._cohorts[kind] = _Cohort(
+                bank, Output(bank, self.options.request, self._schedule(bank)), Tails(bank), []
+            )
         return self._cohorts[kind]
+
+    def _schedule(self, bank: Bank) -> Schedule | None:
+        """A single time that is asked for is one too, if the model needs no row at it."""
+        start, end, every = self.options.start, self.options.end, self.options.every
+        if every is None and bank.any_hour and start and start == end:
+            every = DAY
+        return Schedule(start or 0, every) if every else None
 
     def _stream(self, name: str) -> Stream:
         return cast(Stream, self.sites[name].stream)
@@ -253,8 +277,6 @@ class Engine:
             if not (saved and "layout" in saved):
                 continue
             layout = Layout(**saved["layout"])
-            if self.options.horizons is not None:
-                layout = replace(layout, horizons=sorted(map(float, in_minutes(self.options.horizons))))
             self._start_stream(name, self.model.resumed(state.site, layout, saved["operation"], self._wishes()))
             stream = self._stream(name)
             time = saved["time"].numpy()
@@ -315,13 +337,54 @@ class Engine:
                 self._place(read.delivery.site, _unless_fault(placed))
         return [read for read in group if self.sites[read.delivery.site].stream]
 
+    def _weather_faults(self, names: Sequence[str]) -> dict[str, str]:
+        """Hand each site's new rows to its bank. Returns why any cannot be used, the first time that it is so."""
+        source = cast(WeatherSource, self.weather)
+        states = [self.sites[name] for name in names]
+        asked = [state.asked or Asked(name, state.site) for name, state in zip(names, states, strict=True)]
+        faults = {}
+        new = defaultdict(list)
+        for name, state, rows in zip(names, states, source.rows(asked), strict=True):
+            if isinstance(rows, InputError):
+                faults |= {} if state.weather == str(rows) else {name: str(rows)}
+                state.weather = str(rows)
+            elif rows is not state.weather:
+                self._notes += rows.notes if self.is_alone and not isinstance(state.weather, WeatherRows) else []
+                state.weather = rows
+                stream = self._stream(name)
+                new[stream._bank].append((stream.slot, rows, stream.layout.unit))
+        self._notes += source.news()
+        for bank, _, _, bank_names in self._cohorts.values():
+            if bank.weather and new[bank]:
+                faults |= {bank_names[slot]: fault for slot, fault in bank.weather.take(new[bank], bank.skies).items()}
+        return faults
+
+    def _take_weather(self, names: Sequence[str]) -> set[str]:
+        """Returns the sites that get no forecast for their weather's sake. One that is running goes on without."""
+        spoilt = set()
+        for name, fault in (self._weather_faults(names) if self.weather and names else {}).items():
+            if self.options.once:
+                spoilt.add(name)
+                with self._guarded(name):
+                    raise InputError(fault)
+            else:
+                self._note(name, f"The weather stays as it was, or is done without. {fault}")
+        return spoilt
+
+    def _know_new_runs(self, bank: Bank) -> None:
+        if bank.weather and self.options.end is None:
+            bank.weather.know_already(bank.sites["newest"], clock.time_ns())
+
     def _begin(self, stream: Stream, times: np.ndarray, source: str) -> Wanted:
         """Take note of a site's issue times, and start its stream if these are its first."""
         options = self.options
-        newest = self._cohort_of(stream.model).bank.sites["newest"]
+        cohort = self._cohort_of(stream.model)
+        newest = cohort.bank.sites["newest"]
         newest[stream.slot] = max(newest[stream.slot], times[-1])
         wanted = _wanted(times, options.start, options.end)
-        if options.once and wanted.first > wanted.last and not self.is_alone:
+        if options.once and options.every and options.start is None and options.end is None:
+            raise InputError("every counts from start. Add start=TIME, or leave it out.")
+        if options.once and wanted.first > wanted.last and not (self.is_alone or cohort.output.schedule):
             raise InputError(f"{source} ends before start. Give an earlier start.")
         if not stream.cursor:
             stream.begin(wanted.last if options.only_last else wanted.first, options.warm_up)
@@ -341,7 +404,7 @@ class Engine:
                 self.sites[delivery.site].fault = ""
         for cohort in self._cohorts.values():
             if own := taken.get(cohort.tails):
-                slots = np.array(list(own))
+                slots = np.array(sorted(own))
                 cohort.tails.drop(slots)
                 cohort.tails.extend(joined(own.values()))
                 yield from self._of_tails(cohort, slots)
@@ -350,10 +413,13 @@ class Engine:
         bank, output, tails, _ = cohort
         if self.is_alone:
             self.shown = Shown(self._stream(ALONE).layout, tails.series(slots), {}, self.newest(ALONE))
-        for steps in tails.steps(slots, self.options.end, _STEPS_AT_ONCE):
-            table = output.rows(steps, bank.run(steps), tails.clear_ahead)
+        self._know_new_runs(bank)
+        for steps in tails.steps(slots, self.options.end, output.schedule):
+            forecasts = bank.run(steps)
+            table = None if steps.is_brief else output.rows(steps, forecasts, tails.clear_ahead)
             bank.move_to(steps.slot, steps.time)
-            yield self._issued([self._named(cohort, table)])
+            if table is not None and len(table):
+                yield self._issued([self._named(cohort, table)])
         if self.options.once:
             tails.drop(slots)
         tails.trim()
@@ -367,6 +433,7 @@ class Engine:
             if self.is_alone:
                 self.shown = Shown(feed.layout, feed.series, feed.grids, feed.newest)
             wanted = self._begin(stream, feed.times, feed.info.source)
+            self._know_new_runs(stream._bank)
             settled = wanted.last if delivery.settled is None else delivery.settled
             for table in stream._forecasts(feed, min(max(feed.complete, settled), wanted.last), settled):
                 yield self._issued([table.assign(site=name)])
@@ -380,6 +447,10 @@ class Engine:
         The states have moved past a part by the time that it is given. There is at least one, which may be empty.
         """
         for group in map(self._opened, self._in_groups(deliveries)):
+            for (name, reader, *_), recording in group:
+                self.sites[name].asked = Asked(name, Site(**self._stream(name).layout.site), reader, recording.label)
+            spoilt = self._take_weather([delivery.site for delivery, _ in group])
+            group = [read for read in group if read.delivery.site not in spoilt]
             is_table = [serves(self._stream(delivery.site).layout, recording) for delivery, recording in group]
             yield from self._of_tables(list(compress(group, is_table)))
             for read in compress(group, np.logical_not(is_table)):
@@ -395,6 +466,7 @@ class Engine:
             time: Each row's. A mean's is its end.
             measured: In the model's unit.
         """
+        self._take_weather(names)
         streams = [self._stream(name) for name in names]
         slot = np.array([stream.slot for stream in streams])[owner]
         for cohort in self._cohorts.values():
@@ -443,6 +515,9 @@ class Engine:
     def _issued(self, tables: Iterable[pd.DataFrame]) -> Issued:
         """The sites' rows and a row for each new fault, with the notes so far."""
         parts = [table for table in tables if len(table)]
+        if self.is_alone and not self._lacks_weather and any((part["status"] == NO_WEATHER).any() for part in parts):
+            self._lacks_weather = True
+            self._notes.append(f"The weather has no forecast for some valid times, which get the status {NO_WEATHER}.")
         if self._faulty:
             parts.append(pd.DataFrame({"site": self._faulty, "status": BAD_SITE}))
         issued = Issued(self._in_columns(parts) if parts else self._no_rows.copy(deep=False), self._notes)

@@ -2,28 +2,31 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 
 from solarnets.batch import Layout, Operation
-from solarnets.datamodules.horizons import in_minutes
+from solarnets.datamodules.horizons import _NOT_BOTH, _until, in_minutes
 from solarnets.datamodules.plant import FirstPlant
 from solarnets.datamodules.prepare import _read_whole
 from solarnets.datamodules.readers.description import Settings, describe_reader, model_settings, reader_for
-from solarnets.datamodules.readers.interface import DAY, Live, Reader, Recording
+from solarnets.datamodules.readers.interface import DAY, SECOND, Live, Reader, Recording
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.datamodules.sun_check import _sun_doubts
 from solarnets.deploy._files import model_file
 from solarnets.deploy._plants import KeptPlants
-from solarnets.deploy.exported import Deployed, Exported
+from solarnets.deploy.exported import Deployed, Exported, _Brief
 from solarnets.deploy.pretrained import Pretrained, SiteReading, predictor_for, weights_digest
-from solarnets.deploy.weights import load_weights
+from solarnets.deploy.pretrained import _Wishes as Wishes
+from solarnets.deploy.weights import _check_suits, load_weights
 from solarnets.devices import CPU
-from solarnets.errors import InputError, _unless_fault
+from solarnets.errors import InputError, _or_fault, _unless_fault
+from solarnets.predictors._anchored import anchors_of
 from solarnets.predictors.any_site import AnySite
 from solarnets.solar._survey import MOST_DAYS
 from solarnets.solar.array import stated_array
@@ -32,24 +35,6 @@ from solarnets.solar.site import Site
 _JUDGED_DAYS = 60  # before the first forecast, which are held against the Sun; an older fault does it no harm
 _PLANT_DAYS = MOST_DAYS + 30  # the same for a plant that may have to be learned, with some days to spare
 _FEWEST_ROWS = 1000  # that are kept in any case, as after a long gap
-_Made = TypeVar("_Made")
-
-
-class Wishes(NamedTuple):
-    """What the user asks of a model at a site.
-
-    Attributes:
-        horizons: Minutes ahead, or ``None`` for the model's own.
-        start: The first issue time in UTC nanoseconds, or ``None`` for the newest. A plant is learned up to it.
-        sun_check: Whether a record that a model learns a site from is refused if it disagrees with the Sun.
-        alone: Whether it is the only site. It then takes what is not stated from the site of the model's training,
-            and the user is told how its record was read.
-    """
-
-    horizons: Sequence[float] | None = None
-    start: int | None = None
-    sun_check: bool = True
-    alone: bool = True
 
 
 class Arrival(NamedTuple):
@@ -66,13 +51,6 @@ class Placed(NamedTuple):
     model: Deployed
     notes: list[str]
     recording: Recording | None = None
-
-
-def _or_fault(make: Callable[..., _Made], *arguments: object) -> _Made | InputError:
-    try:
-        return make(*arguments)
-    except InputError as error:
-        return error
 
 
 class Loaded(ABC):
@@ -157,6 +135,8 @@ class _Kind(NamedTuple):
     target: str
     step: float
     horizons: tuple[float, ...]
+    interval: float
+    has_weather: bool
 
 
 class _Studied(NamedTuple):
@@ -207,7 +187,9 @@ class AnySiteWeights(Loaded):
     def _studied(self, arrival: Arrival, wishes: Wishes) -> _Studied:
         whole = arrival.recording or _read_whole(arrival.reader)
         reading = SiteReading(arrival.reader, arrival.site, False, _recent_part(whole, wishes.start))
-        return _Studied(reading, reading._layout(wishes.horizons), whole, reading._notes() if wishes.alone else [])
+        layout = reading._layout(wishes)
+        _check_suits(self.weights, layout)
+        return _Studied(reading, layout, whole, reading._notes() if wishes.alone else [])
 
     def at_sites(self, arrivals: Sequence[Arrival], wishes: Wishes) -> list[Placed | InputError]:
         """The Sun is asked, and plants are learned, for all sites at once."""
@@ -228,16 +210,29 @@ class AnySiteWeights(Loaded):
         return [site if isinstance(site, InputError) else self._placed(site) for site in sites.values()]
 
     def resumed(self, site: Site, layout: Layout, operation: Operation, wishes: Wishes) -> Deployed:
-        return self.built_for(layout, operation)
+        horizons = _until(wishes.until, round(layout.step * SECOND)) if wishes.until else wishes.horizons
+        horizons = layout.horizons if horizons is None else sorted(map(float, in_minutes(horizons)))
+        weather_model = {"variables": []} if wishes.weather else {}
+        return self.built_for(replace(layout, horizons=horizons, weather_model=weather_model), operation)
 
     def _placed(self, site: _Studied) -> Placed:
         return Placed(self.built_for(site.layout, site.reading.operation(self.weights)), site.notes, site.whole)
 
     def built_for(self, layout: Layout, operation: Operation) -> Deployed:
-        kind = _Kind(layout.target, layout.step, tuple(layout.horizons))
+        model = Pretrained(self._module_for(layout), layout, operation, self._content, self._device)
+        if self.weights.curve:
+            model.brief = partial(self._brief, layout)
+        return model
+
+    def _module_for(self, layout: Layout) -> AnySite:
+        kind = _Kind(layout.target, layout.step, tuple(layout.horizons), layout.interval, bool(layout.weather_model))
         if kind not in self._modules:
-            self._modules[kind] = predictor_for(layout, self.weights)
-        return Pretrained(self._modules[kind], layout, operation, self._content, self._device)
+            self._modules[kind] = predictor_for(layout, self.weights).to(self._device)
+        return self._modules[kind]
+
+    def _brief(self, layout: Layout) -> _Brief:
+        anchors = anchors_of(layout.horizons)
+        return _Brief(self._module_for(replace(layout, horizons=anchors)), anchors)
 
 
 def from_module(model: Any, device: torch.device, checkpoint: bytes, path: Path) -> Trained:
@@ -274,7 +269,15 @@ def load_model(name: object, device: torch.device = CPU, trusted: bool = False) 
     return from_module(model, device, path.read_bytes(), path)
 
 
-def check_horizons(model: Loaded, horizons: Sequence[float] | None) -> None:
-    """Stop if the model has horizons of its own, and others are asked for."""
-    if model.layout and horizons is not None and sorted(in_minutes(horizons)) != model.layout.horizons:
-        raise InputError(f"{model.path} was trained for its own horizons. Leave out horizons.")
+def check_wishes(model: Loaded, wishes: Wishes) -> None:
+    """Stop if the model has horizons and sources of its own, and others are asked for."""
+    layout = model.layout
+    if wishes.until and wishes.horizons is not None:
+        raise InputError(_NOT_BOTH)
+    if layout is None:
+        return
+    horizons = _until(wishes.until, round(layout.step * SECOND)) if wishes.until else wishes.horizons
+    if horizons is not None and sorted(in_minutes(horizons)) != layout.horizons:
+        raise InputError(f"{model.path} was trained for its own horizons. Leave out horizons and until.")
+    if wishes.weather and not layout.weather_model:
+        raise InputError(f"{model.path} was trained without weather. Leave it out, or train with it.")

@@ -10,7 +10,7 @@ import torch
 from solarnets.batch import QUANTILE_COLUMNS
 from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.readers.interface import SECOND
-from solarnets.deploy._bank import STATISTICS, Bank, Steps
+from solarnets.deploy._bank import STATISTICS, Bank, Schedule, Steps
 from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.copula import Copula
 from solarnets.predictors.decisions import Request, decide
@@ -19,6 +19,8 @@ from solarnets.solar.index import _persistence
 from solarnets.solar.site import utc_index
 
 SLOT = "slot"  # the column that says whose row it is
+
+NO_WEATHER = "no_weather"
 
 _MEAN = 0
 _TABLE_INPUTS = ("time", "clear_sky", "history", "history_clear_sky")  # which the output needs too
@@ -33,12 +35,14 @@ class Output:
     Args:
         bank: The sites.
         request: The drop and the energy that the rows are to hold, if any.
+        schedule: The issue times that get rows; by default all.
 
     Attributes:
         climate: The mean and the quantiles of the clear-sky index in the training data.
     """
 
-    def __init__(self, bank: Bank, request: Request | None) -> None:
+    def __init__(self, bank: Bank, request: Request | None, schedule: Schedule | None = None) -> None:
+        self.schedule = schedule
         self.bank = bank
         self.layout = bank.layout
         self.request = request
@@ -46,11 +50,11 @@ class Output:
 
     @cached_property
     def _paths(self) -> Paths:
-        return Paths(self.layout, Copula(**self.bank.model.operation.get("copula", {})))
+        return Paths(self.layout, Copula(**self.bank.model.operation.get("copula", {})), self.bank.any_hour)
 
     def rows(self, steps: Steps, forecasts: np.ndarray, clear_ahead: ClearAhead) -> pd.DataFrame:
         """The rows that have not been given before, from the model's ``forecasts`` ``(issue, horizon, statistic)``."""
-        wanted = np.flatnonzero(steps.time > self.bank.sites["written"][steps.slot])  # the others warm the model up
+        wanted = self._wanted(steps)
         if not len(wanted):
             return pd.DataFrame()
         slot = steps.slot[wanted]
@@ -65,7 +69,7 @@ class Output:
         is_finite = np.isfinite(forecasts).all(2)  # (issue, horizon)
         status[(status == "ok") & ~is_finite.all(1)] = "no_measurement"
         has_inputs = (status == "ok") | (status == "no_frame")
-        usable = has_inputs[:, None] & is_finite
+        usable = (has_inputs[:, None] | self.bank.any_hour) & is_finite
         persistence = _persistence(inputs, torch.tensor(clear)).numpy()
         if not usable.all():
             forecasts = np.where(usable[..., None], forecasts, self._fallback(slot, time, clear, persistence))
@@ -74,7 +78,28 @@ class Output:
             present = np.where(has_inputs, inputs["history"][:, -1], np.nan)
             at_leads = clear_ahead(slot, time, self._paths.leads.minutes)
             columns |= self._decisions(self.request, slot, forecasts, clear, present, at_leads)
-        return self._table(slot, time, columns, status)
+        return self._table(slot, time, columns, self._with_weather_status(slot, time, status, clear))
+
+    def _wanted(self, steps: Steps) -> np.ndarray:
+        """The positions of the issue times that get rows. The others only build up the state."""
+        sites = self.bank.sites[steps.slot]
+        time = steps.time
+        is_wanted = time > sites["written"]
+        if schedule := self.schedule:  # frames may never come at the very time, so the first after it is taken
+            before = np.where(np.diff(steps.slot, prepend=-1) == 0, np.roll(time, 1), sites["cursor"])
+            is_soon = (time - schedule.start) % schedule.every < self.layout.step * SECOND
+            is_wanted &= is_soon & (schedule.number(time) > schedule.number(before))
+        return np.flatnonzero(is_wanted)
+
+    def _with_weather_status(
+        self, slot: np.ndarray, time: np.ndarray, status: np.ndarray, clear: np.ndarray
+    ) -> np.ndarray:
+        """By horizon, if the weather model has nothing for some lit valid time."""
+        if self.bank.weather is None:
+            return status
+        middles = in_nanoseconds(self.layout.horizons) - round(self.layout.interval * SECOND) // 2
+        is_lacking = np.isnan(self.bank.weather.values(slot, time, middles, 1)[..., 0]) & (clear > 0)
+        return np.where(is_lacking, NO_WEATHER, status[:, None]) if is_lacking.any() else status
 
     def modelled_clear_sky(self, slot: np.ndarray, time: np.ndarray, minutes: list[float]) -> np.ndarray:
         """A :data:`ClearAhead` that knows of no rows."""
@@ -149,7 +174,7 @@ class Output:
         asked_for = self.request.columns() if self.request else []
         numbers = {name: values.ravel().astype("float32", copy=False) for name, values in columns.items()}
         table |= {name: values for name, values in numbers.items() if name not in asked_for}
-        table["status"] = pd.Series(status).array.repeat(len(horizons))
+        table["status"] = pd.Series(status.ravel()).array.repeat(len(issue) // status.size)
         table |= {name: numbers[name] for name in asked_for}
         table[SLOT] = slot.repeat(len(horizons))
         return pd.DataFrame(table)

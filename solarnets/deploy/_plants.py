@@ -55,7 +55,7 @@ def lesson_until(recording: Recording, info: StoreInfo, time: np.ndarray, last: 
     rows = slice(0, known)
     if np.count_nonzero(np.diff(day)) + 1 >= _WHOLE_DAYS_FROM:
         today = solar_day(np.array(last), info.site["longitude"])
-        rows = slice(np.count_nonzero(day == day[0]), np.count_nonzero(day < today))
+        rows = slice(int(np.sum(day == day[0])), int(np.sum(day < today)))
     table = recording.table.iloc[rows]
     return Lesson(Recording(table, recording.target, recording.unit, recording.label), info, f"up to {stamp(last)}")
 

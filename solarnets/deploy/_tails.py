@@ -15,7 +15,7 @@ from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.prepare import _described
 from solarnets.datamodules.readers.interface import DAY, SECOND, Recording
 from solarnets.datamodules.timeline import Timeline, _history_inputs
-from solarnets.deploy._bank import Bank, Steps
+from solarnets.deploy._bank import Bank, Schedule, Steps
 from solarnets.deploy.feed import SPARE_ROWS, _check_fits
 from solarnets.solar.faults import find_faults
 from solarnets.solar.index import MIN_ELEVATION
@@ -24,6 +24,10 @@ from solarnets.solar.site import Site
 
 _TICK = SECOND // 1000  # the unit of a key
 _SLOT_TICKS = 2**44  # 557 years, which leaves room for half a million slots
+_STEPS_AT_ONCE = 16_384  # of all sites together; their inputs and the model's sums then take some hundred MB
+_FORECASTS_AT_ONCE = 2**17  # the same for many horizons
+_FORECASTS_IN_A_CALL = 4000  # that take as long as a call's own cost
+_LONGEST_UNMEASURED = 2 * DAY  # after the newest row, up to which a schedule goes on without a weather model
 _SHOWN = 2 * DAY  # of the past, that a picture of the forecast may show
 
 
@@ -37,6 +41,17 @@ class Rows(NamedTuple):
     def at(self, rows: np.ndarray | slice) -> "Rows":
         """The chosen rows."""
         return Rows(*(values[rows] for values in self))
+
+
+class _Issues(NamedTuple):
+    """Issue times in the order of their keys, with the Sun's angles at each."""
+
+    slot: np.ndarray
+    time: np.ndarray
+    sun: np.ndarray
+
+    def at(self, rows: np.ndarray | slice) -> "_Issues":
+        return _Issues(*(values[rows] for values in self))
 
 
 def joined(parts: Iterable[Rows]) -> Rows:
@@ -138,6 +153,8 @@ class Tails:
         slot = self._slots()
         is_needed = self._held["time"] >= self.bank.sites["cursor"][slot] - self.look_back
         self._keep(is_needed | (np.diff(slot, append=-1) != 0))
+        if self.bank.weather:
+            self.bank.weather.forget(self.bank.sites["cursor"])
 
     def needed(self, rows: Rows) -> Rows:
         """One site's ascending rows, without those that lie too long before its next forecast. The last one stays."""
@@ -194,39 +211,81 @@ class Tails:
         clear[lacking] = self.bank.skies.clear_sky(owner[lacking[first]], valid[lacking[first]])[repeats]
         return clear.reshape(len(time), -1)
 
-    def _pending(self, series: dict[str, np.ndarray], until: int | None) -> np.ndarray:
-        """The rows after each site's cursor, without the nights of the warm-up days, which teach nothing."""
-        sites = self.bank.sites
-        time = series["time"]
-        slot = series["key"] // _SLOT_TICKS
-        rows = np.flatnonzero((time > sites["cursor"][slot]) & (time <= (until or time)))
-        is_wanted = time[rows] >= self.bank.midnight(slot[rows], sites["written"][slot[rows]] + 1)
-        return rows[is_wanted | (series["elevation"][rows] > 0)]
+    def _with_scheduled(self, issues: _Issues, slots: np.ndarray, schedule: Schedule, until: int | None) -> _Issues:
+        """With the schedule's times at which no row has come. They may lie some way past the newest."""
+        sites = self.bank.sites[slots]
+        last = sites["newest"]
+        if until:
+            reach = self.bank.weather.last_time(self.bank.count)[slots] if self.bank.weather else 0
+            last = np.minimum(until, np.maximum(last + _LONGEST_UNMEASURED, reach))
+        first_row = self._held["time"][np.searchsorted(self._held["key"], slots * _SLOT_TICKS)]
+        first = schedule.number(np.maximum(sites["written"], first_row - 1)) + 1
+        counts = (schedule.number(last) + 1 - first).clip(min=0)
+        slot = slots.repeat(counts)
+        number = np.arange(len(slot)) + (first - (counts.cumsum() - counts)).repeat(counts)
+        time = schedule.start + number * schedule.every
+        both = _Issues(
+            *map(
+                np.concatenate,
+                zip(_Issues(slot, time, self.bank.skies.sun(slot, time - self.to_middle)), issues, strict=True),
+            )
+        )
+        return both.at(_last_of_each(_key(both.slot, both.time)))
 
-    def steps(self, slots: np.ndarray, until: int | None, at_once: int) -> Iterator[Steps]:
-        """The new issue times of these sites up to ``until``, in parts of at most ``at_once``."""
+    def _phases(self, issues: _Issues, schedule: Schedule | None) -> Iterator[tuple[_Issues, bool]]:
+        """The issue times in an order that suits every site, and whether each part only builds up the state.
+
+        Nights that nobody wants a forecast of are left out, since they teach nothing.
+        """
+        bank = self.bank
+        written = bank.sites["written"][issues.slot]
+        is_wanted = issues.time > written
+        is_due = is_wanted & ((issues.time - schedule.start) % schedule.every == 0 if schedule else True)
+        is_fed = is_due if bank.any_hour else issues.time >= bank.midnight(issues.slot, written + 1)
+        is_kept = is_fed | (issues.sun[:, 0] > 0)
+        issues = issues.at(is_kept)
+        spared = len(self.layout.horizons) - len(bank.brief.horizons) if bank.brief else 0
+        if not spared:
+            yield issues, False
+            return
+        pays_to_switch = schedule and spared * schedule.every > _FORECASTS_IN_A_CALL * self.step
+        is_full = (is_due if pays_to_switch else is_wanted)[is_kept]
+        starts_site = np.diff(issues.slot, prepend=-1) != 0
+        switches = (is_full != (np.roll(is_full, 1) & ~starts_site)).cumsum()
+        phase = switches - (switches - is_full)[starts_site][starts_site.cumsum() - 1]  # even ones are brief
+        order = np.argsort(phase, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(phase[order])) + 1) if len(order) else []:
+            yield issues.at(rows), not is_full[rows[0]]
+
+    def steps(self, slots: np.ndarray, until: int | None, schedule: Schedule | None = None) -> Iterator[Steps]:
+        """The new issue times of these ascending sites up to ``until``, in parts that fit in memory."""
         series = self.series(slots)
-        pending = self._pending(series, until)
-        window = self.bank.model.operation["window"]
-        tolerance = round((window.get("tolerance") or self.layout.step) * SECOND)
+        slot = series["key"] // _SLOT_TICKS
+        rows = _Issues(slot, series["time"], np.stack([series["elevation"], series["azimuth"]], 1))
+        issues = rows.at((rows.time > self.bank.sites["cursor"][slot]) & (rows.time <= (until or rows.time)))
+        if schedule:
+            issues = self._with_scheduled(issues, slots, schedule, until)
 
+        window = self.bank.model.operation["window"]
         is_known = np.isfinite(series["observed"])
         known = {name: series[name][is_known] for name in ("key", "time", "observed", "clear_sky")}
         if not is_known.any():  # a row that belongs to no site stands in, so that indexing works
             known = {name: np.full(1, -_SLOT_TICKS, values.dtype) for name, values in known.items()}
         timeline = Timeline(known["key"], self.step // _TICK, window["max_gap"])
-        for start in range(0, len(pending), at_once):
-            rows = pending[start : start + at_once]
-            time = series["time"][rows]
-            slot = series["key"][rows] // _SLOT_TICKS
-            current = timeline.current(series["key"][rows], tolerance // _TICK)
-            inputs = {
-                "time": time,
-                "sun": np.stack([series["elevation"][rows], series["azimuth"][rows]], 1),
-                "clear_sky": self.clear_ahead(slot, time, self.layout.horizons),
-                **_history_inputs(timeline, known, current, self.layout.history),
-            }
-            status = np.where(current >= 0, "ok", "no_measurement").astype(object)
-            status[series["elevation"][rows] < MIN_ELEVATION] = "night"
-            tensors = {name: torch.from_numpy(values) for name, values in inputs.items()}
-            yield Steps(slot, tensors, status, can_run=np.ones(len(rows), bool))
+        for phase, is_brief in self._phases(issues, schedule):
+            horizons = self.bank.brief.horizons if self.bank.brief and is_brief else self.layout.horizons
+            at_once = min(_STEPS_AT_ONCE, max(1, _FORECASTS_AT_ONCE // len(horizons)))
+            for start in range(0, len(phase.time), at_once):
+                part = phase.at(slice(start, start + at_once))
+                yield self._steps(part, timeline, known, horizons)._replace(is_brief=is_brief)
+
+    def _steps(self, issues: _Issues, timeline: Timeline, known: dict[str, np.ndarray], horizons: list[float]) -> Steps:
+        slot, time, sun = issues
+        tolerance = round((self.bank.model.operation["window"].get("tolerance") or self.layout.step) * SECOND)
+        current = timeline.current(_key(slot, time), tolerance // _TICK)
+        inputs = {"time": time, "sun": sun, "clear_sky": self.clear_ahead(slot, time, horizons)}
+        inputs |= _history_inputs(timeline, known, current, self.layout.history)
+        status = np.where(current >= 0, "ok", "no_measurement").astype(object)
+        status[sun[:, 0] < MIN_ELEVATION] = "night"
+        tensors = {name: torch.from_numpy(values) for name, values in inputs.items()}
+        return Steps(slot, tensors, status, can_run=np.ones(len(time), bool))

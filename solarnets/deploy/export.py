@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from solarnets import __version__
-from solarnets.batch import QUANTILE_LEVELS, Layout, Operation
+from solarnets.batch import QUANTILE_LEVELS, Layout, Operation, _weather_leads
 from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.predictors._completion import FromTime
@@ -62,6 +62,22 @@ def _history_inputs(layout: Layout) -> dict[str, Input]:
     }
 
 
+def _weather_inputs(layout: Layout) -> dict[str, Input]:
+    if not layout.weather_model:
+        return {}
+    first, second, *later = _weather_leads(layout.horizons)
+    shape = [2 + len(later)]
+    times = f"at instants every {second - first:g} minutes from {-first:g} before the issue time"
+    inputs = {
+        "weather_model": Input(shape, "float32", layout.unit, f"its forecast of the target {times}; NaN if unknown"),
+        "weather_clear_sky": Input(shape, "float32", layout.unit, "clear sky at the same instants"),
+    }
+    if names := layout.weather_model["variables"]:
+        meaning = "those under weather_model, at the same instants; NaN if unknown"
+        inputs["weather_variables"] = Input([*shape, len(names)], "float32", "as in training", meaning)
+    return inputs
+
+
 def _camera_inputs(layout: Layout) -> dict[str, Input]:
     inputs = {}
     for name, source in layout.sources.items():
@@ -98,7 +114,7 @@ def describe_inputs(layout: Layout) -> dict[str, Input]:
         inputs["clear_sky"] = Input([len(layout.horizons)], "float32", layout.unit, "clear sky at each horizon")
     if layout.history:
         inputs |= _history_inputs(layout)
-    inputs |= _camera_inputs(layout)
+    inputs |= _camera_inputs(layout) | _weather_inputs(layout)
     if layout.weather:
         meaning = "air temperature, dew point, station pressure; NaN if unknown"
         inputs["weather"] = Input([3], "float32", "C, C, hPa", meaning)

@@ -4,9 +4,10 @@ import hashlib
 import json
 import warnings
 import zipfile
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -29,7 +30,19 @@ def _read_metadata(path: Path) -> dict[str, Any]:
     version = metadata["version"]
     if version > VERSION:
         raise InputError(f"{path} has export format {version}, newer than {VERSION}. Upgrade solarnets.")
-    return {"plant": {}, "frames": 0, "stride": 1} | metadata  # an export need not have these entries
+    return {
+        "plant": {},
+        "frames": 0,
+        "stride": 1,
+        "weather_model": {},
+    } | metadata  # an export need not have these entries
+
+
+class _Brief(NamedTuple):
+    """A module that builds up the same state as another from only a few of its horizons."""
+
+    module: Any
+    horizons: list[float]
 
 
 class Deployed:
@@ -41,6 +54,7 @@ class Deployed:
         layout: The data that it was built for.
         digest: A SHA-256 that tells it from other models.
         device: Where the module is, and where its inputs and its state must be.
+        brief: Gives the module for the steps whose forecasts nobody wants, if it has one.
     """
 
     module: Any  # TorchScript has no type that knows a module's methods
@@ -48,6 +62,7 @@ class Deployed:
     layout: Layout
     digest: str
     device: torch.device = CPU
+    brief: Callable[[], _Brief] | None = None
 
     @property
     def operation(self) -> Operation:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solarnets.batch import Layout, Operation
+from solarnets.batch import Layout, Operation, _clear_sky_model
 from solarnets.datamodules._memory import Decoded, InMemory
 from solarnets.datamodules.decode import try_decoding
 from solarnets.datamodules.frames import camera_of_view, nearest_within
@@ -25,7 +25,6 @@ from solarnets.datamodules.readers.interface import (
 )
 from solarnets.datamodules.store import StoreInfo
 from solarnets.datamodules.windows import SLOW_SOURCE_STEPS, Windows
-from solarnets.deploy._bank import clear_sky_model
 from solarnets.errors import InputError
 from solarnets.solar._many import Skies
 from solarnets.solar.site import Site
@@ -151,7 +150,7 @@ class Feed:
         site = Site(**layout.site)
         plant = saved_plant(layout)
         peak = layout.ac_limit or (plant.peak if plant else None)
-        info, series = derive(recording, source, site, clear_sky_model(layout), quality, self.step, peak)
+        info, series = derive(recording, source, site, _clear_sky_model(layout), quality, self.step, peak)
         _check_fits(info, series["time"], layout)
         if plant and info.learns_plant:
             series["clear_sky"] = plant_clear_sky(plant, series, info.interval)
@@ -304,6 +303,6 @@ def model_clear_sky(layout: Layout, valid: np.ndarray) -> np.ndarray:
         float32 in that shape and the target's unit. It is NaN for the power of a plant of which nothing is known.
     """
     target = "ghi" if layout.target == "map" else layout.target
-    skies = Skies(target, clear_sky_model(layout), layout.interval, [saved_plant(layout) or Site(**layout.site)])
+    skies = Skies(target, _clear_sky_model(layout), layout.interval, [saved_plant(layout) or Site(**layout.site)])
     distinct, position = np.unique(valid, return_inverse=True)  # most valid times recur at every horizon
     return skies.clear_sky(np.zeros(len(distinct), int), distinct)[position].reshape(valid.shape)

@@ -1,18 +1,23 @@
 """The sites that a command names, one or a table of them, with their files and an engine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
+from solarnets.batch import Operation
 from solarnets.console import say
+from solarnets.datamodules.horizons import _duration
+from solarnets.datamodules.readers._unmetered import Unmetered
 from solarnets.datamodules.readers.description import Settings
-from solarnets.datamodules.readers.interface import Live, Reader
-from solarnets.datamodules.readers.sites import SiteTable
+from solarnets.datamodules.readers.interface import MINUTE, Live, Reader
+from solarnets.datamodules.readers.sites import ListedSite, SiteTable
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.datamodules.readers.tabular.times import parse_instant
+from solarnets.datamodules.weather._rows import WeatherSource
+from solarnets.datamodules.weather._source import weather_source
 from solarnets.deploy._engine import ALONE, Delivery, Engine, Options
 from solarnets.deploy._engine import BAD_SITE as BAD_SITE
 from solarnets.deploy._loader import AnySiteWeights, Loaded, load_model
@@ -21,6 +26,7 @@ from solarnets.deploy.pretrained import stated_site
 from solarnets.devices import named_device
 from solarnets.errors import InputError, check_number
 from solarnets.predictors.decisions import requested
+from solarnets.solar.site import Site
 
 
 def lists_sites(data: Settings) -> bool:
@@ -43,6 +49,28 @@ def instant_of(settings: Settings, key: str) -> int | None:
     return 0 if settings.get(key) == "first" else parse_instant(settings.get(key), key)
 
 
+def _minutes(settings: Settings, key: str) -> float | None:
+    return None if settings.get(key) is None else _duration(key, settings[key])
+
+
+def _weather_of(settings: Settings, operation: Operation, listed: Sequence[ListedSite] = ()) -> WeatherSource | None:
+    """The source that a command names, or else the model's own."""
+    cache = Path(settings["cache_dir"]).expanduser() if settings.get("cache_dir") else None
+    return weather_source(
+        settings.get("weather"), operation.get("weather"), listed, cache, bool(settings["data"].get("path"))
+    )
+
+
+def _unmetered(model: Loaded, site: Site, data: Settings, options: Options, has_weather: bool) -> Reader | None:
+    """The stand-in for the measurements, if the pretrained model is given none, but an array or a weather model."""
+    has_array = bool(site.capacity or site.planes)
+    if model.layout or data.get("path") or not (has_array or has_weather):
+        return None
+    return Unmetered(
+        data.get("target") or ("power" if has_array else "ghi"), options.start, options.end, data.get("unit")
+    )
+
+
 def _options(settings: Settings, model: Loaded) -> Options:
     """What the keys of ``conf/forecast.yaml`` ask an engine for."""
     check_number("warm_up", settings.get("warm_up") or 0, "days")
@@ -53,6 +81,8 @@ def _options(settings: Settings, model: Loaded) -> Options:
         warm_up=settings.get("warm_up"),
         request=requested(settings.get("drop"), settings.get("energy"), model.layout),
         sun_check=settings.get("sun_check", True),
+        until=_minutes(settings, "until"),
+        every=round(minutes * MINUTE) if (minutes := _minutes(settings, "every")) else None,
     )
 
 
@@ -74,15 +104,20 @@ class Fleet:
         model = model or load_model(settings["model_file"], device, settings.get("trusted", False))
         if isinstance(model, AnySiteWeights) and settings.get("cache_dir"):
             model.plants.folder = Path(settings["cache_dir"], "plants").expanduser()
-        if lists_sites(settings["data"]):
-            listed = _site_table(settings["data"]).sites()
-            sites = {row.name: row.site for row in listed}
-            self._files = {row.name: _Files(partial(_listed_reader, row.reader), row.fault) for row in listed}
-        else:
-            sites = {ALONE: stated_site(settings["site"])}
-            self._files = {ALONE: _Files(partial(model.reader, sites[ALONE], settings["data"], settings["extra"]))}
+        options = _options(settings, model)._replace(start=start)
+        listed = _site_table(settings["data"]).sites() if lists_sites(settings["data"]) else []
+        weather = _weather_of(settings, model.operation, listed)
+        sites = {row.name: row.site for row in listed} or {ALONE: stated_site(settings["site"])}
+        self._files = {row.name: _Files(partial(_listed_reader, row.reader), row.fault) for row in listed}
+        if not listed:
+            stand_in = _unmetered(model, sites[ALONE], settings["data"], options, weather is not None)
+            if stand_in and settings.get("follow"):
+                raise InputError("follow waits for measurements, and there are none. Repeat the command instead.")
+            reader = partial(model.reader, sites[ALONE], settings["data"], settings["extra"])
+            self._files = {ALONE: _Files((lambda: stand_in) if stand_in else reader)}
         self._settings = settings
-        self._engine = Engine(model, sites, _options(settings, model)._replace(start=start))
+        self._told: list[str] = []
+        self._engine = Engine(model, sites, options, weather)
 
     def forecast(self, end: int | None = None) -> Iterator[pd.DataFrame]:
         """The rows of all sites from the files as they are, in parts. ``end`` is the last issue time."""
@@ -91,6 +126,7 @@ class Fleet:
         for table, notes in self._engine.advance(deliveries):
             for note in notes:
                 say(note)
+            self._told += notes if self._engine.is_alone else []
             yield table
 
     def check_any_forecast(self) -> None:

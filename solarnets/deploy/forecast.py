@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -12,16 +13,21 @@ from filelock import FileLock, Timeout
 
 from solarnets.batch import TARGETS
 from solarnets.console import say
+from solarnets.datamodules.horizons import in_minutes
 from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.readers.description import Settings
 from solarnets.datamodules.readers.interface import DAY, MINUTE, stamp
+from solarnets.datamodules.readers.tabular.times import parse_zone
 from solarnets.deploy._engine import ALONE, Engine, Shown
-from solarnets.deploy._loader import Loaded, Trained, load_model
+from solarnets.deploy._loader import AnySiteWeights, Loaded, Trained, load_model
+from solarnets.deploy.feed import model_clear_sky
 from solarnets.deploy.fleet import Fleet, instant_of, lists_sites
 from solarnets.deploy.stream import Stream
 from solarnets.devices import named_device
 from solarnets.errors import InputError, check_number
 from solarnets.files import JSON_SUFFIXES, atomic_path, table_text
+from solarnets.predictors._curve import LONGEST_CURVE
+from solarnets.predictors.any_site import LONGEST_HORIZON
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.site import Site
 
@@ -89,13 +95,24 @@ def _write_maps(engine: Engine, output: Path) -> None:
     write_maps(forecast_maps(stream.model.module, step.inputs, step.state, stream.layout, shown.grids), output)
 
 
-def _write_picture(tables: list[pd.DataFrame], shown: Shown, output: Path, notes: list[str]) -> None:
+def _write_picture(fleet: Fleet, output: Path) -> None:
+    """A single forecast of the pretrained model is worked out at every step."""
     from solarnets.report.forecast import write_forecast  # matplotlib is slow to import
 
-    parts = [table for table in tables if len(table)]
+    engine = fleet._engine
+    options = engine.options
+    model = engine.model
+    if isinstance(model, AnySiteWeights) and model.weights.curve and options.start == options.end and not options.until:
+        until = in_minutes(options.horizons) if options.horizons is not None else [LONGEST_CURVE]
+        engine.options = options._replace(horizons=None, until=max(until))
+    parts = [table for table in fleet.forecast(options.end) if len(table)]
     if not parts:
         raise InputError(_NOTHING)
-    write_forecast(output, pd.concat(parts), shown.series, shown.layout, notes)
+    layout, series, *_ = cast(Shown, engine.shown)
+    zone = fleet._settings["site"].get("timezone") or fleet._settings["data"].get("timezone")
+    notes = [*fleet._told, *_newest_notes(engine)]
+    clear_sky = partial(model_clear_sky, layout)
+    write_forecast(output, pd.concat(parts), series, layout, notes, parse_zone(zone) if zone else None, clear_sky)
     say(f"Open {output}")
 
 
@@ -106,7 +123,7 @@ def _of_the_newest(shown: Shown) -> list[str]:
     if time.time_ns() > out_of_date_from:
         notes.append(f"The newest data is from {stamp(shown.newest)}, so this forecast is for the past.")
     elevation = shown.series["elevation"]
-    if elevation[-1] < MIN_ELEVATION < elevation.max():
+    if elevation[-1] < MIN_ELEVATION < elevation.max() and shown.layout.horizons[-1] <= LONGEST_HORIZON:
         last_day = shown.series["time"] > shown.series["time"][elevation > MIN_ELEVATION][-1] - DAY
         noon = pd.Timestamp(shown.series["time"][last_day][elevation[last_day].argmax()])
         notes.append(f"The Sun is down then. For the last noon, add start={noon:{_ISO}} end={noon:{_ISO}}")
@@ -128,7 +145,7 @@ def _forecast_once(fleet: Fleet, output: Path | None) -> None:
         list(tables)
         _write_maps(engine, output)
     elif output and suffix in _PICTURE_SUFFIXES:
-        _write_picture(list(tables), cast(Shown, engine.shown), output, _newest_notes(engine))
+        _write_picture(fleet, output)
     else:
         _write(tables, output)
     for note in _newest_notes(engine):

@@ -12,7 +12,7 @@ import torch
 from solarnets._moved import forward
 from solarnets.batch import Layout, Operation
 from solarnets.datamodules._memory import InMemory
-from solarnets.datamodules.horizons import checked_leads, following_step
+from solarnets.datamodules.horizons import _NOT_BOTH, _until, checked_leads, following_step
 from solarnets.datamodules.pictures import PICTURE_TARGETS
 from solarnets.datamodules.plant import PLANT_QUALITY
 from solarnets.datamodules.prepare import _described, _read_whole, derive, name_of
@@ -21,12 +21,14 @@ from solarnets.datamodules.readers.interface import MINUTE, SECOND, Reader, Reco
 from solarnets.datamodules.sun_check import sun_doubt
 from solarnets.deploy._plants import KeptPlants, Lesson, lesson_until
 from solarnets.deploy.exported import Deployed
-from solarnets.deploy.weights import Weights
+from solarnets.deploy.weights import Weights, _at_work
 from solarnets.devices import CPU
 from solarnets.errors import InputError, _unless_fault
-from solarnets.predictors.any_site import HISTORY, LONGEST_HORIZON, AnySite, check_in_range
+from solarnets.predictors._anchored import conformal_for
+from solarnets.predictors._curve import check_curve_range
+from solarnets.predictors.any_site import HISTORY, LONGEST_HORIZON, AnySite
 from solarnets.predictors.ceiling import ceiling_for
-from solarnets.predictors.conformal import CONFORMAL_DEFAULTS, Conformal
+from solarnets.predictors.conformal import CONFORMAL_DEFAULTS
 from solarnets.solar.site import Site
 
 __getattr__ = forward(__name__)
@@ -35,6 +37,27 @@ DEFAULT_HORIZONS = (1, 3, 5, 10, 15, 30, 60, 120, 180)  # minutes; they move to 
 WINDOW = {"history": HISTORY, "min_history": 6, "max_gap": 3}
 
 _CLEAR_SKY = "ineichen"  # under which the weights were trained
+
+
+class _Wishes(NamedTuple):
+    """What the user asks of a model at a site.
+
+    Attributes:
+        horizons: Minutes ahead, or ``None`` for the model's own.
+        start: The first issue time in UTC nanoseconds, or ``None`` for the newest. A plant is learned up to it.
+        sun_check: Whether a record that a model learns a site from is refused if it disagrees with the Sun.
+        alone: Whether it is the only site. It then takes what is not stated from the site of the model's training,
+            and the user is told how its record was read.
+        until: In place of ``horizons``, the minutes up to which every step is wanted.
+        weather: Whether it is given a weather model.
+    """
+
+    horizons: Sequence[float] | None = None
+    start: int | None = None
+    sun_check: bool = True
+    alone: bool = True
+    until: float | None = None
+    weather: bool = False
 
 
 class Described(NamedTuple):
@@ -81,7 +104,10 @@ class SiteReading:
         last = int(self.time[-1] if start is None else max(start, self.time[0]))
         return lesson_until(self.recording, self.info, self.time, last)
 
-    def _horizons(self, horizons: Sequence[float] | None) -> list[float]:
+    def _horizons(self, wishes: _Wishes) -> list[float]:
+        if wishes.until and wishes.horizons is not None:
+            raise InputError(_NOT_BOTH)
+        horizons = _until(wishes.until, self.info.step) if wishes.until else wishes.horizons
         if horizons is None:
             on_rows = following_step(DEFAULT_HORIZONS, self.info.step)
             horizons = [minutes for minutes in on_rows if minutes <= LONGEST_HORIZON] or [LONGEST_HORIZON]
@@ -95,29 +121,33 @@ class SiteReading:
             start: The first issue time in UTC nanoseconds, or ``None`` for the newest. A plant whose array is not
                 stated is learned from the rows up to it.
         """
-        layout = self._layout(horizons)
+        return self._described(_Wishes(horizons, start))
+
+    def _described(self, wishes: _Wishes) -> Described:
+        layout = self._layout(wishes)
         if not self.info.learns_plant:
             return Described(layout, [])
-        (first,) = KeptPlants().plants([self._lesson(start)])
+        (first,) = KeptPlants().plants([self._lesson(wishes.start)])
         plant, note = _unless_fault(first)
         return Described(replace(layout, plant=plant.to_plain()), [note])
 
-    def _layout(self, horizons: Sequence[float] | None) -> Layout:
+    def _layout(self, wishes: _Wishes) -> Layout:
         """Without a learned plant."""
         info = self.info
         layout = Layout(
             target=info.target,
             unit=info.unit,
-            horizons=self._horizons(horizons),
+            horizons=self._horizons(wishes),
             step=info.step / SECOND,
             history=HISTORY,
             interval=info.interval / SECOND,
             site=info.site,
             clear_sky=info.clear_sky,
             simulated=info.simulated,
+            weather_model={"variables": []} if wishes.weather else {},
         )
         try:
-            check_in_range(layout)
+            check_curve_range(layout)
         except InputError as error:
             raise InputError(f"{info.source}: {error}") from error
         return layout
@@ -130,8 +160,8 @@ class SiteReading:
 
 def predictor_for(layout: Layout, weights: Weights) -> AnySite:
     """The weights at work on a layout's step and horizons, with the conformal correction and the physical limit."""
-    predictor = AnySite(layout, weights.network)
-    predictor.correction = Conformal(layout, len(predictor.sky_names), **CONFORMAL_DEFAULTS)
+    predictor = _at_work(weights, layout)
+    predictor.correction = conformal_for(predictor, layout, **CONFORMAL_DEFAULTS)
     predictor.physical_limit = ceiling_for(layout)
     return predictor.eval().requires_grad_(False)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from solarnets.batch import TARGETS, Layout
+from solarnets.metrics._references import SKILL_REFERENCE, reference_scores
 from solarnets.metrics.classes import class_scores
 from solarnets.metrics.maps import field_scores, map_scores
 from solarnets.metrics.table import member_scores, score_table
@@ -82,9 +83,10 @@ def _class_numbers(names: pd.Series) -> Tensor:
 def _scores_of_target(table: pd.DataFrame, layout: Layout) -> Mapping[str, object]:
     """The scores that every model of this target gets."""
     if layout.target in TARGETS:
-        reference = table.get(REFERENCE, table["persistence"])
+        reference = table.get(REFERENCE, table.get(SKILL_REFERENCE, table["persistence"]))
         longitude = layout.site["longitude"] or 0.0
-        return score_table(table.assign(persistence=reference), _width_scale(table, layout), longitude)
+        scores = score_table(table.assign(persistence=reference), _width_scale(table, layout), longitude)
+        return {**scores, **reference_scores(table)}
     if layout.target == "map":
         return {"accuracy": 1 - float(table["matching_error"].mean())}
     if layout.target == "mask":

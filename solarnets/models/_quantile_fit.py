@@ -189,10 +189,10 @@ def _fit_members(stage: LearnedCalibration, outcomes: _Outcomes, independent: fl
         tensor.requires_grad_(False)
 
 
-def _cross_fitted(members: Tensor, outcomes: _Outcomes) -> Tensor:
+def _cross_fitted(members: Tensor, left_out_by: Tensor) -> Tensor:
     """Of quantiles ``(member, n, level)``, each case's by the one member that was not fitted on it."""
-    case = torch.arange(len(outcomes.observed), device=members.device)
-    return members[outcomes.left_out_by, case]
+    case = torch.arange(len(left_out_by), device=members.device)
+    return members[left_out_by, case]
 
 
 def _best_share(outcomes: _Outcomes, learned: Tensor, independent: float) -> Tensor:
@@ -200,8 +200,12 @@ def _best_share(outcomes: _Outcomes, learned: Tensor, independent: float) -> Ten
     shares = torch.linspace(0, 1, _SHARES, device=learned.device)
     scores = []
     for share in shares:
-        mixture = torch.lerp(outcomes.cases.quantiles, learned, share)
-        scores.append(_losses(mixture, outcomes.observed).mean(1) @ outcomes.weight)
+        parts = zip(
+            *(each.split(_CASES_AT_ONCE) for each in (outcomes.cases.quantiles, learned, outcomes.observed)),
+            strict=True,
+        )
+        losses = [_losses(own.lerp(other, share), observed).mean(1) for own, other, observed in parts]
+        scores.append(torch.cat(losses) @ outcomes.weight)
     best = shares[torch.stack(scores).argmin()]
     return best * independent / (independent + _SHARE_PRIOR)
 
@@ -259,11 +263,15 @@ def fit_calibration(stage: LearnedCalibration, parts: Sequence[HeldOut]) -> None
     _fit_members(stage, outcomes, independent)
 
     positions = torch.arange(len(outcomes.observed), device=index.device).split(_CASES_AT_ONCE)
-    members = torch.cat([stage.members(_picked(outcomes.cases, part)) for part in positions], 1)
-    learned = _cross_fitted(members, outcomes)
+    learned = torch.empty_like(outcomes.cases.quantiles)
+    of_all = torch.empty_like(learned)
+    for part in positions:
+        members = stage.members(_picked(outcomes.cases, part))
+        learned[part] = _cross_fitted(members, outcomes.left_out_by[part])
+        of_all[part] = members.mean(0)
     stage.share.copy_(_best_share(outcomes, learned, independent))
     # The members' mean is what is issued. On new rows it covers more than one member does, and less than on these.
-    as_on_new_rows = (learned + members.mean(0)) / 2
+    as_on_new_rows = of_all.add_(learned).div_(2)
     mixture = stage.mixed(outcomes.cases.quantiles, as_on_new_rows)
     stretch = _covering_stretch(mixture, outcomes.observed, independent)
     stage.stretch.copy_(stretch * _allowance(independent, index.device))

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from solarnets.batch import QUANTILE_COLUMNS, Batch, Forecast, Layout, Operation, Reading, Source
 from solarnets.errors import InputError
 from solarnets.layers import FisheyeProjection
+from solarnets.memory import give_back_freed
 from solarnets.metrics._rows import numbers_in, rows_table, scores_of
 from solarnets.metrics.point import PointScores
 from solarnets.models._augment import Augment
@@ -24,11 +25,11 @@ from solarnets.models._callbacks import Supply
 from solarnets.models._columns import Columns
 from solarnets.models._description import KEY, ModelConfig, NotesArguments, described, is_plain
 from solarnets.models._quantile_fit import HeldOut, _thinned, fit_calibration, held_out
+from solarnets.predictors._anchored import conformal_for
 from solarnets.predictors._quantile_stage import LearnedCalibration
 from solarnets.predictors._residuals import ResidualQuantiles
 from solarnets.predictors.base import Predictor, as_one_stream, in_runs
 from solarnets.predictors.ceiling import ceiling_for
-from solarnets.predictors.conformal import Conformal
 from solarnets.report.tables import Scores, Table
 from solarnets.report.tested import Tested
 from solarnets.solar.index import _persistence, clear_sky_index
@@ -114,8 +115,7 @@ class Model(NotesArguments, LightningModule):
             if getattr(self, "takes_calibration", False) and config.get("calibrate_quantiles"):
                 predictor.calibration = LearnedCalibration(self.layout.horizons)
             if conformal:
-                skies = len(predictor.sky_names)
-                predictor.correction = Conformal(self.layout, skies, conformal["memory"], conformal["prior"])
+                predictor.correction = conformal_for(predictor, self.layout, conformal["memory"], conformal["prior"])
                 self.reading = self.reading._replace(continuous=True)
         elif conformal:
             raise InputError("This model gives no quantiles to correct. Use conformal.enabled=false.")
@@ -404,6 +404,7 @@ class Forecaster(Model):
             self._fit_residuals(source)
             parts = self._unseen_forecasts(stage, source) if isinstance(stage, LearnedCalibration) else []
         if isinstance(stage, LearnedCalibration):
+            give_back_freed()
             fit_calibration(stage, parts)
 
     def _validation_forecasts(self, source: Source) -> Iterator[tuple[Batch, Forecast]]:

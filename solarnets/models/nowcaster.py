@@ -55,6 +55,7 @@ class _Options(NamedTuple):
         end_to_end_rounds: After each, the features are computed again and the linear part is solved again.
         end_to_end_steps: Gradient steps in a round.
         network: False leaves a network of sensors out.
+        weather: False leaves the weather model out.
         without: The names of further sources to leave out.
         largest_batch: In a long record, a batch grows to a hundredth of the training rows, but not beyond this.
     """
@@ -66,6 +67,7 @@ class _Options(NamedTuple):
     network: bool = True
     largest_batch: int | None = None
     without: Sequence[str] = ()
+    weather: bool = True
 
 
 class _Arguments(NamedTuple):
@@ -181,7 +183,9 @@ class NowcasterModel(Forecaster, Iterative):
             if images and name not in self._left_out:
                 make_encoder = configured.get(name) or get_object(str(source.encoder))
                 encoders.append(make_encoder(_sampling(layout, name)).requires_grad_(False))
-        self.predictor = options.make_predictor(layout, encoders, width, depth, dropout)
+        self.predictor = options.make_predictor(
+            layout if options.weather else replace(layout, weather_model={}), encoders, width, depth, dropout
+        )
         self.source_dropout = source_dropout
         self.half_trust = half_trust
         self.register_buffer("levels", torch.tensor(QUANTILE_LEVELS), persistent=False)
@@ -205,9 +209,11 @@ class NowcasterModel(Forecaster, Iterative):
         for held in self.predictor.sources:
             baseline = self.layout.sources[held.name].baseline
             baselines.setdefault(baseline, {"without": list(self._left_out)})["without"].append(held.name)
+        if self.predictor.view.is_on:
+            baselines.setdefault("without_weather_model", {})["weather"] = False
         if not why_out_of_range(self.layout):
             conformal = self.description.get("model", {}).get("conformal")
-            baselines[PRETRAINED] = pretrained_config(self.weights, conformal)
+            baselines[PRETRAINED] = pretrained_config(self.weights, conformal) | {"warm": True}
         return baselines
 
     def illustrations(self, tested: Tested) -> list[Figure]:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from solarnets.batch import TARGETS, Layout
+from solarnets.batch import TARGETS, Layout, _weather_leads
+from solarnets.predictors.history import _row_times
 from solarnets.solar._batched import ClearSky
 from solarnets.solar._cloudless import SOLAR_CONSTANTS
 from solarnets.solar.index import MIN_ELEVATION
@@ -30,6 +31,7 @@ class FromTime(Completion):
     """
 
     leads: Tensor
+    weather_leads: Tensor
     own: Tensor
     shapes: list[list[int]]
 
@@ -40,9 +42,14 @@ class FromTime(Completion):
         self.supplies = ["sun"]
         if has_clear_sky:
             self.supplies += ["clear_sky", "history_clear_sky"] if layout.history else ["clear_sky"]
+        if has_clear_sky and layout.weather_model:
+            self.supplies.append("weather_clear_sky")
         if layout.weather:
             self.supplies.append("weather")
         self.clear_sky = ClearSky(layout.target, layout.clear_sky, layout.interval) if has_clear_sky else ClearSky()
+        self.instants = ClearSky(layout.target, layout.clear_sky) if has_clear_sky else ClearSky()
+        weather_leads = [round(60 * _NS_PER_SECOND * minutes) for minutes in _weather_leads(layout.horizons)]
+        self.register_buffer("weather_leads", torch.tensor(weather_leads), persistent=False)
 
         self.row_step = round(layout.step * _NS_PER_SECOND)
         self.to_middle = round(layout.interval * _NS_PER_SECOND) // 2
@@ -72,20 +79,10 @@ class FromTime(Completion):
                 sites[name] = own[number].view(shape).expand([time.numel()] + shape)
         return sites
 
-    def _row_times(self, inputs: dict[str, Tensor]) -> Tensor:
-        """Of each row of the history. Unless they are given, it ends at the last whole step and has no holes."""
-        if "history_time" in inputs:
-            return inputs["history_time"]
-        newest = inputs["time"]
-        if self.issues_at_frames:
-            newest = newest - newest % self.row_step
-        rows_back = torch.arange(inputs["history"].shape[-1] - 1, -1, -1, device=newest.device)
-        return newest[..., None] - rows_back * self.row_step
-
     def _history_clear_sky(self, inputs: dict[str, Tensor], sites: dict[str, Tensor]) -> Tensor:
         """NaN where there is no measurement, or the Sun is too low for an index."""
         history = inputs["history"]
-        time = self._row_times(inputs).flatten(0, -2)
+        time = _row_times(inputs, self.row_step, self.issues_at_frames).flatten(0, -2)
         clear = self.clear_sky(time, sites).view_as(history)
         elevation = self.clear_sky.sun(time - self.to_middle, sites).elevation.view_as(history)
         is_usable = (elevation >= self.min_elevation) & (clear > 0) & ~history.isnan()
@@ -98,7 +95,7 @@ class FromTime(Completion):
             whole["latitude"] = inputs["site"][..., 0]
         lacking: list[str] = []
         for name in self.supplies:
-            if name not in inputs:
+            if name not in inputs and (name != "weather_clear_sky" or "weather_model" in inputs):
                 lacking.append(name)
         if len(lacking) == 0:
             return whole
@@ -113,6 +110,8 @@ class FromTime(Completion):
             whole["clear_sky"] = self.clear_sky(time + self.leads, sites).unflatten(0, leading)
         if "history_clear_sky" in lacking:
             whole["history_clear_sky"] = self._history_clear_sky(inputs, sites)
+        if "weather_clear_sky" in lacking:
+            whole["weather_clear_sky"] = self.instants(time + self.weather_leads, sites).unflatten(0, leading)
         if "weather" in lacking:
             whole["weather"] = self.own.new_full([time.shape[0], 3], torch.nan).unflatten(0, leading)
         return whole

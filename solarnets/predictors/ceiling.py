@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from solarnets.batch import Layout
+from solarnets.solar._sun import turned
 from solarnets.solar.quality import LIMITS
 
 _SOLAR_CONSTANT = 1361.0  # W/m2
@@ -66,19 +67,6 @@ class SkyCeiling(Ceiling):
         ahead_s = 60 * torch.tensor(layout.horizons) - to_middle_s
         self.register_buffer("turn", 2 * math.pi * ahead_s / _SECONDS_PER_DAY, persistent=False)
 
-    def _later_height(self, sun: Tensor, latitude: Tensor) -> Tensor:
-        """The sine of the Sun's elevation at each valid time, by turning its direction about the Earth's axis."""
-        elevation, azimuth = sun.deg2rad()[..., None].unbind(-2)
-        east = elevation.cos() * azimuth.sin()
-        north = elevation.cos() * azimuth.cos()
-        up = elevation.sin()
-
-        latitude = latitude.deg2rad()[..., None]
-        along_axis = latitude.cos() * north + latitude.sin() * up
-        towards_noon = latitude.cos() * up - latitude.sin() * north
-        later_towards_noon = towards_noon * self.turn.cos() + east * self.turn.sin()
-        return latitude.sin() * along_axis + latitude.cos() * later_towards_noon
-
     def _season(self, time: Tensor) -> Tensor:
         """The sunlight outside the atmosphere, over its yearly mean."""
         years_since_perihelion = (time / self.ns_per_day - self.perihelion_day) / self.days_per_year
@@ -87,7 +75,8 @@ class SkyCeiling(Ceiling):
     def forward(self, inputs: dict[str, Tensor]) -> Tensor:
         sun = inputs["sun"]
         latitude = inputs["latitude"] if "latitude" in inputs else torch.full_like(sun[..., 0], self.latitude)
-        height = (self._later_height(sun, latitude) - self.height_margin).clamp(min=0.0)
+        _, up = turned(sun, latitude, self.turn)
+        height = (up - self.height_margin).clamp(min=0.0)
         season = self._season(inputs["time"])[..., None]
         return self.factor * season * height**self.exponent + self.offset
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from solarnets.batch import QUANTILE_LEVELS, Layout
 from solarnets.errors import InputError
 from solarnets.predictors.base import Correction
+from solarnets.predictors.history import _row_times
 from solarnets.tensors import decaying_sum
 
 TAIL_REACH = (1.0, 3.0, 10.0)  # knots beyond the outer quantiles, in steps from the 10 % to the 2.5 % quantile
@@ -127,14 +128,8 @@ class Conformal(Correction):
 
     def _row_times(self, inputs: dict[str, Tensor]) -> Tensor:
         """The time of each row of the history, or 0 where it has none, ``(batch, step, row)``."""
-        if "history_time" in inputs:
-            return inputs["history_time"]
-        history = inputs["history"]
-        newest = inputs["time"]
-        if self.issues_at_frames:
-            newest = newest - newest % self.row_step
-        rows_back = torch.arange(history.shape[2] - 1, -1, -1, device=history.device)
-        return torch.where(history.isfinite(), newest[..., None] - rows_back * self.row_step, 0)
+        times = _row_times(inputs, self.row_step, self.issues_at_frames)
+        return times if "history_time" in inputs else torch.where(inputs["history"].isfinite(), times, 0)
 
     def _due(self, issued: _Issued, newest_row: Tensor) -> _Due:
         """``newest_row`` is the time of the last row before the first step and at each, ``(batch, 1 + step)``."""

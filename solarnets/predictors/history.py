@@ -18,6 +18,17 @@ def index_history(inputs: dict[str, Tensor]) -> Tensor:
     return take(index, last_known.clamp(min=0))
 
 
+def _row_times(inputs: dict[str, Tensor], step: int, issues_at_frames: bool) -> Tensor:
+    """Of each row of the history. Unless they are given, it ends at the last whole step and has no holes."""
+    if "history_time" in inputs:
+        return inputs["history_time"]
+    newest = inputs["time"]
+    if issues_at_frames:
+        newest = newest - newest % step
+    rows_back = torch.arange(inputs["history"].shape[-1] - 1, -1, -1, device=newest.device)
+    return newest[..., None] - rows_back * step
+
+
 def variability(index: Tensor, steps: int = 10) -> Tensor:
     """RMS change per step over the newest ``steps`` of an :func:`index_history`, ``(batch,)``."""
     changes = index[:, : steps + 1].diff(dim=1)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from solarnets.batch import QUANTILE_LEVELS, Forecast, Layout
 from solarnets.clouds.sky_condition import StationSky
+from solarnets.predictors._weather import WeatherView
 from solarnets.predictors.base import Encoder, Predictor, in_unit
 from solarnets.predictors.history import index_history, variability
 from solarnets.predictors.quantiles import stacked_quantiles
@@ -22,6 +23,8 @@ OWN_TERMS = 2 + len(LINEAR_WINDOWS)  # the linear part's first terms: the interc
 _STATISTICS = 5  # of each window: mean, least, most, spread and roughness
 _SUN_FEATURES = 2  # the elevation, and the share of the history that has daylight
 _WEATHER_FEATURES = 3
+_WEATHER_MODEL_TERMS = 3
+_USUAL_DIFFERENCE = 0.25  # of a weather model's index from the measured one
 _AGE_FEATURES = 2  # of each source: its frame's age, and whether it has a frame
 _OUTPUTS_BESIDE_GAPS = 4  # of the network at each horizon; see _Outputs
 
@@ -123,6 +126,8 @@ class Nowcaster(Predictor):
         held = [HeldSource(encoder, layout) for encoder in encoders]
         self.weather = layout.weather
         self.sky = StationSky()
+        self.view = WeatherView(layout)
+        self.usual_difference = _USUAL_DIFFERENCE
         self.sources = cast(Sequence[HeldSource], nn.ModuleList(held))
         self.lags = min(LAGS, layout.history)
         self.windows = sorted({min(size, layout.history) for size in WINDOWS})
@@ -139,6 +144,9 @@ class Nowcaster(Predictor):
         own_features += _WEATHER_FEATURES if self.weather else 0
         upwind_terms = sum(len(source.upwind) for source in held)
         source_features = horizons * upwind_terms + sum(len(source.others) + _AGE_FEATURES for source in held)
+        if self.view.is_on:
+            upwind_terms += _WEATHER_MODEL_TERMS
+            source_features += horizons * _WEATHER_MODEL_TERMS
         self.standardise = Standardise(own_features)
         self.standardise_linear = Standardise(self.own_terms - 1)  # all but the intercept
         self.linear = nn.Parameter(torch.zeros(2, horizons, self.own_terms + upwind_terms))
@@ -202,7 +210,17 @@ class Nowcaster(Predictor):
             upwind, others = source.read(seen[number], source.age(inputs), present[:, number])
             features += [upwind.flatten(1), others]
             terms.append(upwind)
+        if self.view.is_on:
+            terms.append(self._of_weather_model(inputs, index[:, :1]))
+            features.append(terms[-1].flatten(1))
         return _Inputs(torch.cat(features, 1), torch.cat(terms, 2))
+
+    def _of_weather_model(self, inputs: dict[str, Tensor], now: Tensor) -> Tensor:
+        """By how much it differs from the present index: at the valid time, around that, and now."""
+        weather = self.view(inputs)
+        differences = (weather.smoothed - now[..., None]) * weather.is_known[..., None] / self.usual_difference
+        at_issue = differences[:, :1, :1].expand(-1, differences.shape[1] - 1, -1)
+        return torch.cat([differences[:, 1:, :2], at_issue], 2)
 
     def _outputs(self, features: Tensor) -> _Outputs:
         horizons = self.usual_change.shape[0]

@@ -120,15 +120,16 @@ class Paths:
     Args:
         layout: The data.
         copula: How the leads go together.
+        any_hour: Whether the forecasts know the weather beyond the present, so that their late errors are their own.
 
     Attributes:
         leads: At which a path has values.
     """
 
-    def __init__(self, layout: Layout, copula: Copula) -> None:
+    def __init__(self, layout: Layout, copula: Copula, any_hour: bool = False) -> None:
         self.leads = Leads(layout)
         self._ac_limit = layout.ac_limit if layout.target == "power" else None
-        scores = copula.normal_scores(self.leads.steps[1:])
+        scores = copula.normal_scores(self.leads.steps[1:], torch.tensor(self.leads.minutes[1:]) if any_hour else None)
         median_now = scores.new_zeros(1, PATHS)
         self._weights = _level_weights(torch.cat([median_now, scores]))
 

@@ -11,7 +11,16 @@ from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure
 
 from solarnets.batch import QUANTILE_LEVELS, Layout
-from solarnets.report.tables import TOO_FEW_BLOCKS, Scores, has_too_few_blocks, spoken, spoken_lead, spoken_unit, titled
+from solarnets.report.tables import (
+    TOO_FEW_BLOCKS,
+    Scores,
+    has_too_few_blocks,
+    reference_name,
+    spoken,
+    spoken_lead,
+    spoken_unit,
+    titled,
+)
 
 BLUE = "#1769aa"  # the model
 GREY = "#6b6b6b"
@@ -84,7 +93,7 @@ def _draw_skill(panels: _SkillPanels, scores: Scores, label: str, colour: str) -
 
 def plot_skill(metrics: Scores) -> Figure:
     """RMSE skill, CRPS skill and CRPS by horizon, beside those of the baselines."""
-    figure = new_figure("Skill over smart persistence", metrics["simulated"])
+    figure = new_figure(f"Skill over {reference_name(metrics)}", metrics["simulated"])
     panels = _SkillPanels(*figure.subplots(1, 3))
     _draw_skill(panels, metrics, "model", BLUE)
     colours = cycle(OTHERS)
@@ -107,11 +116,12 @@ def plot_skill(metrics: Scores) -> Figure:
 
 
 def _days_by_change(rows: pd.DataFrame, longitude: float) -> list[tuple[date, pd.DataFrame]]:
-    """Each solar day and its rows, ordered by how much the observations rose and fell, the most first."""
+    """The solar days on which the observations rose and fell the most, middling and the least, with their rows."""
     solar_time = rows["valid_time"] + pd.Timedelta(minutes=MINUTES_PER_DEGREE * longitude)
-    by_day = rows.groupby(solar_time.dt.date)
-    change = by_day["observed"].agg(lambda observed: observed.diff().abs().sum())
-    return [(day, by_day.get_group(day)) for day in change.sort_values(ascending=False).index]
+    day = solar_time.dt.floor("D")
+    change = rows["observed"].groupby(day).diff().abs().groupby(day).sum().sort_values(ascending=False).index
+    shown = change[[0, len(change) // 2, -1]] if len(change) >= 3 else change
+    return [(midnight.date(), rows[day == midnight]) for midnight in shown]
 
 
 def broken_at_gaps(rows: pd.DataFrame) -> pd.DataFrame:
@@ -140,7 +150,8 @@ def plot_day(predictions: pd.DataFrame, layout: Layout) -> Figure:
     """The most changeable test day at the middle horizon; of three days or more, the middle and the steadiest too."""
     horizons = np.unique(predictions["horizon_min"])
     horizon = horizons[(len(horizons) - 1) // 2]
-    at_horizon = predictions[predictions["horizon_min"] == horizon]
+    drawn = ["valid_time", "observed", "forecast", "clear_sky", "q2.5", "q25", "q75", "q97.5"]
+    at_horizon = predictions.loc[predictions["horizon_min"] == horizon, drawn]
     days = _days_by_change(at_horizon, layout.site["longitude"] or 0.0)
     day, rows = days[0]
     others = {"A middling day": days[len(days) // 2], "The steadiest day": days[-1]} if len(days) >= 3 else {}

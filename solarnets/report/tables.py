@@ -11,6 +11,7 @@ TOO_FEW_BLOCKS = "too few independent blocks of time for an interval"
 
 _UNDEFINED = "-"
 _NOW = "0"  # the only horizon of an estimate
+_MOST_ROWS = 16  # of a whole curve's horizons in the first table; the report has them all
 _ONE_DECIMAL_FROM = 10  # smaller numbers need two decimals to show three digits
 
 
@@ -79,6 +80,8 @@ def _is_estimate(metrics: Scores) -> bool:
 
 def reference_name(metrics: Scores) -> str:
     """What skill is measured against."""
+    if "references" in metrics:
+        return "smart persistence, or at night and beyond 3 hours its best mix with climatology"
     return "the cloud-fraction baseline" if _is_estimate(metrics) else "smart persistence"
 
 
@@ -99,7 +102,7 @@ _COLUMNS = {
     "mbe": _Column("MBE", number),
     "mae": _Column("MAE", number),
     "rmse": _Column("RMSE", number),
-    "reference_rmse": _Column("Persistence RMSE", number),
+    "reference_rmse": _Column("Reference RMSE", number),
     "rmae": _Column("rMAE %", percent),
     "rrmse": _Column("rRMSE %", percent),
     "mape": _Column("MAPE %", percent),
@@ -128,6 +131,7 @@ _COLUMNS = {
 
 # The columns of each table that has a row for each horizon.
 _SKILL = ("rmse", "skill", "skill_interval", "crps_skill", "picp_95")
+_ANY_HOUR = ("rrmse", "crps", "picp_95")
 _ERRORS = ("rows", "mbe", "mae", "rmse", "reference_rmse", "rmae", "rrmse", "mape", "mape_skill")
 _DISTRIBUTIONS = ("crps", "crps_skill", "picp_50", "picp_80", "picp_95", "pinaw_50", "pinaw_80", "pinaw_95")
 _RAMPS = ("ramps", "ramp_hits", "ramp_false_alarms", "ramp_hit_rate", "ramp_false_alarm_ratio")
@@ -195,6 +199,24 @@ def skill_table(metrics: Scores) -> Table:
         for horizon, row in zip([*metrics["horizons"], "mean"], table.rows, strict=True):
             scores = baseline["horizons"].get(horizon, baseline)  # the row of means takes the baseline's own mean
             row.append(percent(scores["skill"]))
+    return table
+
+
+def _any_hour_table(metrics: Scores) -> Table:
+    """The rRMSE and the CRPS over every lit valid time, beside the rRMSE of the baselines and the references."""
+    title = f"Test errors, issued at any hour; CRPS in {spoken_unit(metrics['unit'])}"
+    horizons = list(metrics["horizons"])
+    shown = (
+        horizons
+        if len(horizons) <= _MOST_ROWS
+        else horizons[len(horizons) - 1 :: -(len(horizons) // _MOST_ROWS + 1)][::-1]
+    )
+    table = _by_horizon(_titled(title, metrics), {key: metrics["horizons"][key] for key in shown}, _ANY_HOUR)
+    others = {name: baseline["horizons"] for name, baseline in metrics["baselines"].items()} | metrics["references"]
+    for name, scores in others.items():
+        table.headers.append(f"rRMSE %, {spoken(name)}")
+        for horizon, row in zip(shown, table.rows, strict=True):
+            row.append(percent(scores.get(horizon, {}).get("rrmse")))
     return table
 
 
@@ -301,7 +323,9 @@ def headline_tables(metrics: Scores) -> list[Table]:
         The table that the target calls for, those of any drop or energy, and then the model's own.
     """
     tables = []
-    if "horizons" in metrics:
+    if "references" in metrics:
+        tables.append(_any_hour_table(metrics))
+    elif "horizons" in metrics:
         tables.append(estimation_table(metrics) if _is_estimate(metrics) else skill_table(metrics))
     if metrics["target"] in ("mask", "class"):
         tables.append(accuracy_table(metrics))

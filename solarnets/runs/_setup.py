@@ -11,6 +11,7 @@ from solarnets.datamodules.module import Data
 from solarnets.datamodules.readers.description import _keeping_devices, describe_reader
 from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.splits import Fold
+from solarnets.datamodules.weather._rows import WeatherSource
 from solarnets.datamodules.windows import Windows
 from solarnets.deploy.export import _export_obstacle
 from solarnets.errors import InputError
@@ -18,7 +19,8 @@ from solarnets.models._description import TRAINING_KEYS
 from solarnets.models.backbone import with_backbone
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.training import Iterative
-from solarnets.runs.data import whole_reader
+from solarnets.predictors._weather import WeatherView
+from solarnets.runs.data import _weather_source, whole_reader
 from solarnets.runs.scoring import climate_of
 from solarnets.runs.settings import plain_settings
 from solarnets.runs.start import AUTO
@@ -32,12 +34,14 @@ class Job(NamedTuple):
         overrides: What the user typed.
         reader: Of data in memory, if any.
         own: The model's config, if it holds Python objects.
+        weather: The source of a weather model in memory, if any.
     """
 
     config: DictConfig
     overrides: Sequence[str] = ()
     reader: Reader | None = None
     own: ModelConfig | None = None
+    weather: WeatherSource | None = None
 
     def model(self) -> ModelConfig:
         """The config of the run's own model."""
@@ -70,6 +74,12 @@ def check_trainable(model: Model, own: ModelConfig, init: object) -> list[str]:
             raise InputError("This model is fitted in closed form, so it has nothing to start from. Leave out init.")
         if any(own.get(key) and key not in model.description["model"] for key in TRAINING_KEYS):
             raise InputError("This model is fitted in closed form. Leave out optimizer, scheduler and augment.")
+    reads_weather = any(isinstance(part, WeatherView) for part in model.predictor.modules())
+    if model.layout.weather_model and not reads_weather and type(model).__module__.startswith("solarnets."):
+        raise InputError(
+            "This model cannot read weather. Use experiment=nowcaster, or for experiment=blend name the forecasts as "
+            "data.members or data.weather_model."
+        )
     if model._augment:
         model._augment.check(model)
     obstacle = _export_obstacle(model.predictor)
@@ -82,6 +92,8 @@ def operation_of(job: Job, data: Data, fold: Fold) -> Operation:
     described = describe_reader(job.reader or whole_reader(config))
     reader = _keeping_devices(described, data.layout.target, data.store.info.details)
     operation = Operation(data=reader, quality=config.quality, climate=[], window=plain_settings(config.window))
+    if weather := job.weather or _weather_source(config):
+        operation["weather"] = weather.described()
     if isinstance(data, Windows):
         fitted_rows = np.union1d(fold.train, fold.validation)
         fitted_times = data.time[fitted_rows]

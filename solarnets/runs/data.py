@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from solarnets.batch import TARGETS, Layout
 from solarnets.datamodules.frames import _sources_in
-from solarnets.datamodules.horizons import as_written, following_step
+from solarnets.datamodules.horizons import _NOT_BOTH, _duration, _until, as_written, following_step, in_minutes
 from solarnets.datamodules.pictures import PICTURE_TARGETS, Pictures
 from solarnets.datamodules.plant import learn_plant, saved_plant
 from solarnets.datamodules.prepare import check_fits, prepare, simulated_site
@@ -18,8 +18,11 @@ from solarnets.datamodules.readers.interface import Reader
 from solarnets.datamodules.readers.simulated import SimulatedReader
 from solarnets.datamodules.splits import Fold, folds_of
 from solarnets.datamodules.store import Record, Store
-from solarnets.datamodules.windows import Windows
+from solarnets.datamodules.weather._rows import WeatherRows, WeatherSource, rows_for
+from solarnets.datamodules.weather._source import weather_source
+from solarnets.datamodules.windows import Windows, _needs_any_hour
 from solarnets.errors import InputError
+from solarnets.runs.settings import plain_settings
 from solarnets.solar.site import Site
 
 if TYPE_CHECKING:  # the module of Data imports Lightning, which `solarnets prepare` starts without
@@ -63,26 +66,47 @@ def _has_default_horizons(config: DictConfig) -> bool:
     return OmegaConf.is_interpolation(config, "horizons") and bool(default) and config.horizons == default
 
 
-def load_data(config: DictConfig, reader: Reader | None = None) -> "Data":
+def _is_any_hour(config: DictConfig, horizons: list[float] | None, weather: object) -> bool | None:
+    """Only the pretrained model and the nowcaster can forecast at night. The nowcaster's windows know that."""
+    if not str(config.model.get("_target_")).endswith(".PretrainedModel"):
+        return None
+    return _needs_any_hour(in_minutes(horizons or [0]), weather is not None)
+
+
+def _weather_source(config: DictConfig) -> WeatherSource | None:
+    given = plain_settings(config.weather) if "weather" in config else {}
+    return weather_source(given, cache=Path(config.cache_dir).expanduser())
+
+
+def load_data(config: DictConfig, reader: Reader | None = None, weather: WeatherSource | None = None) -> "Data":
     """Read the data that a config describes, or take it from the cache.
 
     Args:
         config: Of ``conf/train.yaml``.
         reader: In place of the config's.
+        weather: Likewise.
 
     Returns:
         ``Pictures`` for masks and classes, and ``Windows`` for everything else. If a plant is to be learned, the
         windows lack their clear sky until :func:`data_for_fold` adds it.
     """
+    weather = weather or _weather_source(config)
     store = load_store(config, config.sun_check, reader)
+    if weather and store.info.target not in TARGETS:
+        raise InputError(f"{store.info.source} has no irradiance or power for the weather to forecast. Leave it out.")
     if store.info.target in PICTURE_TARGETS:
         return Pictures(store)
     horizons = config.horizons
-    if _has_default_horizons(config) and store.info.target in TARGETS:
+    if config.get("until") is not None:
+        if not OmegaConf.is_interpolation(config, "horizons"):
+            raise InputError(_NOT_BOTH)
+        horizons = _until(_duration("until", config.until), store.info.step)
+    elif _has_default_horizons(config) and store.info.target in TARGETS:
         of_sources = [source.horizons for source in _sources_in(store).values() if source.horizons]
         horizons = following_step(of_sources[0] if of_sources else horizons, store.info.step)
-    windows = Windows(store, horizons, **config.window)
-    if horizons != config.horizons:
+    rows = rows_for(weather, "", reader or whole_reader(config), store.info) if weather else None
+    windows = Windows(store, horizons, **config.window, weather=rows, any_hour=_is_any_hour(config, horizons, weather))
+    if horizons != config.horizons and config.get("until") is None:
         minutes = ", ".join(map(as_written, horizons))
         windows.notes.append(f"The horizons follow the table's step: {minutes} minutes. Add horizons=[...] for others.")
     return windows
@@ -147,7 +171,7 @@ def _check_same_kind(data: "Data", trained: Layout) -> None:
         )
 
 
-def _data_for_saved(store: Record, model: "Model") -> "Data":
+def _data_for_saved(store: Record, model: "Model", weather: WeatherRows | None = None) -> "Data":
     """A record as a saved model takes it. A plant's clear-sky power is the one that the model learned."""
     layout = model.layout
     check_fits(store.info, layout)
@@ -155,7 +179,11 @@ def _data_for_saved(store: Record, model: "Model") -> "Data":
         pictures = Pictures(store)
         _check_same_kind(pictures, layout)
         return pictures
-    windows = Windows(store, layout.horizons, **model.operation["window"])
+    any_hour = getattr(model.predictor, "any_hour", False) and _needs_any_hour(layout.horizons, weather is not None)
+    if weather:  # with the variables that the model knows, in their order
+        variables = weather.variables.reindex(weather.table.index, columns=layout.weather_model["variables"])
+        weather = replace(weather, variables=variables)
+    windows = Windows(store, layout.horizons, **model.operation["window"], any_hour=any_hour, weather=weather)
     _check_same_kind(windows, layout)
     if not store.info.learns_plant:
         return windows

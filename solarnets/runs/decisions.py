@@ -2,7 +2,7 @@
 
 import math
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from torch import Tensor
 from solarnets.batch import QUANTILE_COLUMNS, Layout, Operation
 from solarnets.datamodules.frames import nearest_within
 from solarnets.datamodules.windows import Windows
+from solarnets.errors import InputError
 from solarnets.metrics.decisions import drop_scores, energy_scores
 from solarnets.metrics.probabilistic import Crps
 from solarnets.predictors.copula import Copula
@@ -47,6 +48,15 @@ class _Cases(NamedTuple):
 def request_of(config: DictConfig, layout: Layout) -> Request | None:
     """What a command's ``drop`` and ``energy`` ask for, if anything."""
     return requested(config.get("drop"), config.get("energy"), layout)
+
+
+def _check_scorable(config: DictConfig, data: object) -> None:
+    """Stop before a fit or a test if the request is wrong, or cannot be scored."""
+    if request_of(config, cast(Windows, data).layout) and getattr(data, "any_hour", False):
+        raise InputError(
+            "drop and energy are scored only by day, up to three hours and without weather. Leave them out here, and "
+            "give them to forecast."
+        )
 
 
 def evenly_spaced(rows: np.ndarray, most: int) -> np.ndarray:

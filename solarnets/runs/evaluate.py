@@ -10,19 +10,20 @@ import pandas as pd
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
-from solarnets.batch import Layout
+from solarnets.batch import Layout, Operation, _clear_sky_model
 from solarnets.datamodules.module import Data
 from solarnets.datamodules.pictures import Pictures
 from solarnets.datamodules.prepare import prepare
 from solarnets.datamodules.readers.description import model_settings, reader_for
-from solarnets.datamodules.readers.interface import DAY, Reader, stamp
+from solarnets.datamodules.readers.interface import DAY, MINUTE, Reader, stamp
 from solarnets.datamodules.readers.sites import ListedSite
 from solarnets.datamodules.splits import solar_day, solar_time_offset
+from solarnets.datamodules.weather._rows import WeatherSource, rows_for
 from solarnets.datamodules.windows import Windows
 from solarnets.deploy._files import trainable_file
 from solarnets.deploy._loader import load_model
-from solarnets.deploy.fleet import _site_table, instant_of, lists_sites
-from solarnets.deploy.pretrained import SiteReading
+from solarnets.deploy.fleet import _minutes, _site_table, _weather_of, instant_of, lists_sites
+from solarnets.deploy.pretrained import SiteReading, _Wishes
 from solarnets.deploy.weights import load_weights, weights_path
 from solarnets.errors import InputError
 from solarnets.metrics._rows import REFERENCE, scores_of
@@ -35,7 +36,7 @@ from solarnets.predictors.conformal import CONFORMAL_DEFAULTS
 from solarnets.predictors.copula import DEFAULT_NOTE
 from solarnets.report.tables import Scores
 from solarnets.runs.data import _data_for_saved, site_of
-from solarnets.runs.decisions import decision_scores, request_of, with_decisions
+from solarnets.runs.decisions import _check_scorable, decision_scores, request_of, with_decisions
 from solarnets.runs.fitting import _tested_alone, quiet_lightning
 from solarnets.runs.foreign_forecasts import (
     ForeignForecasts,
@@ -59,6 +60,10 @@ class _Origin(NamedTuple):
 
     site: Site
     listed: Reader | None = None
+    row: ListedSite | None = None
+
+    def weather(self, config: DictConfig, operation: Operation) -> WeatherSource | None:
+        return _weather_of(plain_settings(config), operation, [self.row] if self.row else [])
 
 
 def _data_for(config: DictConfig, model: Model, origin: _Origin) -> Data:
@@ -68,9 +73,12 @@ def _data_for(config: DictConfig, model: Model, origin: _Origin) -> Data:
     settings = plain_settings(config)
     of_model = model_settings(asdict(site), layout.cameras)
     reader = origin.listed or reader_for(model.operation["data"], settings["data"], settings["extra"], **of_model)
-    clear_sky = "ineichen" if layout.clear_sky in ("", "column") else layout.clear_sky  # those two name no model
     cache = Path(config.cache_dir).expanduser()
-    return _data_for_saved(prepare(reader, site, cache, clear_sky, model.operation["quality"], config.sun_check), model)
+    store = prepare(reader, site, cache, _clear_sky_model(layout), model.operation["quality"], config.sun_check)
+    weather = origin.weather(config, model.operation)
+    if weather and not layout.weather_model:
+        raise InputError(f"{config.model_file} was trained without weather. Leave it out, or train with it.")
+    return _data_for_saved(store, model, rows_for(weather, origin.row.name if origin.row else "", reader, store.info))
 
 
 class _Tested(NamedTuple):
@@ -102,7 +110,9 @@ def _pretrained(config: DictConfig, origin: _Origin, start: int | None) -> _Test
     if start is None and reading.info.learns_plant:
         start = _last_quarter(reading)
         notes.append(f"The scores start at {stamp(start)}, and the plant is learned before that; start= moves it.")
-    layout, of_plant = reading.described(settings["horizons"], start)
+    has_weather = origin.weather(config, Operation()) is not None
+    wishes = _Wishes(settings["horizons"], start, until=_minutes(settings, "until"), weather=has_weather)
+    layout, of_plant = reading._described(wishes)
     model = pretrained_model(layout, config.model_file, CONFORMAL_DEFAULTS)
     model.operation = reading.operation(load_weights(config.model_file))
     is_guessed = bool(layout.plant) and not layout.plant["days"]  # a learned plant is described in any case
@@ -114,7 +124,7 @@ def _tested(config: DictConfig, origin: _Origin) -> _Tested:
     start = instant_of(plain_settings(config), "start")
     if weights_path(config.model_file):
         return _pretrained(config, origin, start)
-    if config.get("horizons") is not None:
+    if config.get("horizons") is not None or config.get("until"):
         raise InputError(f"{config.model_file} was trained for its own horizons. Leave out horizons.")
     model = load_checkpoint(trainable_file(config.model_file), config.trusted)
     return _Tested(model, start or 0, warm_from=start or 0)
@@ -146,6 +156,7 @@ def _test_site(config: DictConfig, origin: _Origin) -> _Scored:
     model, start, warm_from = _tested(config, origin)
     request = request_of(config, model.layout)  # a wrong request stops here, before the test
     data = _data_for(config, model, origin)
+    _check_scorable(config, data)
     if isinstance(model.predictor, Predictor):
         model.predictor.physical_limit = ceiling_for(data.layout)
     end = instant_of(plain_settings(config), "end")
@@ -154,6 +165,8 @@ def _test_site(config: DictConfig, origin: _Origin) -> _Scored:
         columns = _tested_alone(config, model, data, _scorable_rows(data, warm_from, end))
     if isinstance(data, Windows):
         is_wanted = columns["issue_time"] >= int(data.time[rows[0]])
+        if every := _minutes(plain_settings(config), "every"):
+            is_wanted &= (columns["issue_time"] - start) % round(every * MINUTE) < data.step
         columns = {name: values[is_wanted] for name, values in columns.items()}
         if request:
             columns = with_decisions(columns, data, request, model.operation)
@@ -197,7 +210,7 @@ def _listed(config: DictConfig) -> dict[str, ListedSite]:
 def _origin(rows: dict[str, ListedSite], name: str) -> _Origin:
     if name not in rows or rows[name].fault:
         raise InputError(rows[name].fault if name in rows else "The table of sites does not list it.")
-    return _Origin(rows[name].site, rows[name].reader)
+    return _Origin(rows[name].site, rows[name].reader, rows[name])
 
 
 def _written(config: DictConfig, output: Path, scored: _Scored) -> Scores:

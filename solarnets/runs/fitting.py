@@ -145,6 +145,7 @@ def _drop_unscored(columns: dict[str, Tensor]) -> None:
     if scored is not None:
         for name in columns:
             columns[name] = columns[name][scored]
+            give_back_freed()
 
 
 def _for_decisions(trainer: Trainer, model: Model, windows: Windows, fold: Fold) -> Operation:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -14,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from solarnets.batch import Operation
 from solarnets.console import say
+from solarnets.datamodules._curve_episodes import CurveEpisodes
 from solarnets.datamodules.episodes import Episodes
 from solarnets.datamodules.horizons import following_step
 from solarnets.datamodules.module import Data
@@ -23,17 +25,21 @@ from solarnets.datamodules.readers.description import describe_reader
 from solarnets.datamodules.readers.sites import ListedSite, SiteTable
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.datamodules.splits import Days, Fold, folds_of
-from solarnets.datamodules.windows import Windows
+from solarnets.datamodules.weather._rows import WeatherSource, rows_for
+from solarnets.datamodules.weather._source import weather_source
+from solarnets.datamodules.windows import Windows, _needs_any_hour
 from solarnets.deploy.export import export_torchscript
 from solarnets.deploy.pretrained import WINDOW, predictor_for
-from solarnets.deploy.weights import WEIGHTS_FILE, load_weights, save_weights
+from solarnets.deploy.weights import WEIGHTS_FILE, _plain_network, load_weights, save_weights, weights_path
 from solarnets.errors import InputError
 from solarnets.metrics._rows import scores_of
+from solarnets.models._curve_fleet import CurveFleetModel
 from solarnets.models._description import STAGE_KEYS
 from solarnets.models.any_site import pretrained_model
 from solarnets.models.base import Model
 from solarnets.models.checkpoint import save_checkpoint
-from solarnets.predictors.any_site import check_in_range
+from solarnets.predictors._curve import check_curve_range
+from solarnets.predictors.any_site import AnySiteNetwork
 from solarnets.report.tables import Scores
 from solarnets.runs._setup import model_config
 from solarnets.runs.data import windows_for_fold
@@ -42,10 +48,11 @@ from solarnets.runs.folder import PROGRESS, run_folder
 from solarnets.runs.processes import process_count
 from solarnets.runs.results import _of_sites, heading, write_results
 from solarnets.runs.scoring import climate_of, table_of
-from solarnets.runs.settings import changed, plain_settings
+from solarnets.runs.settings import Settings, changed, plain_settings
 from solarnets.runs.tracking import _for_fit, log_results, run_logger
 
 _CHECKPOINT = "model.ckpt"
+_CURVE_MODEL = f"{CurveFleetModel.__module__}.{CurveFleetModel.__name__}"
 _PLACE_DIGITS = 1  # sites whose degrees agree to so many decimals see the same clouds, and are held out together
 
 
@@ -67,13 +74,15 @@ class FleetSite(NamedTuple):
         return site["latitude"], site["longitude"]
 
 
-def _load_site(listed: ListedSite, config: DictConfig) -> FleetSite:
+def _load_site(listed: ListedSite, config: DictConfig, weather: WeatherSource | None) -> FleetSite:
     if listed.fault:
         raise InputError(listed.fault)
     cache = Path(config.cache_dir).expanduser()
     store = prepare(listed.reader, listed.site, cache, config.clear_sky, config.quality, config.sun_check)
-    windows = Windows(store, following_step(config.horizons, store.info.step), **config.window)
-    check_in_range(windows.layout)
+    horizons = following_step(config.horizons, store.info.step)
+    rows = rows_for(weather, listed.name, listed.reader, store.info)
+    windows = Windows(store, horizons, **config.window, any_hour=_needs_any_hour(horizons, False), weather=rows)
+    check_curve_range(windows.layout)
     (fold,) = folds_of(windows, Days())
     return FleetSite(listed.name, windows_for_fold(windows, fold), fold.test)
 
@@ -84,9 +93,11 @@ def load_sites(config: DictConfig, notes: list[str]) -> list[FleetSite]:
     if not isinstance(table, SiteTable):
         raise InputError("experiment=fleet trains on many sites. Use data=sites data.path=TABLE.")
     sites = []
-    for listed in table.sites():
+    rows = table.sites()
+    weather = weather_source(plain_settings(config.weather), None, rows, Path(config.cache_dir).expanduser())
+    for listed in rows:
         try:
-            sites.append(_load_site(listed, config))
+            sites.append(_load_site(listed, config, weather))
         except InputError as error:
             notes.append(f"The site {listed.name} is left out. {error}")
             say(notes[-1])
@@ -111,21 +122,46 @@ def _is_fleet(config: DictConfig) -> bool:
 def _episodes_of(config: DictConfig, sites: list[FleetSite]) -> tuple[Data, Fold, Operation]:
     """What is trained on, its rows in each role, and what the weights need in operation."""
     episodes = Episodes([site.windows for site in sites], config.fleet.episodes, config.seed)
+    return cast(Data, episodes), _fold_of(episodes), _operation_of(sites)
+
+
+def _fold_of(episodes: Episodes | CurveEpisodes) -> Fold:
     rows = np.arange(len(episodes))
-    fold = Fold(train=rows[~episodes.validates], validation=rows[episodes.validates], test=rows[:0])
+    return Fold(train=rows[~episodes.validates], validation=rows[episodes.validates], test=rows[:0])
+
+
+def _operation_of(sites: list[FleetSite]) -> Operation:
     climates = [climate_of(site.windows, np.flatnonzero(site.windows.scored.any(1))) for site in sites]
     places = [list(place) for place in sorted({site.place() for site in sites})]
-    return cast(Data, episodes), fold, Operation(climate=np.mean(climates, 0).tolist(), places=places)
+    return Operation(climate=np.mean(climates, 0).tolist(), places=places)
 
 
 def _fit(config: DictConfig, sites: list[FleetSite], name: str, folder: Path, logger: Logger | None) -> Model:
-    """Train on these sites, and save the model as ``model.ckpt`` in the folder's progress."""
-    episodes, fold, operation = _episodes_of(config, sites)
-    fitter = Fitter(config, episodes, folder / PROGRESS, logger)
+    """Train the nowcast, unless ``init`` brings one, and the curve. Save both as ``model.ckpt`` in the progress."""
     settings = {key: value for key, value in model_config(config).items() if key not in STAGE_KEYS}
-    trainer = cast(Trainer, fitter.over_folds(name, settings, [fold], keep=True).trainer)
+    operation = _operation_of(sites)
+
+    def trained(episodes: Episodes | CurveEpisodes, part: str, model: Settings, own_logger: Logger | None) -> Trainer:
+        fitter = Fitter(config, cast(Data, episodes), folder / PROGRESS, own_logger)
+        return cast(Trainer, fitter.over_folds(f"{part} {name}", model, [_fold_of(episodes)], keep=True).trainer)
+
+    windows = [site.windows for site in sites]
+    if config.init in (None, "auto"):
+        episodes = Episodes(windows, config.fleet.episodes, config.seed)
+        trainer = trained(episodes, "the nowcast", settings, next(iter(_for_fit(logger, "nowcast/")), None))
+        nowcast = cast(AnySiteNetwork, cast(Model, trainer.lightning_module).predictor).cpu().eval()
+        del episodes, trainer
+    else:
+        start = load_weights(config.init)
+        nowcast = start.network
+        operation["places"] += [place for place in start.places if place not in operation["places"]]
+
+    of_curve = settings | {"_target_": _CURVE_MODEL, "width": config.fleet.curve_width}
+    trainer = trained(
+        CurveEpisodes(windows, nowcast, config.fleet.curve_episodes, config.seed), "the curve", of_curve, logger
+    )
     model = cast(Model, trainer.lightning_module)
-    model.operation = operation
+    model.operation = operation | {"nowcast": _plain_network(nowcast)}
     save_checkpoint(trainer, folder / PROGRESS / _CHECKPOINT)
     return model
 
@@ -145,7 +181,7 @@ def _keep(checkpoint: Path, site: FleetSite, folder: Path) -> str:
     weights = load_weights(checkpoint)
     save_weights(weights, folder / WEIGHTS_FILE)
     checkpoint.replace(folder / _CHECKPOINT)
-    layout = site.windows.layout
+    layout = replace(site.windows.layout, weather_model={})
     quality = PLANT_QUALITY if layout.target == "power" else "possible"
     operation = Operation(data=describe_reader(TableReader()), quality=quality, climate=weights.climate, window=WINDOW)
     export_torchscript(predictor_for(layout, weights), layout, folder / "model.pt", operation)
@@ -162,8 +198,8 @@ def train_fleet(config: DictConfig, overrides: Sequence[str] = ()) -> tuple[Path
     Returns:
         The run folder, and what its ``metrics.json`` holds.
     """
-    if process_count(config.trainer) > 1 or config.init not in (None, "auto"):
-        raise InputError("experiment=fleet trains from scratch, on one device. Leave out init and trainer=ddp.")
+    if process_count(config.trainer) > 1 or not (config.init in (None, "auto") or weights_path(config.init)):
+        raise InputError("experiment=fleet trains on one device, from scratch or from weights. Check init and trainer.")
     if config.trainer.get("fast_dev_run"):
         raise InputError("experiment=fleet has no fast_dev_run. Try it with fleet.episodes=10 trainer.max_epochs=1.")
     notes: list[str] = []

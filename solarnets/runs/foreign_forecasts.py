@@ -22,11 +22,13 @@ from solarnets.datamodules.readers.tabular.sheet import Sheet
 from solarnets.datamodules.readers.tabular.text import plain_name
 from solarnets.datamodules.splits import Fold
 from solarnets.datamodules.sun_check import sun_doubt
-from solarnets.datamodules.windows import Windows
+from solarnets.datamodules.weather._rows import WeatherSource, rows_for
+from solarnets.datamodules.windows import Windows, _needs_any_hour
 from solarnets.deploy._engine import BAD_SITE
 from solarnets.errors import InputError
 from solarnets.report.plant import plant_notes
-from solarnets.runs.data import site_of, windows_for_fold
+from solarnets.runs._references import with_references
+from solarnets.runs.data import _weather_source, site_of, windows_for_fold
 from solarnets.runs.settings import plain_settings
 from solarnets.solar.index import _persistence
 from solarnets.solar.site import Site, utc_index
@@ -92,6 +94,7 @@ class _Station(NamedTuple):
     site: Site
     clear_sky: str = "ineichen"
     sun_check: bool = True
+    weather: WeatherSource | None = None
 
 
 def _station_windows(station: _Station, horizons: list[float]) -> Windows:
@@ -100,7 +103,9 @@ def _station_windows(station: _Station, horizons: list[float]) -> Windows:
     record = InMemory(*derive(recording, name_of(station.reader), station.site, station.clear_sky, "possible"), {})
     if station.sun_check and (doubt := sun_doubt(record)):
         raise InputError(doubt)
-    windows = Windows(record, horizons, history=1, min_history=1)
+    rows = rows_for(station.weather, "", station.reader, record.info)
+    any_hour = _needs_any_hour(horizons, rows is not None)
+    windows = Windows(record, horizons, history=1, min_history=1, any_hour=any_hour, weather=rows)
     # Nothing is trained here, so a plant's reference may be learned from every day.
     every_row = np.arange(len(windows))
     no_row = every_row[:0]
@@ -146,7 +151,7 @@ def _own_layout(config: DictConfig, table: pd.DataFrame, file: Path) -> Layout:
     return Layout(target, unit, _horizons(table), site=asdict(site_of(config)), simulated=_is_simulated(file))
 
 
-def _scorable(table: pd.DataFrame, source: str, notes: list[str]) -> pd.DataFrame:
+def _scorable(table: pd.DataFrame, source: str, notes: list[str], any_hour: bool = False) -> pd.DataFrame:
     """The rows that have all that a score needs, in the form of ``predictions.csv``. Adds to ``notes``."""
     if any(name not in table for name in QUANTILE_COLUMNS):
         notes.append(
@@ -156,7 +161,9 @@ def _scorable(table: pd.DataFrame, source: str, notes: list[str]) -> pd.DataFram
     if "clear_sky" not in table:
         table = table.assign(clear_sky=np.nan)
 
-    kept = table.dropna(subset=_NEEDED).sort_values(_KEY, ignore_index=True)
+    kept = table.dropna(subset=[name for name in _NEEDED if not (any_hour and name == "persistence")]).sort_values(
+        _KEY, ignore_index=True
+    )
     if kept.empty:
         raise InputError(
             f"No row of {source} has a forecast, a measurement and persistence in daytime. Check the times."
@@ -178,7 +185,8 @@ def _with_truth(table: pd.DataFrame, station: _Station, source: str) -> ForeignF
     _check_rows(table, source)
     windows = _station_windows(station, _horizons(table))
     notes = plant_notes(windows.layout)
-    return ForeignForecasts(_scorable(_with_measurements(table, windows), source, notes), windows.layout, notes)
+    scorable = _scorable(_with_measurements(table, windows), source, notes, windows.any_hour)
+    return ForeignForecasts(with_references(scorable, windows) if windows.any_hour else scorable, windows.layout, notes)
 
 
 def _read_table(config: DictConfig) -> pd.DataFrame:
@@ -200,5 +208,9 @@ def read_foreign_forecasts(config: DictConfig, table: pd.DataFrame | None = None
     """Read the ``table`` of ``conf/evaluate.yaml``. Measurements come from ``data.path``, or else from the table."""
     station = None
     if config.data.path is not None:
-        station = _Station(reader_for(describe_reader(TableReader()), plain_settings(config.data)), site_of(config))
+        station = _Station(
+            reader_for(describe_reader(TableReader()), plain_settings(config.data)),
+            site_of(config),
+            weather=_weather_source(config),
+        )
     return _of_one_site(config, _read_table(config) if table is None else table, station)

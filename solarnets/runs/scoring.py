@@ -14,6 +14,7 @@ from solarnets.datamodules.windows import Windows
 from solarnets.memory import give_back_freed
 from solarnets.metrics._rows import rows_table
 from solarnets.models.base import Model, observed_index
+from solarnets.runs._references import with_references
 
 CLIMATE_ROWS = 20_000  # the most rows from which the climate is taken, to bound the memory of their one batch
 
@@ -35,6 +36,8 @@ def table_of(columns: dict[str, Tensor], model: Model, data: Data) -> pd.DataFra
     give_back_freed()
     if isinstance(data, Pictures):
         return table.assign(_row=table["picture"], picture=data.names[table["picture"]])
+    if data.any_hour and "persistence" in table:
+        table = with_references(table, data)
     site = "+".join(data.store.info.details.get("members", {}).get("stations", []))
     return table.assign(site=site) if site else table
 

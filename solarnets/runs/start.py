@@ -3,16 +3,20 @@
 from typing import NamedTuple
 
 from solarnets.batch import Layout
+from solarnets.datamodules.windows import _needs_any_hour
 from solarnets.deploy._files import trainable_file
-from solarnets.deploy.weights import PRETRAINED, weights_path
+from solarnets.deploy.weights import PRETRAINED, load_weights, weights_path
 from solarnets.errors import InputError
-from solarnets.models.any_site import pretrained_model, why_out_of_range
+from solarnets.models._description import STAGE_KEYS, TRAINING_KEYS
+from solarnets.models._site_curve import SiteCurveModel
+from solarnets.models.any_site import _why_no_curve, pretrained_model, why_out_of_range
 from solarnets.models.base import Model, ModelConfig
 from solarnets.models.checkpoint import _foreign, _load
 from solarnets.models.fine_tuned import FineTunedModel
 from solarnets.models.nowcaster import NowcasterModel
 
 AUTO = "auto"  # the pretrained weights wherever they can be used, and else nothing
+_OF_CURVE = ("dropout", "weather", "meter", "batch_size", "min_batches", "learning_rate", "weight_decay", "patience")
 
 
 class Start(NamedTuple):
@@ -43,6 +47,19 @@ def _is_nowcaster(model: ModelConfig) -> bool:
 
 def _fine_tuned(model: ModelConfig, weights: str, base_width: int) -> ModelConfig:
     return {**model, "_target_": _target(FineTunedModel), "weights": weights, "base_width": base_width}
+
+
+def _as_curve(model: ModelConfig, layout: Layout, init: object) -> ModelConfig | None:
+    """For a nowcaster without frames that is to forecast at any hour, the config that stands in for its own."""
+    if not _is_nowcaster(model) or layout.cameras or not _needs_any_hour(layout.horizons, bool(layout.weather_model)):
+        return None
+    weights = str(init) if init and init != AUTO and weights_path(init) else PRETRAINED
+    base = load_weights(weights)
+    if base.curve is None:
+        raise InputError(f"init={weights} has format 1, which ends at three hours and reads no weather. Leave it out.")
+    shared = {key: model[key] for key in (*_OF_CURVE, *STAGE_KEYS, *TRAINING_KEYS) if key in model}
+    own = {"weights": weights, "base_widths": [base.network.width, base.curve.width], "width": model["width"] // 2}
+    return shared | own | {"_target_": _target(SiteCurveModel)}
 
 
 def _from_weights(weights: str, model: ModelConfig, layout: Layout) -> Start:
@@ -77,6 +94,12 @@ def start_of(init: object, model: ModelConfig, layout: Layout, baselines: bool =
     Returns:
         The start.
     """
+    if curve := _as_curve(model, layout, init):
+        notes = [] if _why_no_curve(layout) else pretrained_model(layout, curve["weights"]).notes
+        trained = (
+            _load(trainable_file(init), trusted, None) if init and init != AUTO and not weights_path(init) else None
+        )
+        return Start(curve, curve, trained, notes, incumbent=trained)
     if init == AUTO:
         init = PRETRAINED if _is_nowcaster(model) and not why_out_of_range(layout) else None
     if init and weights_path(init):

@@ -22,6 +22,7 @@ from solarnets.datamodules.splits import DayFolds, Fold
 from solarnets.deploy.export import _export_obstacle, export_torchscript
 from solarnets.errors import InputError
 from solarnets.files import atomic_path
+from solarnets.memory import give_back_freed
 from solarnets.metrics._rows import REFERENCE, scores_of
 from solarnets.metrics.table import plain
 from solarnets.models._contract import ROWS, check_replay, compiling
@@ -32,7 +33,7 @@ from solarnets.report.tables import Scores
 from solarnets.runs._incumbent import with_incumbent
 from solarnets.runs._setup import Job, check_trainable, operation_of
 from solarnets.runs.data import folds_for, load_data
-from solarnets.runs.decisions import decision_scores, request_of
+from solarnets.runs.decisions import _check_scorable, decision_scores, request_of
 from solarnets.runs.fitting import Fitter, Outcome, quiet_lightning
 from solarnets.runs.fleet import _is_fleet, train_fleet
 from solarnets.runs.folder import PROGRESS, check_free, run_folder
@@ -41,7 +42,7 @@ from solarnets.runs.processes import in_processes, own_rank, process_count
 from solarnets.runs.results import heading, overlap_notes, plant_notes, with_model_tables, write_results
 from solarnets.runs.scoring import table_of
 from solarnets.runs.settings import Settings, changed
-from solarnets.runs.start import Start, start_of
+from solarnets.runs.start import Start, _as_curve, start_of
 from solarnets.runs.termination import stopping_on_signals
 from solarnets.runs.tracking import log_results, run_logger
 
@@ -211,7 +212,9 @@ def _publish(fitter: Fitter, kept: _Kept, results: _Results, folder: Path) -> No
     """Write the export and the results, and hand them to the logger."""
     model = kept.model
     layout = kept.data.layout
+    give_back_freed()
     _export(kept, folder)
+    give_back_freed()
     settings = _settings(fitter.config, folder, layout)
     illustrations = illustrate(model, kept.data, results.table, folder)
     figures = write_results(folder, results.metrics, results.table, layout, illustrations, settings)
@@ -274,7 +277,7 @@ def _check_model(job: Job, layout: Layout) -> None:
     """Stop before any fit if the model cannot be built, or cannot be trained as the config asks."""
     config = job.config
     own = job.model()
-    model = build_model(own, layout)
+    model = build_model(_as_curve(own, layout, config.init) or own, layout)
     if process_count(config.trainer) > 1 and not isinstance(model, Iterative):
         raise InputError(
             "This model is fitted in closed form, on one device. Use trainer=cpu or trainer=gpu, and fill more "
@@ -323,7 +326,7 @@ def train(config: DictConfig, overrides: Sequence[str] = ()) -> Run:
 
 @stopping_on_signals()
 def _train(job: Job) -> Run:
-    config, overrides, reader, own = job
+    config, overrides, reader, own, weather = job
     rank = own_rank()  # None unless something has started several processes already
     is_first_rank = not rank
     if rank is not None:
@@ -334,18 +337,18 @@ def _train(job: Job) -> Run:
     if _is_fleet(config):
         return Run(*train_fleet(config, overrides))
 
-    data = load_data(config, reader)
+    data = load_data(config, reader, weather)
     for note in data.notes:
         say(note)
     _check_model(job, data.layout)
-    request_of(config, data.layout)  # a wrong request stops here, before any fit
+    _check_scorable(config, data)
 
     if config.trainer.get("fast_dev_run"):
         return _try_out(job, data)
     if not is_first_rank:  # the first claims the folder for all
         folder = _named_folder(config)
         return Run(folder, _fit_and_write(job, folder, data))
-    if rank is None and process_count(config.trainer) > 1 and (reader or own):
+    if rank is None and process_count(config.trainer) > 1 and (reader or own or weather):
         raise InputError("Several processes cannot share what is in memory. Use solarnets.build and your own Trainer.")
     with run_folder(config, data.store.path, overrides) as folder:
         if rank is None and process_count(config.trainer) > 1:

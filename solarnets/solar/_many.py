@@ -9,6 +9,9 @@ from torch import Tensor
 
 from solarnets.devices import CPU, moved
 from solarnets.solar._batched import ClearSky
+from solarnets.solar._cloudless import Sunlight
+from solarnets.solar._cloudy import Said, index_under
+from solarnets.solar._power import plant_power
 from solarnets.solar._site_inputs import site_tensors
 from solarnets.solar._sun import sun_at
 from solarnets.solar.plant import Plant
@@ -53,6 +56,7 @@ class Skies:
         sites: Sequence[Site | Plant] = (),
         device: torch.device = CPU,
     ) -> None:
+        self.target = target
         self._kind = (target, model, interval, device)
         self._device = device
         self._tensors: _Sites = {}
@@ -64,15 +68,14 @@ class Skies:
 
     def _sites(self) -> _Sites:
         if self._new:
-            target, *_ = self._kind
-            new = moved(site_tensors(self._new, with_plants=target == "power"), self._device)
+            new = moved(site_tensors(self._new, with_plants=self.target == "power"), self._device)
             old = self._tensors
             self._tensors = {name: _joined(old[name], own) for name, own in new.items()} if old else new
             self._new = []
         return self._tensors
 
     def _evaluated(
-        self, function: Callable[[Tensor, _Sites], Tensor], owner: np.ndarray, time: np.ndarray, most_rows: int
+        self, function: Callable[..., Tensor], owner: np.ndarray, time: np.ndarray, most_rows: int, *values: np.ndarray
     ) -> np.ndarray:
         """The rows are laid out in lines of one length, each of a single site, so that little is padded."""
         is_first = np.diff(owner, prepend=-1) != 0
@@ -83,16 +86,18 @@ class Skies:
         column = (np.arange(len(owner)) - starts.repeat(counts)) % length
         starts_line = column == 0
         line = starts_line.cumsum() - 1
-        lines = np.zeros((line[-1] + 1, length), "int64")
-        lines[line, column] = time
-
         lines_at_once = max(1, most_rows // length)
-        times = torch.from_numpy(lines).to(self._device).split(lines_at_once)
+
+        def in_lines(rows: np.ndarray) -> tuple[Tensor, ...]:
+            lines = np.zeros((line[-1] + 1, length), rows.dtype)
+            lines[line, column] = rows
+            return torch.from_numpy(lines).to(self._device).split(lines_at_once)
+
         owners = torch.from_numpy(owner[starts_line]).to(self._device).split(lines_at_once)
         parts = []
-        for own_times, own_sites in zip(times, owners, strict=True):
-            sites = {name: values[own_sites] for name, values in self._sites().items()}
-            parts.append(function(own_times, sites).float())
+        for own_sites, own_times, *own_values in zip(owners, in_lines(time), *map(in_lines, values), strict=True):
+            sites = {name: held[own_sites] for name, held in self._sites().items()}
+            parts.append(function(own_times, sites, *own_values).float())
         return torch.cat(parts).cpu().numpy()[line, column]
 
     def sun(self, owner: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -105,3 +110,25 @@ class Skies:
             return np.zeros(0, "float32")
         module = _module(*self._kind)
         return self._evaluated(module, owner, time, max(1, CHUNK_ROWS // len(module.before_end)))
+
+    def _light(self, time: Tensor, sites: _Sites) -> Sunlight:
+        return _module(*self._kind).cloudless(time, sun_at(time, sites["site"]), sites["site"], sites["turbidity"])
+
+    def instant(self, quantity: str, owner: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The cloudless ``ghi``, ``dni``, ``dhi`` or ``power`` at these very times, ``(row,)``."""
+
+        def value(time: Tensor, sites: _Sites) -> Tensor:
+            light = self._light(time, sites)
+            return plant_power(light, sites) if quantity == "power" else getattr(light, quantity)
+
+        return self._evaluated(value, owner, time, CHUNK_ROWS)
+
+    def index_under(self, owner: np.ndarray, time: np.ndarray, *said: np.ndarray) -> np.ndarray:
+        """The target's clear-sky index under the fields of a :class:`Said`, ``(row,)``."""
+        cloudless = _module(*self._kind).cloudless
+
+        def index(time: Tensor, sites: _Sites, *said: Tensor) -> Tensor:
+            outside = cloudless.solar_constant * cloudless.seasons(time)
+            return index_under(self.target, self._light(time, sites), Said(*said), outside, sites)
+
+        return self._evaluated(index, owner, time, CHUNK_ROWS, *said)

@@ -104,3 +104,24 @@ def sun_at(time: Tensor, site: Tensor) -> SunAngles:
     elevation = torch.atan2(up, (east * east + north * north).sqrt()).rad2deg()
     azimuth = torch.atan2(east, north).rad2deg() % 360.0
     return SunAngles(elevation + _refraction(elevation, altitude), azimuth)
+
+
+def turned(sun: Tensor, latitude: Tensor, turn: Tensor) -> tuple[Tensor, Tensor]:
+    """The eastward and the upward part of the Sun's direction once the Earth has turned on, each ``(..., turn)``.
+
+    Args:
+        sun: Its elevation and azimuth, ``(..., 2)``.
+        latitude: ``(...)``.
+        turn: In radians.
+    """
+    elevation, azimuth = sun.deg2rad()[..., None].unbind(-2)
+    east = elevation.cos() * azimuth.sin()
+    north = elevation.cos() * azimuth.cos()
+    up = elevation.sin()
+
+    latitude = latitude.deg2rad()[..., None]
+    along_axis = latitude.cos() * north + latitude.sin() * up
+    towards_noon = latitude.cos() * up - latitude.sin() * north
+    later_towards_noon = towards_noon * turn.cos() + east * turn.sin()
+    later_east = east * turn.cos() - towards_noon * turn.sin()
+    return later_east, latitude.sin() * along_axis + latitude.cos() * later_towards_noon

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import solarnets
 from solarnets.cli import main
-from solarnets.datamodules.readers._given import GivenData, GivenTable
+from solarnets.datamodules.readers._given import GivenData
+from solarnets.datamodules.readers._given_table import GivenTable
 from solarnets.deploy import _plants
 from solarnets.deploy._loader import Wishes
 from solarnets.deploy.feed import Feed

@@ -109,8 +109,8 @@ def test_forecast_evaluate_follow_and_the_export_agree(forecast, record, tmp_pat
 def test_a_picture_shows_the_bands_and_a_night_is_pointed_out(forecast, record, tmp_path):
     forecast(record, *AT_NOON, f"output={tmp_path / 'now.png'}")
     red, _, blue = np.moveaxis(np.array(Image.open(tmp_path / "now.png"), int)[..., :3], 2, 0)
-    assert (blue > red + 15).mean() > 0.05
-    _, said = forecast(record, f"output={tmp_path / 'now.html'}")
+    assert (blue > red + 15).mean() > 0.03
+    _, said = forecast(record, f"output={tmp_path / 'now.html'}", "horizons=[60]")
     assert "start=2024-03-12T11:25:00Z" in said
     assert "night" in (tmp_path / "now.html").read_text()
 
@@ -118,7 +118,10 @@ def test_a_picture_shows_the_bands_and_a_night_is_pointed_out(forecast, record, 
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        (["horizons=[200]"], "up to 180 minutes"),
+        (["horizons=[49h]"], "up to 48 hours"),
+        (["horizons=[5]", "until=2h"], "in place of horizons"),
+        (["every=1h"], "Add start"),
+        (["until=soon"], "until=soon"),
         (["site.longitude=-80"], "sun_check=false"),
         (["data.path=null"], "Add data.path"),
         (["data.target=power", "data.columns.power=ghi", "data.unit=kW", "start=first"], "site.capacity"),

@@ -24,6 +24,7 @@ nav:
       - Tutorial: tutorial.md
       - From Python: python.md
       - The pretrained model: pretrained.md
+      - Tomorrow, with a weather model: weather.md
       - Formats and checks: data.md
       - PV plants: plants.md
       - Grids and members: grids.md

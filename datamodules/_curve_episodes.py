@@ -138,7 +138,8 @@ def _as_runs(said: _Said, layout: Layout, draw: np.random.Generator) -> WeatherR
     reach = round(draw.choice(layout.horizons[-3:]) * MINUTE) if draw.random() < _SHORT_REACH else 0
     forecast = np.where(said.height > 0, said.indices * said.height, 0.0)
     values = np.stack([forecast, said.height], 1).astype("float32")
-    return WeatherRuns(layout, Nodes(*np.array([[0, 0, reach, said.first, len(values)]]).T, values))
+    slot, known, reaches, first, length = np.array([[0, 0, reach, said.first, len(values)]]).T
+    return WeatherRuns(layout, Nodes(slot, known, reaches, first, length, values))
 
 
 def _of_region(series: _Series, step: int, draw: np.random.Generator) -> _Series:

@@ -17,6 +17,7 @@ GEFCOM_TASKS = range(4, 16)
 GEFCOM_ZONES = (1, 2, 3)
 PERCENTILES = np.arange(1, 100) / 100
 _SHOWN_TEAMS = 3
+_OF_NEIGHBOURS = ["nwp_ghi", "nwp_cloud", "nwp_toa_net"]
 
 BELGIUM = solarnets.Site(50.9, 4.5)
 ELIA_ZONE = "Europe/Brussels"
@@ -41,9 +42,14 @@ def _percentiles(table: pd.DataFrame) -> np.ndarray:
     return (quantiles[:, below] * (1 - share) + quantiles[:, below + 1] * share).clip(min=0)
 
 
+def _zone(zone: int) -> pd.DataFrame:
+    return pd.read_csv(real(f"gefcom2014/zone{zone}.csv.gz"), index_col="time", parse_dates=["time", "issued"])
+
+
 def gefcom_loss(task: int, zone: int) -> float:
     """Trains on the months before the task's, and gives the model no measurement of that month."""
-    record = pd.read_csv(real(f"gefcom2014/zone{zone}.csv.gz"), index_col="time", parse_dates=["time", "issued"])
+    neighbours = [_zone(other)[_OF_NEIGHBOURS].add_suffix(f"_at_{other}") for other in GEFCOM_ZONES if other != zone]
+    record = _zone(zone).join(neighbours)
     before = record.loc[record["task"] < task, "power"]
     month = record.loc[record["task"] == task, "power"]
     weather = {"table": record[record["task"] <= task].drop(columns=["task", "power"]), "label": "end"}

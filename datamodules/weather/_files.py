@@ -36,7 +36,7 @@ def _table_of(asked: Asked) -> object:
 
 def _inheriting(settings: WeatherSettings, asked: Asked) -> WeatherSettings:
     table = _table_of(asked)
-    inherited = {key: getattr(settings, key) or getattr(table, key, None) for key in ("timezone", "date_order")}
+    inherited: Plain = {key: getattr(settings, key) or getattr(table, key, None) for key in ("timezone", "date_order")}
     return replace(settings, **inherited)
 
 

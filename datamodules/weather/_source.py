@@ -77,7 +77,7 @@ def given_weather(given: object, saved: Plain | None = None) -> WeatherSource | 
         given = {"choice": OPEN_METEO} if given == OPEN_METEO else {"path": fspath(given)}
     known = {"table", "choice", "cache_dir", *_OF_SERVICE, *(field.name for field in fields(WeatherSettings))}
     are_keys = isinstance(given, Mapping) and not all(isinstance(own, _IN_MEMORY) for own in given.values())
-    keys = (
+    keys: Plain = (
         dict(cast(Plain, given)) if are_keys or (isinstance(given, Mapping) and "table" in given) else {"table": given}
     )
     if unknown := keys.keys() - known:

@@ -342,7 +342,7 @@ class Engine:
         source = cast(WeatherSource, self.weather)
         states = [self.sites[name] for name in names]
         asked = [state.asked or Asked(name, state.site) for name, state in zip(names, states, strict=True)]
-        faults = {}
+        faults: dict[str, str] = {}
         new = defaultdict(list)
         for name, state, rows in zip(names, states, source.rows(asked), strict=True):
             if isinstance(rows, InputError):

@@ -212,7 +212,7 @@ class AnySiteWeights(Loaded):
     def resumed(self, site: Site, layout: Layout, operation: Operation, wishes: Wishes) -> Deployed:
         horizons = _until(wishes.until, round(layout.step * SECOND)) if wishes.until else wishes.horizons
         horizons = layout.horizons if horizons is None else sorted(map(float, in_minutes(horizons)))
-        weather_model = {"variables": []} if wishes.weather else {}
+        weather_model: dict[str, list[str]] = {"variables": []} if wishes.weather else {}
         return self.built_for(replace(layout, horizons=horizons, weather_model=weather_model), operation)
 
     def _placed(self, site: _Studied) -> Placed:

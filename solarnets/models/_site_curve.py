@@ -174,10 +174,10 @@ class SiteCurveModel(Forecaster, Iterative):
         self.predictor.trust.fill_(trusts[best])
 
         is_scored = targets.clear_sky > 0
-        in_unit = [
-            (index * targets.clear_sky)[is_scored][:, None] for index in (forecasts[best].mean, targets.observed)
-        ]
-        base = (features.mean * targets.clear_sky)[is_scored][:, None]
+        forecast, observed, base = (
+            (index * targets.clear_sky)[is_scored][:, None]
+            for index in (forecasts[best].mean, targets.observed, features.mean)
+        )
         persistence = targets.persistence[is_scored][:, None]
-        self.score_validation(*in_unit, reference=torch.where(persistence.isnan(), base, persistence))
+        self.score_validation(forecast, observed, reference=torch.where(persistence.isnan(), base, persistence))
         del self._features, self._targets, self._position

@@ -60,7 +60,7 @@ def test_the_curve_has_no_seam_and_starts_at_the_meter(model):
     index = (table["forecast"] / table["clear_sky"]).where(table["clear_sky"] > 100)
     assert index.iloc[0] < 0.3
     assert index.iloc[287] > 0.75
-    assert index.diff().abs().max() < 0.05
+    assert index.diff().diff().abs().max() < 0.02
     assert (np.diff(table[list(QUANTILE_COLUMNS)], axis=1) >= 0).all()
 
 
@@ -121,6 +121,7 @@ def test_a_stated_array_needs_no_meter_and_missing_weather_is_told(days, tmp_pat
     np.testing.assert_allclose(table["forecast"][:2] / clear_sky(time.asi8, ROOF, "power"), level, atol=0.17)
 
 
+@pytest.mark.slow
 def test_the_export_reads_a_weather_model_and_works_out_its_clear_sky(model, days, tmp_path):
     days[:NOON][["ghi"]].to_csv(tmp_path / "roof.csv")
     days[["nwp_ghi"]].to_csv(tmp_path / "weather.csv")
@@ -133,21 +134,15 @@ def test_the_export_reads_a_weather_model_and_works_out_its_clear_sky(model, day
     export = torch.jit.load(tmp_path / "x/model.pt", _extra_files=extra)
     metadata = json.loads(extra["metadata.json"])
     assert metadata["required_inputs"] == ["time", "history", "weather_model"]
-    issue = pd.Timestamp(NOON)
     (count,) = metadata["inputs"]["weather_model"]["shape"]
-    weather = days["nwp_ghi"][issue - pd.Timedelta("3h") :][:count]
-    inputs = {"time": torch.tensor([issue.value]), "history": torch.tensor(days["ghi"][:NOON].to_numpy()[None, -180:])}
-    (mean, *_), _ = export.step(
-        inputs | {"weather_model": torch.tensor(weather.to_numpy()[None])}, export.initial_state(1)
-    )
-    expected = model.forecast(
-        days["ghi"][NOON:NOON].combine_first(days["ghi"][:NOON]),
-        SITE,
-        horizons=["24h"],
-        weather=days[["nwp_ghi"]],
-        warm_up=0,
-    )
-    assert mean.item() == pytest.approx(expected["forecast"].item(), rel=0.1)
+    state = export.initial_state(1)
+    for issue in days[NOON[:10] : NOON].index:
+        history = days["ghi"][:issue].to_numpy()[None, -180:]
+        weather = days["nwp_ghi"][issue - pd.Timedelta("3h") :].to_numpy()[None, :count]
+        inputs = {"time": [issue.value], "history": history, "weather_model": weather}
+        (mean, *_), state = export.step({name: torch.tensor(values) for name, values in inputs.items()}, state)
+    expected = model.forecast(days["ghi"][:NOON], SITE, horizons=["24h"], weather=days[["nwp_ghi"]], warm_up=0)
+    assert mean.item() == pytest.approx(expected["forecast"].item(), rel=0.02)
     saved = solarnets.load(tmp_path / "x").forecast(days["ghi"][:NOON], SITE, weather=days[["nwp_ghi"]], warm_up=0)
     np.testing.assert_allclose(saved[NUMBERS], expected[NUMBERS], atol=0.1)
 

@@ -6,6 +6,7 @@ import torch
 
 import solarnets
 from solarnets.cli import main
+from solarnets.models._curve_fleet import CurveFleetModel
 from solarnets.deploy.weights import load_weights
 from solarnets.errors import InputError
 from solarnets.models.any_site import FleetModel
@@ -80,4 +81,4 @@ def test_the_run_folder_is_an_ordinary_one_whose_models_agree(run):
     tables = [model.forecast(measured[:3000], horizons=horizons) for model in models]
     for table in tables[1:]:
         pd.testing.assert_frame_equal(table, tables[0], atol=0.01)
-    assert FleetModel.load_from_checkpoint(run / "model.ckpt").predictor.width == 32
+    assert CurveFleetModel.load_from_checkpoint(run / "model.ckpt").predictor.width == 64

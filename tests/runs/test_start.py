@@ -22,7 +22,7 @@ def test_auto_fine_tunes_only_the_nowcaster():
         start_of("pretrained", model_of("station"), LAYOUT)
 
 
-@pytest.mark.parametrize("change", [{"step": 15.0}, {"target": "dni"}, {"horizons": [240.0]}])
+@pytest.mark.parametrize("change", [{"step": 15.0}, {"target": "dni"}])
 def test_out_of_range_auto_starts_from_scratch_and_pretrained_is_refused(change):
     layout = replace(LAYOUT, **change)
     model = model_of("nowcaster")

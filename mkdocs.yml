@@ -29,6 +29,7 @@ nav:
       - PV plants: plants.md
       - Grids and members: grids.md
       - Deployment: deployment.md
+      - When things go wrong: conditions.md
       - Exports: exports.md
       - Drops and energy: decisions.md
   - Research:

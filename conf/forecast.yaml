@@ -11,6 +11,7 @@ every: null  # issue only so often, counted from start, such as 1h
 warm_up: null  # days before start from which the model builds up its state; 21 or more for a conformal model without frames, else 0
 drop: null  # adds the probability of a drop by more than this within each horizon: 200 in the target's unit, or 30%
 energy: false  # adds the mean and the quantiles of the energy up to each horizon
+plan: null  # a table of time, availability (0 to 1), setpoint and perhaps site, which the forecast obeys
 device: cpu  # where the model runs: cpu, cuda, cuda:1
 cache_dir: ${oc.env:SOLARNETS_CACHE,'~/.cache/solarnets'}  # where learned plants and fetched weather are kept between calls; null for nowhere
 follow: false  # keep appending a forecast for each new frame or row

@@ -26,6 +26,7 @@ data:
   combine: null
   decimal: null
   ignore_offsets: null
+  invert: null
   variable: null
   grid_unit: null
   grid_label: null

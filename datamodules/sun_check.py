@@ -7,7 +7,7 @@ import numpy as np
 
 from solarnets._moved import forward
 from solarnets.batch import TARGETS
-from solarnets.datamodules.checks import clock, scale
+from solarnets.datamodules.checks import clock, scale, stated
 from solarnets.datamodules.checks.camera import camera_doubt
 from solarnets.datamodules.checks.measured import Measured, measured_in
 from solarnets.datamodules.frames import views_of
@@ -22,11 +22,15 @@ _LEAST_ROWS = 20  # fewer show too little of a day to be judged
 def _series_doubts(measured: Measured, sample: Measured, envelope: clock._Envelope | None) -> Iterator[str | None]:
     """Each check's result. One fault can set off the later checks too, so the most telling come first."""
     yield scale.rising_doubt(measured)
+    yield stated.unit_doubt(measured)
+    yield stated.limit_doubt(sample)
+    edges = clock.daylight_edges(measured)
+    yield stated.place_doubt(measured, edges)
+    yield stated.azimuth_doubt(sample)
     clear = envelope.at(sample.time) if envelope else None
     peak = float(envelope.values.max()) if envelope else 0.0
     if envelope is None or peak > 0:
         yield scale.scale_doubt(sample, clear, peak)
-    edges = clock.daylight_edges(measured)
     if measured.target != "dni":  # the beam comes and goes with the clouds, and shows no dawn
         yield clock.jump_doubt(measured, edges)
     if envelope is None or clear is None:
@@ -56,6 +60,14 @@ def _camera_doubts(record: Record) -> Iterator[str | None]:
             yield camera_doubt(record, name)
 
 
+def _sign_doubts(record: Record) -> Iterator[str | None]:
+    if record.info.target == "power" and "measured" in record.series:
+        values = record.series["measured"]
+        values = values[np.isfinite(values)]
+        if len(values) >= _LEAST_ROWS and values.min() < 0:
+            yield stated.sign_doubt(values)
+
+
 def _sun_doubts(records: Sequence[Record]) -> list[str | None]:
     """:func:`sun_doubt` of each record."""
     judged = {}
@@ -69,7 +81,7 @@ def _sun_doubts(records: Sequence[Record]) -> list[str | None]:
     messages = []
     for number, record in enumerate(records):
         of_series = _series_doubts(judged[number], samples[number], envelopes.get(number)) if number in judged else ()
-        doubt = next(filter(None, chain(of_series, _camera_doubts(record))), None)
+        doubt = next(filter(None, chain(_sign_doubts(record), of_series, _camera_doubts(record))), None)
         messages.append(doubt and f"{record.info.source}: {doubt}. If the data is right, add sun_check=false.")
     return messages
 

@@ -26,7 +26,7 @@ class Timeline:
         is_gap = np.diff(time) > (max_gap + _RAGGED_STEP) * step
         self.segment = np.concatenate([[False], is_gap]).cumsum(dtype="int32")
 
-    def current(self, issue: np.ndarray, tolerance: int) -> np.ndarray:
+    def current(self, issue: np.ndarray, tolerance: int | np.ndarray) -> np.ndarray:
         """The last row up to each issue time, if it is under ``tolerance`` nanoseconds old, ``(issue,)``."""
         latest = np.searchsorted(self.time, issue, "right") - 1
         age = issue - self.time[latest]

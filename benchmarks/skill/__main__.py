@@ -4,6 +4,7 @@ from benchmarks.cases import Results, cases_of
 from benchmarks.manual import publish, write_figure
 from benchmarks.plots import CURVES, plot_skill
 from benchmarks.skill import (
+    conditions,
     day_ahead,
     decisions,
     end_to_end,
@@ -24,7 +25,7 @@ from solarnets.report.tables import Table
 
 CASES = cases_of(
     [nowcaster, pretrained, fine_tuning, decisions, plants, networks, infrared, kernels, hours_ahead]
-    + [day_ahead, yardsticks, sky, estimation, end_to_end, memory]
+    + [day_ahead, yardsticks, conditions, sky, estimation, end_to_end, memory]
 )
 
 

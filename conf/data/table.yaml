@@ -9,6 +9,7 @@ devices: null  # the inverters or sensors that are taken; by default every inver
 combine: null  # sum or mean of several; by default power is summed and irradiance averaged
 decimal: null  # point or comma, where the numbers do not show it
 ignore_offsets: false  # true if the stamps' own offsets are wrong, and timezone applies instead
+invert: false  # true if generation counts as negative
 target: null  # ghi, dni or power; by default the first of these that the file has
 columns:  # headers that are not recognised
   time: null

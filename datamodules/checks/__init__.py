@@ -1,1 +1,1 @@
-"""The checks behind ``sun_check``: of a record's ``scale``, its ``clock``, and a ``camera``'s."""
+"""The checks of ``sun_check``: a record's ``scale``, its ``clock``, what is ``stated`` of it, and a ``camera``'s."""

@@ -16,6 +16,7 @@ _LEAST_PEAKS = {1: 0.02, 2: 0.1, 5: 0.33, 10: 0.36}
 _KILOWATT_PEAKS = (0.5, 1.4)  # of sunshine in kW/m2
 _LEAST_CHANGES = 10
 _MOST_AFTERNOON_RISES = 0.95  # share of the afternoons' changes; even under clearing cloud a third are falls
+_MOST_RISES = 0.7  # share of all changes; a counter falls at most once a day
 _AFTERNOON = 14 * 60 * MINUTE  # solar time from which even a roof that faces west soon gives less
 
 
@@ -28,6 +29,9 @@ def rising_doubt(measured: Measured) -> str | None:
     change = change[change != 0]
     reaches_evening = solar_time.max() > _AFTERNOON + 120 * MINUTE or len(np.unique(day)) > 2
     if len(change) < _LEAST_CHANGES or not reaches_evening or np.mean(change > 0) < _MOST_AFTERNOON_RISES:
+        return None
+    all_day = np.diff(measured.values)
+    if np.mean(all_day[all_day != 0] > 0) < _MOST_RISES:  # it is a morning, at a wrong longitude
         return None
     unit = "kWh" if measured.target == "power" else "Wh/m2"
     return f"its values only rise, as a counter's do. Give data.unit={unit} or such, with data.counter=true"

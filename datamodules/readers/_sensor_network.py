@@ -11,7 +11,7 @@ import pandas as pd
 from solarnets.batch import TARGETS
 from solarnets.datamodules.readers.interface import FrameArrays, Recording, listed, usual_step
 from solarnets.datamodules.readers.positions import Positions, Sensor, read_positions
-from solarnets.datamodules.readers.sensor_faults import find_sensor_faults
+from solarnets.datamodules.readers.sensor_faults import _wild, find_sensor_faults
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.datamodules.readers.tabular.series import side_by_side, with_other_columns
 from solarnets.datamodules.readers.tabular.sheet import Sheet
@@ -41,8 +41,11 @@ def _some(names: list[str]) -> str:
 
 def _masked(values: pd.DataFrame, sizes: np.ndarray, target: str, notes: list[str]) -> pd.DataFrame:
     """The values without those of dead and stuck sensors. Each kind of loss gets a note."""
+    missing = values.isna()
+    values = values.mask(_wild(values.to_numpy() / sizes, target))
     faults = find_sensor_faults(values / sizes, target)
-    for kind, where in {"late or missing": values.isna(), "dead": faults.dead, "stuck": faults.stuck}.items():
+    losses = {"late or missing": missing, "implausible": values.isna() & ~missing}
+    for kind, where in (losses | {"dead": faults.dead, "stuck": faults.stuck}).items():
         if where.to_numpy().any():
             counts = where.sum().sort_values(ascending=False)
             notes.append(f"{counts.sum()} values are masked as {kind}, of {_some(counts.index[counts > 0].tolist())}.")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 _COARSEST_TICK_NS = 2 * 10**9  # of a file system's clock; a second change within one tick leaves no trace
+_LISTED_AGAIN_NS = 60 * 10**9  # after which notices are no longer trusted; a network drive gives only local ones
 
 
 class _Notices:
@@ -24,7 +25,7 @@ class _Notices:
         from inotify_simple import INotify, flags
 
         self._wanted = flags.CREATE | flags.MOVED_TO | flags.DELETE | flags.MOVED_FROM
-        self._overflow = flags.Q_OVERFLOW
+        self._overflow = flags.Q_OVERFLOW | flags.IGNORED  # the latter says that a folder is gone
         with suppress(OSError):  # each user may have only so many
             self._inotify = INotify()
             weakref.finalize(self, self._inotify.close)
@@ -47,10 +48,14 @@ class _Notices:
 
 
 class _Seen(NamedTuple):
-    """A folder's time of change at the last look, and whether any later change is sure to alter that."""
+    """A folder's time of change at the last look, and whether any later change is sure to alter that.
+
+    ``listed_ns`` is its time of change when it was last listed.
+    """
 
     changed_ns: int
     is_settled: bool
+    listed_ns: int
 
 
 class FolderWatch:
@@ -63,6 +68,7 @@ class FolderWatch:
         self._notices = _Notices()
         self._folders: dict[Path, _Seen] = {}
         self._files: dict[Path, set[Path]] = {}  # by root
+        self._trusted_since = time.monotonic_ns()
 
     def files(self, root: Path) -> list[Path]:
         """The files in and under ``root``, in no order, except those that were forgotten."""
@@ -81,18 +87,23 @@ class FolderWatch:
 
     def _look(self) -> None:
         noticed = self._notices.take()
+        is_due = time.monotonic_ns() - self._trusted_since >= _LISTED_AGAIN_NS
+        if is_due:
+            self._trusted_since = time.monotonic_ns()
         for folder, seen in list(self._folders.items()):
             try:
                 changed_ns = folder.stat().st_mtime_ns
             except OSError:
                 del self._folders[folder]
                 continue
-            if folder in noticed:
-                self._folders[folder] = _Seen(changed_ns, is_settled=True)
+            if is_due and changed_ns != seen.listed_ns:
+                self._list(folder, since_ns=seen.listed_ns - _COARSEST_TICK_NS)
+            elif folder in noticed:
+                self._folders[folder] = _Seen(changed_ns, True, seen.listed_ns)
                 for name in noticed[folder]:
                     self._add(folder / name)
             elif changed_ns != seen.changed_ns or not seen.is_settled:
-                self._list(folder, since_ns=seen.changed_ns - _COARSEST_TICK_NS)
+                self._list(folder, since_ns=seen.listed_ns - _COARSEST_TICK_NS)
 
     def _add(self, path: Path) -> None:
         if path.is_dir() and not path.is_symlink():
@@ -109,7 +120,8 @@ class FolderWatch:
         """Take the files that came into a folder from that time on, and all of the new folders in it."""
         self._notices.ask_for(folder)
         changed_ns = folder.stat().st_mtime_ns
-        self._folders[folder] = _Seen(changed_ns, is_settled=time.time_ns() - changed_ns > _COARSEST_TICK_NS)
+        is_settled = time.time_ns() - changed_ns > _COARSEST_TICK_NS
+        self._folders[folder] = _Seen(changed_ns, is_settled, listed_ns=changed_ns)
         files = []
         with os.scandir(folder) as entries:
             for entry in entries:

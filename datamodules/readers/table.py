@@ -77,6 +77,7 @@ class TableReader:
         combine: ``sum`` or ``mean`` of several devices. By default power is summed, and irradiance averaged.
         decimal: ``point`` or ``comma``, where the numbers do not show it.
         ignore_offsets: Whether the stamps' own offsets are wrong, so that ``timezone`` applies instead.
+        invert: Whether generation counts as negative.
     """
 
     path: str | None = None
@@ -92,6 +93,7 @@ class TableReader:
     combine: str | None = field(default=None, kw_only=True)
     decimal: str | None = field(default=None, kw_only=True)
     ignore_offsets: bool = field(default=False, kw_only=True)
+    invert: bool = field(default=False, kw_only=True)
 
     def sources(self) -> list[Path]:
         return self._tables()
@@ -120,7 +122,10 @@ class TableReader:
         self._check_settings()
         target, files = self._measurements()
         notes = list(dict.fromkeys(note for file in files for note in file.notes))[:_MOST_NOTES]
-        devices = measurements.rows_by_device(files, [str(name) for name in listed(self.devices)], self.path, notes)
+        wanted = [str(name) for name in listed(self.devices)]
+        devices = measurements.rows_by_device(files, wanted, self.path, notes, is_live=bool(self.live))
+        if self.invert:
+            devices = {name: rows.assign(observed=0.0 - rows["observed"]) for name, rows in devices.items()}
         devices, label, conversion = self._as_means(devices, files)
         return _Devices(target, devices, files[0], label, conversion, notes)
 
@@ -166,7 +171,7 @@ class TableReader:
         for key, choices in (("label", LABELS), ("combine", ("sum", "mean")), ("decimal", tuple(DECIMAL_MARKS))):
             if getattr(self, key) is not None:
                 check_choice(f"data.{key}", getattr(self, key), choices)
-        for key in ("counter", "ignore_offsets"):
+        for key in ("counter", "ignore_offsets", "invert"):
             if not isinstance(getattr(self, key), bool | None):
                 raise InputError(f"data.{key}={getattr(self, key)} cannot be used. Give true or false.")
 

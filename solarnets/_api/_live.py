@@ -23,7 +23,7 @@ from solarnets.deploy._engine import ALONE, Delivery, Engine
 from solarnets.deploy._files import DAMAGE
 from solarnets.deploy.feed import LOOK_BACK
 from solarnets.errors import InputError
-from solarnets.files import atomic_path
+from solarnets.files import _write_durably
 from solarnets.solar.site import utc_index
 
 _FORMAT = "solarnets-live"
@@ -202,8 +202,9 @@ class Live:
         recent = {name: _saved(own) for name, own in self._recent.items()}
         plain = {name: form._asdict() for name, form in self._plain.items()}
         saved = {"sites": self._engine.progress(whole=True), "recent": recent, "plain": plain}
-        with atomic_path(Path(path).expanduser()) as scratch:
-            torch.save({"format": _FORMAT, "version": _VERSION, **saved}, scratch)
+        content = io.BytesIO()
+        torch.save({"format": _FORMAT, "version": _VERSION, **saved}, content)
+        _write_durably(Path(path).expanduser(), content.getvalue())
 
     def _resume(self, path: Path) -> None:
         try:

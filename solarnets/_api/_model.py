@@ -22,6 +22,7 @@ from solarnets.datamodules.weather._source import given_weather, weather_source
 from solarnets.deploy._engine import ALONE, Delivery, Engine, Options
 from solarnets.deploy._files import PRETRAINED, WEIGHTS_FILE, model_file
 from solarnets.deploy._loader import Loaded, Trained, from_module, load_model
+from solarnets.deploy._plan import Plan
 from solarnets.deploy.export import _export_obstacle, export_torchscript
 from solarnets.deploy.fleet import _options, _site_table, _unmetered
 from solarnets.deploy.forecast import _NOTHING, _newest_notes, _picture_tables
@@ -33,6 +34,10 @@ _MODEL_FILES = {"weights": WEIGHTS_FILE, "export": "model.pt", "checkpoint": "mo
 
 _Weather: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | str | PathLike[str] | bool | None
 _Time: TypeAlias = str | pd.Timestamp | None
+
+
+def _plan(given: pd.DataFrame | str | PathLike[str] | None, sites: Mapping[str, object]) -> Plan | None:
+    return None if given is None else Plan(given, list(sites), None)
 
 
 class TrainedModel:
@@ -74,6 +79,7 @@ class TrainedModel:
         weather: _Weather = None,
         until: float | str | None = None,
         every: float | str | None = None,
+        plan: pd.DataFrame | str | PathLike[str] | None = None,
     ) -> pd.DataFrame:
         """Forecast at the newest time, or at every time from ``start`` to ``end``, as ``solarnets forecast`` does.
 
@@ -97,6 +103,7 @@ class TrainedModel:
                 which sends the sites' places. Or the keys of ``weather``, with a DataFrame under ``table``.
             until: In place of ``horizons``, every step up to so far ahead, such as ``"36h"``.
             every: Between ``start`` and ``end``, issue only so often, such as ``"1h"``.
+            plan: The ``availability`` and the ``setpoint`` over time, which the forecast obeys, or their file.
 
         Returns:
             The columns of the command's CSV. ``attrs["notes"]`` repeats what was logged.
@@ -143,7 +150,7 @@ class TrainedModel:
                     deliveries.append(Delivery(name, stack.enter_context(own)))
             has_new_data = measured is not None or bool(data.get("path"))
             source = source or weather_source({}, saved, listed, has_new_data=has_new_data)
-            engine = Engine(model, sites, options._replace(once=True), source)
+            engine = Engine(model, sites, options._replace(once=True), source, _plan(plan, sites))
             parts = list(engine.advance(deliveries))
             table = table_from(engine, parts, _newest_notes(engine))
         engine.check_any_forecast("the measurements")
@@ -166,6 +173,7 @@ class TrainedModel:
         weather: _Weather = None,
         until: float | str | None = None,
         every: float | str | None = None,
+        plan: pd.DataFrame | str | PathLike[str] | None = None,
     ) -> Live:
         """Start forecasting as rows come in. The arguments are those of :meth:`forecast`.
 
@@ -184,6 +192,7 @@ class TrainedModel:
                 the updates will bring DataFrames.
             until: In place of ``horizons``, every step up to so far ahead.
             every: Issue only so often.
+            plan: A file is read again whenever it has changed.
         """
         options = self._options(
             horizons=horizons,
@@ -197,7 +206,8 @@ class TrainedModel:
         )
         saved = self._loaded.operation.get("weather")
         source = None if weather is None and not saved else given_weather(None if weather is True else weather, saved)
-        return Live(Engine(self._loaded, sites_of(site), options, source), _plain(data or {}), state)
+        sites = sites_of(site)
+        return Live(Engine(self._loaded, sites, options, source, _plan(plan, sites)), _plain(data or {}), state)
 
     def save(self, folder: str | PathLike[str], overwrite: bool = False) -> Path:
         """Write it as a run folder, which :func:`solarnets.load` and the commands take. Returns the folder.

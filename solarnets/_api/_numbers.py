@@ -1,5 +1,6 @@
 """Live rows that need no reader: those of sites whose first rows went through it unchanged."""
 
+import time as clock
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from solarnets.datamodules.readers.tabular.numbers import _without_missing_codes
 from solarnets.datamodules.readers.tabular.series import JITTER
 from solarnets.deploy._engine import ALONE
 from solarnets.deploy._tails import Rows
+from solarnets.deploy.feed import _CLOCKS_DIFFER
 from solarnets.solar.site import utc_index
 
 _COMPARED_ROWS = 50  # of a site's newest
@@ -90,7 +92,7 @@ def _numbers(
 
     has_other_values = (~np.isnan(values) & (np.arange(values.shape[1]) != column[:, None])).any(1)
     may_be_jitter = np.array([form.is_on_grid for form in own_forms])[owner] & (time % _GRID != 0)
-    is_odd = (column < 0) | has_other_values | may_be_jitter | (time < 0)
+    is_odd = (column < 0) | has_other_values | may_be_jitter | (time < 0) | (time > clock.time_ns() + _CLOCKS_DIFFER)
     is_plain_site = np.bincount(owner, is_odd, len(names)) == 0
     is_plain = is_plain_site[owner]
     if not is_plain.any():

@@ -11,8 +11,11 @@ from solarnets.batch import QUANTILE_COLUMNS, Layout, _clear_sky_model
 from solarnets.datamodules.plant import leaves_faults_out
 from solarnets.datamodules.readers.interface import DAY
 from solarnets.datamodules.weather._runs import WeatherRuns
+from solarnets.deploy._growth import Change, Growth
+from solarnets.deploy._judge import SPELL, Judge
 from solarnets.deploy.exported import Deployed
 from solarnets.devices import moved
+from solarnets.predictors._conditions import peak_of
 from solarnets.solar._many import Skies
 from solarnets.solar._site_inputs import saved_plant
 from solarnets.solar.site import Site
@@ -34,6 +37,11 @@ _SITE = np.dtype(
         ("ac_limit", "float32"),
         ("peak", "float32"),  # the most power of a bright day, or NaN if it is not known
         ("screens", "bool"),  # whether quality control takes values out
+        ("stale", "int64"),  # the last time for which it got a fallback in place of a row
+        ("summed", "int64"),  # the end of the last day from which its plant has been followed
+        ("changed", "int64"),  # when its plant last changed, or 0
+        ("spell", SPELL),  # at ``spell_time``, which is that of its last forecast
+        ("spell_time", "int64"),
     ]
 )
 
@@ -65,6 +73,7 @@ class Steps(NamedTuple):
         status: Of each, before the model has run.
         can_run: Whether the model has what it needs for each.
         is_brief: Whether they only build up the state, with the inputs of the model's brief module.
+        spells: The condition at each, as a ``SPELL``, if the model reads measurements.
     """
 
     slot: np.ndarray
@@ -72,6 +81,7 @@ class Steps(NamedTuple):
     status: np.ndarray
     can_run: np.ndarray
     is_brief: bool = False
+    spells: np.ndarray | None = None
 
     @property
     def time(self) -> np.ndarray:
@@ -90,6 +100,8 @@ class Bank:
         skies: Their Sun and clear sky.
         any_hour: Whether the model forecasts at night and without a measurement too.
         weather: Their weather model's runs, if the model reads one.
+        judge: Of their conditions.
+        growth: Follows those of their plants that were learned.
         last: What went into the last step, if it was of a single site.
     """
 
@@ -104,6 +116,8 @@ class Bank:
         self.any_hour = getattr(model.module, "any_hour", False)
         self.brief = model.brief() if model.brief else None
         self.weather = WeatherRuns(layout) if layout.weather_model else None
+        self.judge = Judge(layout)
+        self.growth = Growth()
         self.last: Step | None = None
         self._state: _State = model.module.initial_state(0)
         self._states_held = 0
@@ -120,11 +134,23 @@ class Bank:
         site["latitude"] = layout.site["latitude"] or 0.0
         site["solar_offset"] = int((layout.site["longitude"] or 0.0) / 360 * DAY)
         site["ac_limit"] = layout.ac_limit or math.inf
-        site["peak"] = layout.ac_limit or (plant.peak if plant else math.nan)
+        site["peak"] = peak_of(layout)
         site["screens"] = leaves_faults_out(stated, False, quality) if layout.target == "power" else bool(quality)
         self.skies.add(plant or stated)
+        if plant:
+            self.growth.plants[slot] = plant
         self.count += 1
         return slot
+
+    def replant(self, change: Change) -> None:
+        """Give a site the plant that it has become."""
+        slot, time, plant, _ = change
+        self.growth.adopt(change)
+        self.skies.replace(slot, plant)
+        site = self.sites[slot]
+        site["ac_limit"] = plant.array.ac_limit or math.inf
+        site["peak"] = plant.array.ac_limit or plant.peak
+        site["changed"] = time
 
     @property
     def state(self) -> _State:

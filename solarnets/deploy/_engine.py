@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple, cast
 
@@ -19,13 +20,15 @@ import torch
 from solarnets.batch import Layout
 from solarnets.datamodules.prepare import _read_whole, name_of
 from solarnets.datamodules.readers.interface import DAY, Reader, Recording, stamp
+from solarnets.datamodules.readers.tabular.series import LATER_COUNTS
 from solarnets.datamodules.weather._rows import Asked, WeatherRows, WeatherSource
 from solarnets.deploy._bank import STATISTICS, Bank, Schedule
 from solarnets.deploy._loader import Arrival, Loaded, Placed, Wishes, check_wishes
-from solarnets.deploy._output import NO_WEATHER, SLOT, Output
+from solarnets.deploy._output import CONDITION_COLUMNS, NO_WEATHER, SLOT, Output
+from solarnets.deploy._plan import Plan
 from solarnets.deploy._tails import Rows, Tails, joined, rows_of, serves
 from solarnets.deploy.exported import Deployed
-from solarnets.deploy.feed import Feed, Wanted, _wanted
+from solarnets.deploy.feed import _CLOCKS_DIFFER, Feed, Wanted, _wanted, _without_future
 from solarnets.deploy.stream import Stream, needed_since, silent_issue
 from solarnets.errors import InputError, _unless_fault
 from solarnets.predictors.copula import DEFAULT_NOTE
@@ -37,6 +40,7 @@ BAD_SITE = "bad_site"  # the status of the one row that a site gets whose rows o
 
 _FRAME_WEIGHT = 16  # a step with frames counts as so many
 _ROWS_AT_ONCE = 2**18  # of files, that are read before any is forecast
+_MOST_TOLD = 30  # notes that are remembered of a site
 _TIME_TYPE = "datetime64[ns, UTC]"
 
 Progress = dict[str, Any]  # tensors and plain values
@@ -104,6 +108,7 @@ class SiteState:
         fault: Why its last delivery failed, or empty.
         asked: How its weather is asked for.
         weather: What was last taken of that, or why nothing could be.
+        told: The last notes on its rows, which are not repeated.
     """
 
     site: Site
@@ -112,6 +117,7 @@ class SiteState:
     fault: str = ""
     asked: Asked | None = None
     weather: WeatherRows | str | None = None
+    told: tuple[str, ...] = ()
 
 
 class Shown(NamedTuple):
@@ -153,6 +159,7 @@ class Engine:
         sites: By name. A single one may be called ``ALONE``.
         options: What is to be forecast.
         weather: The source of the sites' weather model, if there is one.
+        plan: Their availability and setpoints, if the user knows them.
 
     Attributes:
         sites: The state of each.
@@ -160,8 +167,14 @@ class Engine:
     """
 
     def __init__(
-        self, model: Loaded, sites: Mapping[str, Site], options: Options, weather: WeatherSource | None = None
+        self,
+        model: Loaded,
+        sites: Mapping[str, Site],
+        options: Options,
+        weather: WeatherSource | None = None,
+        plan: Plan | None = None,
     ) -> None:
+        self.plan = plan
         self.weather = weather
         self.model = model
         self.options = options
@@ -177,6 +190,14 @@ class Engine:
 
     def _note(self, name: str, text: str) -> None:
         self._notes.append(text if self.is_alone else f"{name}: {text}")
+
+    def _note_once(self, name: str, notes: Iterable[str]) -> None:
+        """Each delivery repeats what is odd in the rows that it shares with the last."""
+        state = self.sites[name]
+        for note in notes:
+            if note not in state.told:
+                self._note(name, note)
+                state.told = (*state.told[-_MOST_TOLD:], note)
 
     @contextmanager
     def _guarded(self, name: str) -> Iterator[None]:
@@ -206,17 +227,17 @@ class Engine:
         self._place(name, self.model.at_site(self.sites[name].site, reader, self._wishes()))
 
     def _place(self, name: str, placed: Placed) -> None:
-        for note in placed.notes:
-            self._note(name, note)
+        self._note_once(name, placed.notes)
         self._start_stream(name, placed.model)
 
     def _cohort_of(self, model: Deployed) -> _Cohort:
         kind = (id(model.module), model.layout.interval)
         if kind not in self._cohorts:
             bank = Bank(model, expected=len(self.sites))
-            self._cohorts[kind] = _Cohort(
-                bank, Output(bank, self.options.request, self._schedule(bank)), Tails(bank), []
-            )
+            names: list[str] = []
+            bank.judge.plan = self.plan and partial(self.plan.at, names)
+            output = Output(bank, self.options.request, self._schedule(bank))
+            self._cohorts[kind] = _Cohort(bank, output, Tails(bank), names)
         return self._cohorts[kind]
 
     def _schedule(self, bank: Bank) -> Schedule | None:
@@ -234,6 +255,9 @@ class Engine:
         state = self.sites[name]
         cohort = self._cohort_of(model)
         saved = state.saved if state.saved and state.saved["cursor"] else None
+        if saved and saved["cursor"] > clock.time_ns() + _CLOCKS_DIFFER and "stale" not in saved:
+            self._note(name, f"The last forecast was for {stamp(saved['cursor'])}, in the future. They begin anew.")
+            saved = None
         quantity = _quantity(model.layout)
         if saved and saved.get("quantity", quantity) != quantity:
             raise InputError(
@@ -246,7 +270,8 @@ class Engine:
         elif saved:
             stream.begin(saved["written"] + 1, self.options.warm_up)
             last = stamp(saved["written"])
-            self._note(name, f"The model has changed. It is warmed up on the earlier rows, and goes on after {last}.")
+            cause = saved.get("lost", "The model has changed. It")
+            self._note(name, f"{cause} is warmed up on the earlier rows, and goes on after {last}.")
         state.stream = stream
         state.saved = None
 
@@ -312,7 +337,19 @@ class Engine:
             self.open(name, reader)
         if state.stream and not self.model.layout and (devices := state.stream.model.operation["data"].get("devices")):
             reader = replace(reader, devices=devices)  # type: ignore[type-var]  # one that falls silent is then a gap
-        return _Read(delivery, _read_whole(reader))
+        recording, notes = _without_future(_read_whole(reader), name_of(reader))
+        self._note_once(name, [*notes, *(note for note in recording.notes if note.endswith(LATER_COUNTS))])
+        return _Read(delivery, recording)
+
+    def _is_running(self, stream: Stream) -> bool:
+        return bool(stream.cursor) and not self.options.once
+
+    def _refresh_plan(self) -> None:
+        try:
+            if self.plan:
+                self.plan.refresh()
+        except (InputError, OSError) as error:
+            self._notes.append(f"The plan stays as it was. {error}")
 
     def _in_groups(self, deliveries: Iterable[Delivery]) -> Iterator[list[_Read]]:
         """As many sites' records as fit in memory together."""
@@ -398,7 +435,11 @@ class Engine:
                 stream = self._stream(delivery.site)
                 tails = self._cohort_of(stream.model).tails
                 source = name_of(delivery.reader)
-                rows = rows_of(recording, source, stream.layout, stream.slot)
+                notes: list[str] = []
+                rows = rows_of(
+                    recording, source, stream.layout, stream.slot, notes if self._is_running(stream) else None
+                )
+                self._note_once(delivery.site, notes)
                 self._begin(stream, rows.time, source)
                 taken[tails][stream.slot] = tails.needed(rows)
                 self.sites[delivery.site].fault = ""
@@ -409,17 +450,30 @@ class Engine:
                 cohort.tails.extend(joined(own.values()))
                 yield from self._of_tails(cohort, slots)
 
-    def _of_tails(self, cohort: _Cohort, slots: np.ndarray) -> Iterator[Issued]:
+    def _until(self, cohort: _Cohort, slots: np.ndarray, end: int | None) -> Iterator[Issued]:
         bank, output, tails, _ = cohort
-        if self.is_alone:
-            self.shown = Shown(self._stream(ALONE).layout, tails.series(slots), {}, self.newest(ALONE))
-        self._know_new_runs(bank)
-        for steps in tails.steps(slots, self.options.end, output.schedule):
+        for steps in tails.steps(slots, end, output.schedule):
             forecasts = bank.run(steps)
             table = None if steps.is_brief else output.rows(steps, forecasts, tails.clear_ahead)
             bank.move_to(steps.slot, steps.time)
             if table is not None and len(table):
                 yield self._issued([self._named(cohort, table)])
+
+    def _of_tails(self, cohort: _Cohort, slots: np.ndarray) -> Iterator[Issued]:
+        """A site whose plant changes is first forecast up to then."""
+        bank, _, tails, names = cohort
+        self._know_new_runs(bank)
+        while changes := tails.first_changes(slots, self.options.end):
+            for change in changes:
+                yield from self._until(cohort, np.array([change.slot]), change.time - 1)
+                tails.replant(change)
+                self._note(names[change.slot], change.note())
+        if self.is_alone:
+            layout = self._stream(ALONE).layout
+            if last := bank.growth.changes.get(slots[0]):
+                layout = replace(layout, plant=last.plant.to_plain())
+            self.shown = Shown(layout, tails.series(slots), {}, self.newest(ALONE))
+        yield from self._until(cohort, slots, self.options.end)
         if self.options.once:
             tails.drop(slots)
         tails.trim()
@@ -429,7 +483,7 @@ class Engine:
         name = delivery.site
         with self._guarded(name):
             stream = self._stream(name)
-            feed = Feed(delivery.reader, stream.layout, stream.model.operation, recording)
+            feed = Feed(delivery.reader, stream.layout, stream.model.operation, recording, self._is_running(stream))
             if self.is_alone:
                 self.shown = Shown(feed.layout, feed.series, feed.grids, feed.newest)
             wanted = self._begin(stream, feed.times, feed.info.source)
@@ -437,8 +491,7 @@ class Engine:
             settled = wanted.last if delivery.settled is None else delivery.settled
             for table in stream._forecasts(feed, min(max(feed.complete, settled), wanted.last), settled):
                 yield self._issued([table.assign(site=name)])
-            for note in feed.notes:
-                self._note(name, note)
+            self._note_once(name, feed.notes)
             self.sites[name].fault = ""
 
     def advance(self, deliveries: Iterable[Delivery]) -> Iterator[Issued]:
@@ -446,6 +499,7 @@ class Engine:
 
         The states have moved past a part by the time that it is given. There is at least one, which may be empty.
         """
+        self._refresh_plan()
         for group in map(self._opened, self._in_groups(deliveries)):
             for (name, reader, *_), recording in group:
                 self.sites[name].asked = Asked(name, Site(**self._stream(name).layout.site), reader, recording.label)
@@ -466,6 +520,7 @@ class Engine:
             time: Each row's. A mean's is its end.
             measured: In the model's unit.
         """
+        self._refresh_plan()
         self._take_weather(names)
         streams = [self._stream(name) for name in names]
         slot = np.array([stream.slot for stream in streams])[owner]
@@ -474,15 +529,15 @@ class Engine:
             if is_own.any():
                 replaced = cohort.tails.extend(Rows(slot, time, measured).at(is_own))
                 for own, when in dict(zip(replaced.slot, replaced.time, strict=True)).items():
-                    self._note(cohort.names[own], f"There is another value for {stamp(when)}. The later one counts.")
+                    self._note(cohort.names[own], f"There is another value for {stamp(when)}. {LATER_COUNTS}")
                 np.maximum.at(cohort.bank.sites["newest"], slot[is_own], time[is_own])
                 yield from self._of_tails(cohort, np.unique(slot[is_own]))
         yield self._issued([])
 
-    def silent(self, wait: float, names: Iterable[str]) -> Issued:
-        """The flagged fallbacks of those of these sites that were live, and have been silent for ``wait`` seconds."""
+    def silent(self, waits: Mapping[str, float]) -> Issued:
+        """The flagged fallbacks of those of these sites that were live, and have been silent for so many seconds."""
         due: dict[Output, dict[int, int]] = defaultdict(dict)
-        for name in names:
+        for name, wait in waits.items():
             stream = self.sites[name].stream
             if stream and (issue := silent_issue(stream, self.newest(name), wait)):
                 due[self._cohort_of(stream.model).output][stream.slot] = issue
@@ -502,7 +557,16 @@ class Engine:
         values = ["cover"] if is_of_maps else [mean, "persistence", "clear_sky", *quantiles]
         site = [] if self.is_alone else ["site"]
         decisions = (self.options.request or NO_REQUEST).columns()
-        return [*site, "issue_time", "valid_time", "horizon_min", *values, "status", *decisions]
+        return [
+            *site,
+            "issue_time",
+            "valid_time",
+            "horizon_min",
+            *values,
+            "status",
+            *decisions,
+            *([] if is_of_maps else CONDITION_COLUMNS),
+        ]
 
     def _in_columns(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
         table = (pd.concat(parts, ignore_index=True) if parts[1:] else parts[0]).reindex(columns=self.columns())

@@ -21,6 +21,7 @@ from solarnets.datamodules.sun_check import _sun_doubts
 from solarnets.deploy._files import model_file
 from solarnets.deploy._plants import KeptPlants
 from solarnets.deploy.exported import Deployed, Exported, _Brief
+from solarnets.deploy.feed import _without_future
 from solarnets.deploy.pretrained import Pretrained, SiteReading, predictor_for, weights_digest
 from solarnets.deploy.pretrained import _Wishes as Wishes
 from solarnets.deploy.weights import _check_suits, load_weights
@@ -185,7 +186,7 @@ class AnySiteWeights(Loaded):
         return weights_digest(self._content, ("sites", horizons))
 
     def _studied(self, arrival: Arrival, wishes: Wishes) -> _Studied:
-        whole = arrival.recording or _read_whole(arrival.reader)
+        whole, _ = _without_future(arrival.recording or _read_whole(arrival.reader), "")
         reading = SiteReading(arrival.reader, arrival.site, False, _recent_part(whole, wishes.start))
         layout = reading._layout(wishes)
         _check_suits(self.weights, layout)

@@ -11,6 +11,9 @@ from solarnets.batch import QUANTILE_COLUMNS
 from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.readers.interface import SECOND
 from solarnets.deploy._bank import STATISTICS, Bank, Schedule, Steps
+from solarnets.deploy._growth import TOLD_FOR
+from solarnets.deploy._judge import SPELL, spells_at
+from solarnets.predictors._conditions import CHANGED, CONDITIONS, IMPLAUSIBLE, NORMAL
 from solarnets.predictors.ceiling import ceiling_for
 from solarnets.predictors.copula import Copula
 from solarnets.predictors.decisions import Request, decide
@@ -21,6 +24,7 @@ from solarnets.solar.site import utc_index
 SLOT = "slot"  # the column that says whose row it is
 
 NO_WEATHER = "no_weather"
+CONDITION_COLUMNS = ("condition", "possible")  # which end a row
 
 _MEAN = 0
 _TABLE_INPUTS = ("time", "clear_sky", "history", "history_clear_sky")  # which the output needs too
@@ -70,15 +74,21 @@ class Output:
         status[(status == "ok") & ~is_finite.all(1)] = "no_measurement"
         has_inputs = (status == "ok") | (status == "no_frame")
         usable = (has_inputs[:, None] | self.bank.any_hour) & is_finite
+        spells = np.zeros(len(time), SPELL) if steps.spells is None else steps.spells[wanted]
+        status[(status == "ok") & (spells["condition"] == IMPLAUSIBLE)] = "no_measurement"
+        self.bank.sites["spell"][slot] = spells
+        self.bank.sites["spell_time"][slot] = time
         persistence = _persistence(inputs, torch.tensor(clear)).numpy()
         if not usable.all():
             forecasts = np.where(usable[..., None], forecasts, self._fallback(slot, time, clear, persistence))
-        columns = _named(forecasts, persistence, clear)
+        possible = forecasts[..., _MEAN]
+        forecasts = self.bank.judge.at_meter(slot, time, forecasts, spells)
+        columns = _named(forecasts, persistence, clear) | {"possible": possible}
         if self.request:
             present = np.where(has_inputs, inputs["history"][:, -1], np.nan)
             at_leads = clear_ahead(slot, time, self._paths.leads.minutes)
             columns |= self._decisions(self.request, slot, forecasts, clear, present, at_leads)
-        return self._table(slot, time, columns, self._with_weather_status(slot, time, status, clear))
+        return self._table(slot, time, columns, self._with_weather_status(slot, time, status, clear), spells)
 
     def _wanted(self, steps: Steps) -> np.ndarray:
         """The positions of the issue times that get rows. The others only build up the state."""
@@ -108,18 +118,22 @@ class Output:
 
     def stale(self, slot: np.ndarray, time: np.ndarray) -> pd.DataFrame:
         """The rows for times at which nothing has come from these sites: the fallback, with the status ``stale``."""
-        self.bank.sites["written"][slot] = time
+        sites = self.bank.sites
+        sites["stale"][slot] = time
         status = np.full(len(slot), "stale", object)
         clear = self.modelled_clear_sky(slot, time, self.layout.horizons)
         unknown = np.full_like(clear, np.nan)
         if self.layout.target == "map":
             return self._table(slot, time, {"cover": unknown}, status)
         fallback = self._fallback(slot, time, clear, persistence=unknown)
-        columns = _named(fallback, unknown, clear)
+        spells = spells_at(time, sites["spell"][slot], sites["spell_time"][slot], step=1)
+        possible = fallback[..., _MEAN]
+        fallback = self.bank.judge.at_meter(slot, time, fallback, spells)
+        columns = _named(fallback, unknown, clear) | {"possible": possible}
         if self.request:
             at_leads = self.modelled_clear_sky(slot, time, self._paths.leads.minutes)
             columns |= self._decisions(self.request, slot, fallback, clear, unknown[:, 0], at_leads)
-        return self._table(slot, time, columns, status)
+        return self._table(slot, time, columns, status, spells)
 
     def _decisions(
         self,
@@ -163,7 +177,12 @@ class Output:
         return ceiling_for(self.layout)(inputs | self.bank.limits(slot)).numpy()
 
     def _table(
-        self, slot: np.ndarray, time: np.ndarray, columns: dict[str, np.ndarray], status: np.ndarray
+        self,
+        slot: np.ndarray,
+        time: np.ndarray,
+        columns: dict[str, np.ndarray],
+        status: np.ndarray,
+        spells: np.ndarray | None = None,
     ) -> pd.DataFrame:
         """One row for each issue time and horizon. The columns come as ``(issue, horizon)``."""
         horizons = self.layout.horizons
@@ -173,9 +192,14 @@ class Output:
         table = {"issue_time": utc_index(issue), "valid_time": utc_index(valid), "horizon_min": minutes}
         asked_for = self.request.columns() if self.request else []
         numbers = {name: values.ravel().astype("float32", copy=False) for name, values in columns.items()}
-        table |= {name: values for name, values in numbers.items() if name not in asked_for}
+        table |= {name: values for name, values in numbers.items() if name not in (*asked_for, "possible")}
         table["status"] = pd.Series(status.ravel()).array.repeat(len(issue) // status.size)
         table |= {name: numbers[name] for name in asked_for}
+        if spells is not None:
+            changed = self.bank.sites["changed"][slot]
+            is_new = (spells["condition"] == NORMAL) & (changed > 0) & (time < changed + TOLD_FOR)
+            condition = np.where(is_new, CHANGED, spells["condition"]).repeat(len(horizons))
+            table |= {"condition": pd.Series(CONDITIONS).array.take(condition), "possible": numbers["possible"]}
         table[SLOT] = slot.repeat(len(horizons))
         return pd.DataFrame(table)
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
 from solarnets.batch import Layout
@@ -16,8 +17,11 @@ from solarnets.datamodules.prepare import _described
 from solarnets.datamodules.readers.interface import DAY, SECOND, Recording
 from solarnets.datamodules.timeline import Timeline, _history_inputs
 from solarnets.deploy._bank import Bank, Schedule, Steps
+from solarnets.deploy._growth import DAYS, Change
+from solarnets.deploy._judge import SPELL_SHOWS, Judged, spells_at
 from solarnets.deploy.feed import SPARE_ROWS, _check_fits
-from solarnets.solar.faults import find_faults
+from solarnets.predictors._conditions import IMPLAUSIBLE
+from solarnets.solar.faults import _is_draw
 from solarnets.solar.index import MIN_ELEVATION
 from solarnets.solar.quality import outside_bsrn_limits
 from solarnets.solar.site import Site
@@ -28,7 +32,6 @@ _STEPS_AT_ONCE = 16_384  # of all sites together; their inputs and the model's s
 _FORECASTS_AT_ONCE = 2**17  # the same for many horizons
 _FORECASTS_IN_A_CALL = 4000  # that take as long as a call's own cost
 _LONGEST_UNMEASURED = 2 * DAY  # after the newest row, up to which a schedule goes on without a weather model
-_SHOWN = 2 * DAY  # of the past, that a picture of the forecast may show
 
 
 class Rows(NamedTuple):
@@ -65,10 +68,10 @@ def serves(layout: Layout, recording: Recording) -> bool:
     return bool(layout.history) and not reads_more
 
 
-def rows_of(recording: Recording, source: str, layout: Layout, slot: int) -> Rows:
-    """A record's rows, unless it does not suit the model."""
+def rows_of(recording: Recording, source: str, layout: Layout, slot: int, notes: list[str] | None = None) -> Rows:
+    """A record's rows, unless it does not suit the model. With ``notes``, another step is only noted."""
     info, series = _described(recording, source, Site(**layout.site), layout.clear_sky, round(layout.step * SECOND))
-    _check_fits(info, series["time"], layout)
+    _check_fits(info, series["time"], layout, notes)
     return Rows(np.full(len(series["time"]), slot), series["time"], series["measured"])
 
 
@@ -94,10 +97,11 @@ class Tails:
         layout = self.layout = bank.layout
         self.step = round(layout.step * SECOND)
         self.to_middle = round(layout.interval * SECOND) // 2
-        self.look_back = (layout.history + SPARE_ROWS) * self.step
+        self.look_back = max(layout.history + SPARE_ROWS, bank.judge.conditions.look_back) * self.step
         if layout.target == "power":
-            self.look_back += DAY  # a fault shows by how long it has lasted
+            self.look_back += DAY  # which is summed up when it has ended
         nothing = np.zeros(0, "int64")
+        self._in_spell = nothing  # the slots whose last row may be part of one
         self._held = self._derived(Rows(nothing, nothing, nothing.astype("float32")))
 
     # Rows in
@@ -151,14 +155,19 @@ class Tails:
     def trim(self) -> None:
         """Forget the rows that no later forecast needs. Each site keeps its newest."""
         slot = self._slots()
-        is_needed = self._held["time"] >= self.bank.sites["cursor"][slot] - self.look_back
+        look_back = np.full(self.bank.count, self.look_back)
+        look_back[self._in_spell] += SPELL_SHOWS
+        is_needed = self._held["time"] >= (self.bank.sites["cursor"][: self.bank.count] - look_back)[slot]
         self._keep(is_needed | (np.diff(slot, append=-1) != 0))
         if self.bank.weather:
             self.bank.weather.forget(self.bank.sites["cursor"])
 
     def needed(self, rows: Rows) -> Rows:
         """One site's ascending rows, without those that lie too long before its next forecast. The last one stays."""
-        oldest = self.bank.sites["cursor"][rows.slot[0]] - max(self.look_back, _SHOWN)
+        site = self.bank.sites[rows.slot[0]]
+        oldest = site["cursor"] - self.look_back - SPELL_SHOWS
+        if rows.slot[0] in self.bank.growth.plants and not site["summed"]:
+            oldest -= 2 * DAYS * DAY
         first = min(int(rows.time.searchsorted(oldest)), len(rows.time) - 1)
         return rows.at(slice(first, None))
 
@@ -170,34 +179,60 @@ class Tails:
 
     # Inputs out
 
-    def _screened(self, series: dict[str, np.ndarray], slot: np.ndarray, screens: np.ndarray) -> np.ndarray:
-        """The measurements after quality control, in the rows that ``screens`` marks."""
-        observed = series["measured"].copy()
-        if not screens.any():
-            return observed
+    def _screened(self, series: dict[str, np.ndarray], slot: np.ndarray) -> Judged:
+        """The measurements without those of a spell, and after any quality control."""
+        sites = self.bank.sites
+        judged = self.bank.judge.judged(slot, series, sites["peak"][slot])
+        observed = judged.observed
         if self.layout.target == "power":
-            peak = self.bank.sites["peak"][slot]
-            faults = find_faults(series["time"], observed, series["elevation"], self.step, peak, slot)
-            observed[screens & (faults.outage.evident | faults.stuck.evident)] = np.nan
-            observed[screens & faults.draw] = 0.0
-            return observed
-        level = str(self.bank.model.operation["quality"])
-        middle = series["time"] - self.to_middle
-        observed[outside_bsrn_limits(observed, self.layout.target, middle, series["elevation"], level)] = np.nan
-        return observed
+            observed[sites["screens"][slot] & _is_draw(observed, series["elevation"])] = 0.0
+        elif level := self.bank.model.operation["quality"]:
+            middle = series["time"] - self.to_middle
+            observed[outside_bsrn_limits(observed, self.layout.target, middle, series["elevation"], level)] = np.nan
+        return judged
 
     def series(self, slots: np.ndarray) -> dict[str, np.ndarray]:
-        """The rows of these sites as a store holds them, with their ``key``."""
+        """The rows of these sites as a store holds them, with their ``key`` and their ``spell``."""
         slot = self._slots()
         is_chosen = np.isin(slot, slots)
         series = dict(self._held)
         if not is_chosen.all():
             series = {name: values[is_chosen] for name, values in series.items()}
             slot = slot[is_chosen]
-        series["observed"] = self._screened(series, slot, self.bank.sites["screens"][slot])
+        series["observed"], series["spell"] = self._screened(series, slot)
+        is_last = np.diff(slot, append=-1) != 0
+        self._in_spell = np.union1d(np.setdiff1d(self._in_spell, slots), slot[is_last & (series["spell"]["age"] > 0)])
         has_index = (series["elevation"] >= MIN_ELEVATION) & (series["clear_sky"] > 0)
         series["clear_sky"] = np.where(has_index, series["clear_sky"], np.float32("nan"))
         return series
+
+    def first_changes(self, slots: np.ndarray, until: int | None) -> list[Change]:
+        """Sum up the days that have ended at these sites, as far as the first change of each one's plant."""
+        bank = self.bank
+        sites = bank.sites
+        newest = np.minimum(sites["newest"][slots], until or sites["newest"][slots])
+        today = np.zeros(bank.count, "int64")
+        today[slots] = bank.midnight(slots, newest)
+        slots = slots[today[slots] > sites["summed"][slots]]
+        if not (bank.growth.plants and len(slots)):
+            return []
+        series = self.series(slots)
+        slot = series["key"] // _SLOT_TICKS
+        day = bank.midnight(slot, series["time"]) + DAY
+        columns = {"slot": slot, "day": day, "measured": series["observed"], "clear_sky": series["clear_sky"]}
+        rows = pd.DataFrame(columns | {"peak": sites["peak"][slot], "limit": sites["ac_limit"][slot]})
+        is_new = (day > sites["summed"][slot]) & (day <= today[slot])
+        changes = bank.growth.first_changes(rows[is_new].dropna(), self.step)
+        sites["summed"][slots] = today[slots]
+        for change in changes:
+            sites["summed"][change.slot] = change.time
+        return changes
+
+    def replant(self, change: Change) -> None:
+        """Give a site its new plant, and its rows that one's clear sky."""
+        self.bank.replant(change)
+        is_own = self._slots() == change.slot
+        self._held["clear_sky"][is_own] = self.bank.skies.clear_sky(self._slots()[is_own], self._held["time"][is_own])
 
     def clear_ahead(self, slot: np.ndarray, time: np.ndarray, minutes: list[float]) -> np.ndarray:
         """The clear sky so many minutes ahead, ``(issue, lead)``. It is worked out once for each site and time."""
@@ -277,15 +312,28 @@ class Tails:
             at_once = min(_STEPS_AT_ONCE, max(1, _FORECASTS_AT_ONCE // len(horizons)))
             for start in range(0, len(phase.time), at_once):
                 part = phase.at(slice(start, start + at_once))
-                yield self._steps(part, timeline, known, horizons)._replace(is_brief=is_brief)
+                steps = self._steps(part, self._spells(part, series), timeline, known, horizons)
+                yield steps._replace(is_brief=is_brief)
 
-    def _steps(self, issues: _Issues, timeline: Timeline, known: dict[str, np.ndarray], horizons: list[float]) -> Steps:
+    def _spells(self, issues: _Issues, series: dict[str, np.ndarray]) -> np.ndarray:
+        last = np.searchsorted(series["key"], _key(issues.slot, issues.time), "right") - 1
+        return spells_at(issues.time, series["spell"][last], series["time"][last], self.step)
+
+    def _steps(
+        self,
+        issues: _Issues,
+        spells: np.ndarray,
+        timeline: Timeline,
+        known: dict[str, np.ndarray],
+        horizons: list[float],
+    ) -> Steps:
         slot, time, sun = issues
         tolerance = round((self.bank.model.operation["window"].get("tolerance") or self.layout.step) * SECOND)
-        current = timeline.current(_key(slot, time), tolerance // _TICK)
+        waived = self.step * (spells["condition"] == IMPLAUSIBLE)  # the row before an error code serves
+        current = timeline.current(_key(slot, time), (tolerance + waived) // _TICK)
         inputs = {"time": time, "sun": sun, "clear_sky": self.clear_ahead(slot, time, horizons)}
         inputs |= _history_inputs(timeline, known, current, self.layout.history)
         status = np.where(current >= 0, "ok", "no_measurement").astype(object)
         status[sun[:, 0] < MIN_ELEVATION] = "night"
         tensors = {name: torch.from_numpy(values) for name, values in inputs.items()}
-        return Steps(slot, tensors, status, can_run=np.ones(len(time), bool))
+        return Steps(slot, tensors, status, can_run=np.ones(len(time), bool), spells=spells)

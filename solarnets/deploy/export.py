@@ -15,6 +15,7 @@ from solarnets.batch import QUANTILE_LEVELS, Layout, Operation, _weather_leads
 from solarnets.errors import InputError
 from solarnets.files import atomic_path
 from solarnets.predictors._completion import FromTime
+from solarnets.predictors._conditions import CONDITIONS, Conditions
 from solarnets.predictors.base import Predictor
 from solarnets.predictors.satellite_gp import SatelliteGP
 from solarnets.solar._site_inputs import saved_plant, site_inputs
@@ -199,6 +200,9 @@ def export_torchscript(predictor: nn.Module, layout: Layout, path: Path, operati
     """
     module = _frozen_copy(predictor, layout)
     metadata = _metadata(module, layout, operation)
+    if hasattr(module, "_conditions") and layout.history:
+        module._conditions = Conditions(layout, operation.get("climate") or [torch.nan] * (1 + len(QUANTILE_LEVELS)))
+        metadata["conditions"] = CONDITIONS
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*torch.jit.*deprecated")
         scripted = torch.jit.script(module)

@@ -1,6 +1,7 @@
 """From a site's files, as they are now, to a model's inputs. Nothing is stored, and little is held at once."""
 
 import math
+import time as clock
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from solarnets.datamodules.horizons import in_nanoseconds
 from solarnets.datamodules.plant import plant_clear_sky, saved_plant
 from solarnets.datamodules.prepare import Derived, _read_whole, check_fits, derive, name_of
 from solarnets.datamodules.readers.interface import (
+    MINUTE,
     SECOND,
     FrameArrays,
     FrameFiles,
@@ -35,6 +37,8 @@ MIN_ROWS = 20  # from which a table shows its step
 LOOK_BACK = 4  # frames before a span, of which the last good one may still be current
 SPARE_ROWS = 8  # read before a model's history, since a hole at its start holds an earlier value
 
+_CLOCKS_DIFFER = 10 * MINUTE  # by which a logger may be ahead of this machine
+_PACED = ("images", "infrared", "network")  # whose frames are measurements
 _BYTES_PER_VALUE = 4  # float32, the widest that a frame is held in
 _NO_FRAMES = FrameFiles(np.zeros(0, "int64"), [], np.array)
 
@@ -69,9 +73,41 @@ def _wanted(times: np.ndarray, start: int | None, end: int | None) -> Wanted:
     return Wanted(last if only_newest else max(start or 0, int(times[0])), last)
 
 
-def _check_fits(info: StoreInfo, time: np.ndarray, layout: Layout) -> None:
+def _check_fits(info: StoreInfo, time: np.ndarray, layout: Layout, notes: list[str] | None = None) -> None:
+    """With ``notes``, which a site has that is running already, another step is only noted."""
     shown_step = usual_step(time) if len(time) > MIN_ROWS else info.step
-    check_fits(replace(info, step=shown_step), layout)
+    check_fits(info, layout)
+    try:
+        check_fits(replace(info, step=shown_step), layout)
+    except InputError as error:
+        if notes is None:
+            raise
+        notes.append(f"{error} Until then the forecasts go on, and are less sure.")
+
+
+def _without_future(recording: Recording, source: str) -> tuple[Recording, list[str]]:
+    """Rows and pictures whose time has not come are set aside, with a note. A record that is mostly so stays whole."""
+    latest = clock.time_ns() + _CLOCKS_DIFFER
+    table = recording.table
+    if "observed" not in table or not len(table) or table.index[len(table) // 2] > latest or table.index[-1] <= latest:
+        early = []
+    else:
+        is_early = (table.index > latest) & table["observed"].notna()
+        early = table.index[is_early].tolist()
+        runs_on = "clear_sky" in table or not early
+        table = table[~is_early] if runs_on else table[table.index <= latest]
+    cameras = dict(recording.cameras)
+    for view, frames in recording.cameras.items():
+        known = int(frames.time.searchsorted(latest, "right"))
+        if camera_of_view(view) in _PACED and len(frames.time) // 2 < known < len(frames.time):
+            early += frames.time[known:].tolist()
+            cameras[view] = replace(frames, time=frames.time[:known])
+    if not early:
+        return recording, []
+    note = (
+        f"{source} has a stamp in the future, {stamp(max(early))}. Such rows are set aside. Check its clock and zone."
+    )
+    return replace(recording, table=table, cameras=cameras), [note]
 
 
 def _view_shapes(layout: Layout, recording: Recording, source: str) -> dict[str, list[int]]:
@@ -115,6 +151,7 @@ class Feed:
         layout: The data that the model was built for.
         operation: The model's settings for ``window`` and ``quality``.
         recording: What the reader finds, if it has just been read.
+        is_running: Whether the site has had forecasts, so that a change of its step is only noted.
 
     Attributes:
         times: Every time at which a frame or a row has come that can be forecast from, ascending.
@@ -129,11 +166,17 @@ class Feed:
     """
 
     def __init__(
-        self, reader: Reader, layout: Layout, operation: Operation, recording: Recording | None = None
+        self,
+        reader: Reader,
+        layout: Layout,
+        operation: Operation,
+        recording: Recording | None = None,
+        is_running: bool = False,
     ) -> None:
         recording = recording or _read_whole(reader)
         self.layout = layout
         self.notes: list[str] = []
+        self._is_running = is_running
         self.window = operation["window"]
         self.grids = recording.grids
         self.step = round(layout.step * SECOND)
@@ -151,7 +194,7 @@ class Feed:
         plant = saved_plant(layout)
         peak = layout.ac_limit or (plant.peak if plant else None)
         info, series = derive(recording, source, site, _clear_sky_model(layout), quality, self.step, peak)
-        _check_fits(info, series["time"], layout)
+        _check_fits(info, series["time"], layout, self.notes if self._is_running else None)
         if plant and info.learns_plant:
             series["clear_sky"] = plant_clear_sky(plant, series, info.interval)
         return Derived(info, series)

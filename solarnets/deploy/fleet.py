@@ -21,6 +21,7 @@ from solarnets.datamodules.weather._source import weather_source
 from solarnets.deploy._engine import ALONE, Delivery, Engine, Options
 from solarnets.deploy._engine import BAD_SITE as BAD_SITE
 from solarnets.deploy._loader import AnySiteWeights, Loaded, load_model
+from solarnets.deploy._plan import Plan
 from solarnets.deploy.follow import _Files, _Following
 from solarnets.deploy.pretrained import stated_site
 from solarnets.devices import named_device
@@ -117,7 +118,8 @@ class Fleet:
             self._files = {ALONE: _Files((lambda: stand_in) if stand_in else reader)}
         self._settings = settings
         self._told: list[str] = []
-        self._engine = Engine(model, sites, options, weather)
+        plan = settings.get("plan") and Plan(str(settings["plan"]), list(sites), settings["site"].get("timezone"))
+        self._engine = Engine(model, sites, options, weather, plan or None)
 
     def forecast(self, end: int | None = None) -> Iterator[pd.DataFrame]:
         """The rows of all sites from the files as they are, in parts. ``end`` is the last issue time."""

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 from solarnets._moved import forward
 from solarnets.console import say
 from solarnets.datamodules.readers._watch import FolderWatch
-from solarnets.datamodules.readers.interface import Live, Reader
+from solarnets.datamodules.readers.interface import SECOND, Live, Reader
 from solarnets.deploy._engine import ALONE, Delivery, Engine, Issued
 from solarnets.deploy.ledger import Ledger, Progress
 from solarnets.deploy.stream import Stream
@@ -37,6 +37,7 @@ class _Files:
         signature: Of the files at the last look.
         sightings: The times that were the newest within the last ``wait`` seconds.
         settled: The latest time that has been waited for long enough.
+        lateness: Seconds by which its last new row came after its time.
     """
 
     reader: Callable[..., Reader]
@@ -44,6 +45,7 @@ class _Files:
     signature: int | None = None
     sightings: deque[_Sighting] = field(default_factory=deque)
     settled: int = 0
+    lateness: float = 0.0
 
 
 def files_signature(files: list[Path]) -> int:
@@ -140,8 +142,8 @@ class _Following:
                 deliveries.append(Delivery(name, reader, None if final else files.settled, files.fault))
         if deliveries:
             self._deliver(deliveries, now, final)
-        not_waited_for = [name for name, files in self._files.items() if not files.sightings]
-        self._append(self._engine.silent(self.wait, not_waited_for))
+        waits = {name: self.wait + files.lateness for name, files in self._files.items() if not files.sightings}
+        self._append(self._engine.silent(waits))
         return any_changed
 
     def _deliver(self, deliveries: list[Delivery], now: float, final: bool) -> None:
@@ -160,6 +162,7 @@ class _Following:
         for name, before in newest_before.items():
             if (newest := self._engine.newest(name)) > before:
                 self._files[name].sightings.append(_Sighting(now, newest))
+                self._files[name].lateness = (time.time_ns() - newest) / SECOND if before else 0.0
 
     def _append(self, issued: Issued) -> None:
         for note in issued.notes:

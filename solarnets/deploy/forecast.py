@@ -26,6 +26,7 @@ from solarnets.deploy.stream import Stream
 from solarnets.devices import named_device
 from solarnets.errors import InputError, check_number
 from solarnets.files import JSON_SUFFIXES, atomic_path, table_text
+from solarnets.predictors._conditions import CONDITIONS, NORMAL
 from solarnets.predictors._curve import LONGEST_CURVE
 from solarnets.predictors.any_site import LONGEST_HORIZON
 from solarnets.solar.index import MIN_ELEVATION
@@ -132,7 +133,12 @@ def _of_the_newest(shown: Shown) -> list[str]:
 
 def _newest_notes(engine: Engine) -> list[str]:
     is_of_newest = engine.is_alone and engine.options.start is None and engine.options.end is None
-    return _of_the_newest(engine.shown) if is_of_newest and engine.shown else []
+    if not (is_of_newest and engine.shown):
+        return []
+    stream = cast(Stream, engine.sites[ALONE].stream)
+    condition = CONDITIONS[stream._bank.sites["spell"]["condition"][stream.slot]]
+    told = [f"The condition is {condition}. The forecast is of what the meter will read, and possible of a sound one."]
+    return _of_the_newest(engine.shown) + told * (condition != CONDITIONS[NORMAL])
 
 
 def _forecast_once(fleet: Fleet, output: Path | None) -> None:
@@ -192,5 +198,9 @@ def forecast(settings: Settings) -> None:
     elif settings["follow"] and output:
         with _only_writer(output):
             fleet.follow(output)
+    elif output and Path(f"{output}.state").exists():  # it may be followed right now
+        with _only_writer(output):
+            _forecast_once(fleet, output)
+            Path(f"{output}.state").unlink()
     else:
         _forecast_once(fleet, output)

@@ -17,11 +17,13 @@ from solarnets.datamodules.windows import Windows
 from solarnets.deploy._bank import RUN_LENGTH as RUN_LENGTH
 from solarnets.deploy._bank import STATISTICS as STATISTICS
 from solarnets.deploy._bank import Bank, Step, Steps
+from solarnets.deploy._judge import SPELL_SHOWS, spells_at
 from solarnets.deploy._output import SLOT, Output
 from solarnets.deploy.exported import Deployed
 from solarnets.deploy.feed import SPARE_ROWS, Feed, Span
 from solarnets.devices import CPU, moved
 from solarnets.predictors.decisions import Request
+from solarnets.solar.faults import _is_draw
 from solarnets.solar.index import MIN_ELEVATION
 
 _WARM_UP_DAYS = 21  # of 1-minute rows, by default: four times the conformal correction's memory
@@ -37,6 +39,7 @@ class Work(NamedTuple):
         status: Of each, before the model has run.
         can_run: Whether the model has what it needs for each.
         reached: The time up to which nothing is left to do after them.
+        spells: The condition at each, if the model reads measurements.
     """
 
     feed: Feed
@@ -44,6 +47,7 @@ class Work(NamedTuple):
     status: np.ndarray
     can_run: np.ndarray
     reached: int
+    spells: np.ndarray | None = None
 
 
 class Stream:
@@ -127,13 +131,24 @@ class Stream:
 
     def progress(self) -> dict[str, Any]:
         """All that the stream needs to go on, as plain values and tensors on the CPU, so that any device can."""
-        return {"state": moved(self.state, CPU), "cursor": self.cursor, "written": self.written}
+        site = self._bank.sites[self.slot]
+        progress = {"state": moved(self.state, CPU), "cursor": self.cursor, "written": self.written}
+        progress["stale"] = int(site["stale"])
+        if self.slot in self._bank.growth.plants:
+            progress["growth"] = self._bank.growth.progress(self.slot) | {"summed": int(site["summed"])}
+        return progress
 
     def resume(self, progress: dict[str, Any]) -> None:
         """Go on from what :meth:`progress` gave."""
         self.cursor = progress["cursor"]
         self.written = progress["written"]
         self.state = progress["state"]
+        bank = self._bank
+        bank.sites["stale"][self.slot] = progress.get("stale", 0)
+        if "growth" in progress and self.slot in bank.growth.plants:
+            bank.sites["summed"][self.slot] = progress["growth"]["summed"]
+            if change := bank.growth.resume(self.slot, progress["growth"]):
+                bank.replant(change)
 
     def _midnight(self, time: int) -> int:
         return int(self._bank.midnight(self.slot, time))
@@ -159,15 +174,35 @@ class Stream:
 
     def work(self, feed: Feed, until: int, settled: int) -> Iterator[Work]:
         """The first half of :meth:`advance`, for whoever runs the model. Give each part to :meth:`rows` in turn."""
+        spells = self._judge(feed) if self.layout.history else None
         for span in feed.spans(self.cursor, until, settled):
             rows = self._needed(span.windows, span.rows)
-            if len(rows):
-                yield self._work(feed, span._replace(rows=rows))
-            else:
+            if not len(rows):
                 self._bank.move_to(self.slot, span.reached)
+                continue
+            work = self._work(feed, span._replace(rows=rows))
+            if spells is not None:
+                issue = span.windows.time[rows]
+                last = feed.series["time"].searchsorted(issue, "right") - 1
+                work = work._replace(spells=spells_at(issue, spells[last], feed.series["time"][last], feed.step))
+            yield work
+
+    def _judge(self, feed: Feed) -> np.ndarray:
+        """Hide the feed's rows that are part of a spell. Returns each row's."""
+        series = feed.series
+        site = self._bank.sites[self.slot]
+        peak = np.fmax.accumulate(series["clear_sky"]) if np.isnan(site["peak"]) else site["peak"]
+        slot = np.full(len(series["time"]), self.slot)
+        observed, spells = self._bank.judge.judged(slot, series, np.full(len(slot), peak, "float32"))
+        if self.layout.target != "power":
+            observed[np.isnan(series["observed"])] = np.nan  # what the BSRN's limits have taken out
+        elif site["screens"]:
+            observed[_is_draw(observed, series["elevation"])] = 0.0
+        series["observed"] = observed
+        return spells
 
     def _steps(self, work: Work) -> Steps:
-        return Steps(np.full(len(work.status), self.slot), work.inputs, work.status, work.can_run)
+        return Steps(np.full(len(work.status), self.slot), work.inputs, work.status, work.can_run, spells=work.spells)
 
     def rows(self, work: Work, forecasts: np.ndarray) -> pd.DataFrame:
         """The new rows of the output, from the model's mean and quantiles ``(issue, horizon, statistic)``."""
@@ -227,7 +262,10 @@ def needed_since(stream: Stream) -> int:
         frames = source.look_back + layout.frames * layout.stride
         look_back += round(frames * layout.cameras[name]["step"] * SECOND)
     if layout.target == "power":
-        look_back += DAY  # a fault shows by how long it has lasted
+        look_back += DAY
+    if layout.history:  # a spell shows by how long it has lasted
+        judged = stream._bank.judge.conditions.look_back * round(layout.step * SECOND)
+        look_back += judged + (0 if layout.cameras else SPELL_SHOWS)
     return max(0, stream.cursor - look_back)
 
 
@@ -252,7 +290,8 @@ def silent_issue(stream: Stream, newest: int, wait: float) -> int | None:
     max_gap = stream.model.operation["window"]["max_gap"]
     last_data = max(newest, stream.cursor)
     is_silent = now - last_data > max_gap * step + wait * SECOND
-    was_live = now - max(last_data, stream.written) < _LONGEST_SILENCE
+    last_given = max(stream.written, int(stream._bank.sites["stale"][stream.slot]))
+    was_live = now - max(last_data, last_given) < _LONGEST_SILENCE
     issue = now // step * step
-    is_due = issue > stream.written
+    is_due = issue > last_given
     return issue if is_silent and was_live and is_due else None

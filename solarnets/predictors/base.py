@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from solarnets.batch import STATION_SKY_CONDITIONS, Camera, Forecast, Layout, Source
 from solarnets.errors import InputError
 from solarnets.predictors._completion import Completion
+from solarnets.predictors._conditions import Conditions, Operated, Spells
 from solarnets.predictors._quantile_stage import Calibration
 from solarnets.predictors.ceiling import Ceiling
 from solarnets.predictors.columns import Column
@@ -146,6 +147,7 @@ class Predictor(nn.Module):
         self.correction = Correction()
         self.physical_limit = Ceiling()
         self._completion = Completion()  # an export's works out the Sun and the clear sky
+        self._conditions = Conditions()  # an export's knows its site
 
     def own_state(self, batch: int) -> dict[str, Tensor]:
         """The initial state that :meth:`predict` needs."""
@@ -233,6 +235,25 @@ class Predictor(nn.Module):
         issued, correction_state = self.issue(inputs, raw, state)
         next_state.update(correction_state)
         return issued, next_state
+
+    @torch.jit.export
+    def operate(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Operated, dict[str, Tensor]]:
+        """An export's :meth:`step` for a plant or a sensor that may be faulty, as far as the history shows that.
+
+        Returns:
+            What the meter will read, with the ``condition`` and the ``possible`` mean, and the next state.
+        """
+        inputs = self._completion(_in_single_precision(inputs))
+        rows = self._conditions.of_history(inputs)
+        is_sound = rows.condition == 0
+        screened = inputs.copy()
+        for name in ["history", "history_clear_sky"]:
+            screened[name] = torch.where(is_sound, inputs[name], torch.nan)
+        sound, state = self.step(screened, state)
+        spells = Spells(rows.condition[:, -1], rows.level[:, -1], rows.age[:, -1])
+        possible, quantiles = self._conditions.or_climate(sound.mean, sound.quantiles, inputs["clear_sky"], spells)
+        mean, quantiles = self._conditions.mixed(possible, quantiles, spells, self._conditions.goes_on(spells))
+        return Operated(mean, quantiles, spells.condition, possible), state
 
     def forward(self, inputs: dict[str, Tensor], state: dict[str, Tensor]) -> tuple[Forecast, dict[str, Tensor]]:
         """:meth:`step`, under the name that ``torch.export`` traces."""

@@ -185,10 +185,11 @@ def _last_forecast(table: pd.DataFrame, layout: Layout, zone: tzinfo) -> Table:
                 f"{row['valid_time'].tz_convert(zone):%a %H:%M:%S}",
                 *numbers,
                 row["status"],
+                row.get("condition", ""),
             ]
         )
     title = f"Issued at {issue.tz_convert(zone):%Y-%m-%d %H:%M} {_zone_name(zone)}, in {spoken_unit(layout.unit)}"
-    return Table(title, ["Minutes", "Valid time", *columns, "Status"], rows)
+    return Table(title, ["Minutes", "Valid time", *columns, "Status", "Condition"], rows)
 
 
 def write_forecast(

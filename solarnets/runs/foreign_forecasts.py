@@ -74,6 +74,9 @@ def _forecasts_in(sheet: Sheet, data: Settings) -> pd.DataFrame:
     table = pd.DataFrame(values).assign(**times, horizon_min=minutes, sky=sky)
     if "site" in columns:  # our own files put an apostrophe before a name that a spreadsheet would run
         table["site"] = sheet.cells[columns["site"]].str.replace(r"^'(?=[=+@-])", "", regex=True).to_numpy()
+    if "status" in columns:  # a row that came late has its forecast beside the fallback that stood in for it
+        is_stale = sheet.cells[columns["status"]].to_numpy() == "stale"
+        table = table[~(is_stale & table.duplicated(table.columns.intersection(["site", *_TIMES]), keep=False))]
     return table
 
 

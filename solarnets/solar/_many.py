@@ -66,6 +66,12 @@ class Skies:
         """Give it the next number."""
         self._new.append(site)
 
+    def replace(self, number: int, plant: Plant) -> None:
+        """Give a site a plant with the same kind of array."""
+        held = self._sites()
+        for name, own in moved(site_tensors([plant], with_plants=True), self._device).items():
+            held[name][number] = _joined(held[name][:1], own)[1]
+
     def _sites(self) -> _Sites:
         if self._new:
             new = moved(site_tensors(self._new, with_plants=self.target == "power"), self._device)

@@ -76,6 +76,10 @@ def _stuck(power: np.ndarray, elevation: np.ndarray, step: int, peak: np.ndarray
     return Fault(evident & daylight, whole & daylight)
 
 
+def _is_draw(power: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+    return (power < 0) & (elevation <= _OUTAGE_ELEVATION)
+
+
 def find_faults(
     time: np.ndarray,
     power: np.ndarray,
@@ -102,5 +106,5 @@ def find_faults(
     if (is_unknown := np.isnan(level)).any():
         level[is_unknown] = _earlier_peak(time[is_unknown], power[is_unknown], plant[is_unknown])
     follows = plant == np.roll(plant, 1)
-    draw = (power < 0) & (elevation <= _OUTAGE_ELEVATION)
+    draw = _is_draw(power, elevation)
     return Faults(_outage(power, elevation, step, level, follows), _stuck(power, elevation, step, level, follows), draw)

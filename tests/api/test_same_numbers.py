@@ -93,6 +93,7 @@ def test_frames_as_arrays_give_the_forecasts_of_their_files_also_live(trained, t
     assert_same(pd.concat(parts, ignore_index=True), expected)
 
 
+@pytest.mark.slow
 def test_a_model_is_fitted_on_frames_as_arrays_and_saved_for_the_command(tmp_path):
     measured, frames, site = in_memory("nowcaster", "infrared")
     model = solarnets.fit(measured, site, frames, horizons=[3], trainer={"max_epochs": 1}, baselines=False)

@@ -20,6 +20,7 @@ def run(*command, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_the_installed_command_trains(tmp_path, source):
     copy, target = tmp_path / "copy", tmp_path / "installed"
     copy.mkdir()

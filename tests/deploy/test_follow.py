@@ -31,6 +31,7 @@ def batch_run(model, path, output):
     return pd.read_csv(output)
 
 
+@pytest.mark.slow
 def test_a_replayed_infrared_day_gives_the_batch_numbers(trained, site, tmp_path):
     model, day = trained("infrared", *CASES["infrared"]) / "model.pt", tmp_path / "site" / "2024_04_02"
     source = site / day.name

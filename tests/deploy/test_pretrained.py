@@ -84,6 +84,7 @@ def test_a_stated_inverter_limits_the_bands(forecast, plant):
     assert table["q97.5"].max() == 5
 
 
+@pytest.mark.slow
 def test_forecast_evaluate_follow_and_the_export_agree(forecast, record, tmp_path):
     data = ["model=pretrained", f"data.path={tmp_path / 'roof.csv'}", *PLACE, "horizons=[5,30]"]
     span = ["start=2024-03-11T00:00Z"]

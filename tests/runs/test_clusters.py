@@ -81,6 +81,7 @@ def test_a_run_that_dies_mid_epoch_resumes_and_ends_where_an_unbroken_one_does(t
     )
 
 
+@pytest.mark.slow
 def test_parallel_trials_share_one_store_and_outlive_a_failure(station, tmp_path):
     options = "launcher=joblib", "model.lags=2,99,4", f"cache_dir={tmp_path}/cache", f"run_dir={tmp_path}/sweep"
     result = subprocess.run(
@@ -101,6 +102,7 @@ def test_optuna_minimises_the_validation_objective(station, tmp_path):
     assert (len(scores), best) == (3, pytest.approx(min(scores)))
 
 
+@pytest.mark.slow
 def test_wandb_gets_one_run_per_trial_with_its_export(station, tmp_path, monkeypatch):
     for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
         monkeypatch.setenv(name, str(tmp_path / "wandb"))

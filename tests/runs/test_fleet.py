@@ -6,10 +6,9 @@ import torch
 
 import solarnets
 from solarnets.cli import main
-from solarnets.models._curve_fleet import CurveFleetModel
 from solarnets.deploy.weights import load_weights
 from solarnets.errors import InputError
-from solarnets.models.any_site import FleetModel
+from solarnets.models._curve_fleet import CurveFleetModel
 from tests.fleets import PLACES, site_record, write_fleet
 
 QUICK = ["experiment=fleet", "fleet.episodes=40", "model.batch_size=128", "model.width=32", "trainer.max_epochs=3"]
@@ -50,6 +49,7 @@ def test_the_tested_weights_never_see_a_held_out_site_and_the_kept_ones_do(run, 
     assert len(load_weights(tmp_path / "all").places) == 3
 
 
+@pytest.mark.slow
 def test_a_fleets_weights_score_at_one_site_as_in_its_run_and_are_kept_in_the_checkpoint(run, tmp_path):
     site = ["data=table", f"data.path={run.parent}/east.csv", "site.latitude=-33", "site.longitude=19"]
     model = ["experiment=nowcaster", "model=pretrained", f"model.weights={run}", "horizons=[15,30,60,120,180]"]

@@ -86,6 +86,7 @@ def test_a_model_that_cannot_read_weather_or_lacks_it_says_so(run, refused, trai
         model.forecast(days["ghi"])
 
 
+@pytest.mark.slow
 def test_a_nowcaster_with_a_camera_reads_a_weather_model_too(site, tmp_path):
     days = solarnets.build(experiment="nowcaster", data={"choice": "girasol", "path": site}, horizons=[3])[
         1

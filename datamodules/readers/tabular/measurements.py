@@ -169,7 +169,7 @@ def check_alike(files: list[Measurements]) -> None:
 
 
 def rows_by_device(
-    files: list[Measurements], wanted: list[str], source: object, notes: list[str]
+    files: list[Measurements], wanted: list[str], source: object, notes: list[str], is_live: bool = False
 ) -> dict[str, pd.DataFrame]:
     """Each device's rows from all files, in time order. A ``wanted`` device that no file has gets no rows."""
     has_several = bool(wanted) or any(len(file.devices) > 1 for file in files)
@@ -189,7 +189,7 @@ def rows_by_device(
             written = rows.index
             time = written.to_numpy()
             moved = on_grid(time, notes)
-        devices[name] = in_time_order(rows if moved is time else rows.set_axis(moved), source, notes)
+        devices[name] = in_time_order(rows if moved is time else rows.set_axis(moved), source, notes, is_live)
     return devices
 
 

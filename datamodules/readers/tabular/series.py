@@ -9,7 +9,12 @@ from solarnets.datamodules.readers.interface import SECOND, stamp, usual_step
 from solarnets.errors import InputError
 
 JITTER = 2 * SECOND  # by which a logger may miss its own step
+LATER_COUNTS = "The later one counts."
 
+_MOST_CLASHES = 0.25  # share of the times that may have two values; more are no corrections
+_HOUR = 3600 * SECOND
+_AUTUMN_MONTHS = (3, 4, 10, 11)  # in either hemisphere
+_SATURDAY = 5
 _STEP_MULTIPLE = 5 * SECOND  # loggers' steps are multiples of this
 _ON_GRID_SHARE = 0.9  # of the stamps, that must be within the jitter of a grid for there to be one
 _SHARED_STAMPS = 0.5  # share of a device's stamps that the others must have too, to be on one clock with it
@@ -36,22 +41,35 @@ def on_grid(time: np.ndarray, notes: list[str]) -> np.ndarray:
     return time - offset * is_moved
 
 
-def in_time_order(table: pd.DataFrame, source: object, notes: list[str]) -> pd.DataFrame:
-    """Sort the rows and drop exact repeats. Two values for one time are an error."""
+def _is_autumns_hour(clashes: pd.Index, table: pd.DataFrame) -> bool:
+    """Whether just one hour has two values, on a day on which clocks go back."""
+    day = pd.Timestamp(clashes[0])
+    is_one_hour = clashes[-1] - clashes[0] + usual_step(table.index.unique().to_numpy()) == _HOUR
+    return len(clashes) > 1 and is_one_hour and day.month in _AUTUMN_MONTHS and day.weekday() >= _SATURDAY
+
+
+def in_time_order(table: pd.DataFrame, source: object, notes: list[str], is_live: bool = False) -> pd.DataFrame:
+    """Sort the rows and drop exact repeats. Of two values for one time the later counts, unless there are many."""
     if not table.index.is_monotonic_increasing:
         table = table.sort_index(kind="stable")
     if not table.index.has_duplicates:
         return table
-    distinct = table[~table.reset_index().duplicated().to_numpy()]
+    distinct = table[~table.reset_index().duplicated(keep="last").to_numpy()]
     if len(distinct) < len(table):
         notes.append(f"{len(table) - len(distinct)} repeated rows were dropped.")
-    if distinct.index.has_duplicates:
-        clash = stamp(distinct.index[distinct.index.duplicated()][0])
+    if not distinct.index.has_duplicates:
+        return distinct
+    is_replaced = distinct.index.duplicated(keep="last")
+    clashes = distinct.index[is_replaced].unique()
+    are_many = len(clashes) > _MOST_CLASHES * distinct.index.nunique()
+    if are_many or (not is_live and _is_autumns_hour(clashes, distinct)):
         raise InputError(
-            f"{source} has different values for {clash}. Delete the wrong row, or check data.timezone. "
+            f"{source} has different values for {stamp(clashes[0])}. Delete the wrong row, or check data.timezone. "
             "If the rows are of several inverters, add data.columns.inverter=NAME"
         )
-    return distinct
+    earlier = f" and {len(clashes) - 1} earlier times" if len(clashes) > 1 else ""
+    notes.append(f"There is another value for {stamp(clashes[-1])}{earlier}. {LATER_COUNTS}")
+    return distinct[~is_replaced]
 
 
 def _on_one_clock(tables: list[pd.DataFrame], notes: list[str]) -> list[pd.DataFrame]:

@@ -235,7 +235,7 @@ class Engine:
         if kind not in self._cohorts:
             bank = Bank(model, expected=len(self.sites))
             names: list[str] = []
-            bank.judge.plan = self.plan and partial(self.plan.at, names)
+            bank.judge.plan = partial(self.plan.at, names) if self.plan else None
             output = Output(bank, self.options.request, self._schedule(bank))
             self._cohorts[kind] = _Cohort(bank, output, Tails(bank), names)
         return self._cohorts[kind]

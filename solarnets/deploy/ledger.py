@@ -130,7 +130,7 @@ class Ledger:
         kept = len(rows) - int(last[::-1].cummin().sum()) * is_cut
         is_forecast = (rows.index < kept) & (rows["status"] != "stale") & issue.notna()
         lost = f"{self.memory} was damaged, so the model"
-        sites = {}
+        sites: Progress = {}
         for name, time in issue[is_forecast].groupby(site).max().items():
             own = {"model": "", "cursor": time.value, "written": time.value, "stale": 0, "lost": lost}
             sites |= dict.fromkeys({str(name), str(name).removeprefix("'")}, own)  # a CSV may have made it inert

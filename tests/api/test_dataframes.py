@@ -70,7 +70,7 @@ def test_what_read_gives_keeps_its_label_and_unit(model, tmp_path):
         (lambda rows: rows.rename("value"), "no column"),
         (lambda rows: rows.shift(3, "h"), "sun_check"),
         (lambda rows: rows / 1000, "sun_check"),
-        (lambda rows: pd.concat([rows, rows[700:701] + 1]), "different values"),
+        (lambda rows: pd.concat([rows, rows + 1]), "different values"),
         (lambda rows: rows[:0], "no rows"),
         (lambda rows: rows.to_numpy(), "DataFrame or a Series"),
     ],

@@ -51,7 +51,7 @@ def test_rows_of_many_sites_are_cut_as_the_windows_of_training_cut_each(model, s
     for name in SITES:
         own = measured_at(name)
         own[draw.random(len(own)) < lost / 2] = np.nan
-        own.iloc[draw.integers(len(own))] = 5000.0
+        own.iloc[draw.integers(len(own))] = -50.0
         measured[name] = own[draw.random(len(own)) >= lost / 2]
     together = model.forecast(measured, SITES, horizons=[15, 100], start="first", sun_check=False)
     for name, site in SITES.items():

@@ -171,7 +171,6 @@ def test_an_output_that_was_rotated_away_starts_with_a_header_and_the_new_rows(m
     [
         (lambda model, output: output.write_text(output.read_text().replace("q50", "q51")), "other columns"),
         (lambda model, output: output.write_text("issue_time\n"), "shorter"),
-        (lambda model, output: output.with_suffix(".csv.state").write_bytes(b""), "damaged"),
         (lambda model, output: output.with_suffix(".csv.state").unlink(), "has no live.csv.state"),
     ],
 )

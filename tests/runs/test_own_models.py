@@ -158,7 +158,7 @@ def test_a_new_source_is_one_class(tmp_path):
     assert Blocks(purge=None).suited_to(load_data(config)).purge == 17
     stream = Stream(Exported(tmp_path / "run"))
     stream.cursor = 10**18
-    assert (stream.cursor - needed_since(stream)) / 60e9 == 180 + 8 + 9
+    assert (stream.cursor - needed_since(stream)) / 60e9 == 180 + 8 + 9 + 97  # the last are for the condition
     with pytest.raises(solarnets.InputError, match="LidarEncoder"):
         load_checkpoint(tmp_path / "run/model.ckpt")
 

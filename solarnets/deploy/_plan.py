@@ -35,8 +35,10 @@ def _rows(sheet: Sheet, timezone: str | None) -> pd.DataFrame:
         raise InputError(str(error).replace("data.timezone", "site.timezone")) from error
     rows["site"] = sheet.cells[found["site"]].fillna("").str.strip().to_numpy() if "site" in found else _EVERY_SITE
     for name, unlimited in _UNLIMITED.items():
-        rows[name] = sheet.numbers(found[name]) if name in found else unlimited
-    rows = rows.fillna(_UNLIMITED)
+        rows[name] = unlimited
+        if name in found:  # a cell such as n/a stays NaN, and is refused
+            is_empty = sheet.cells[found[name]].fillna("").str.strip().to_numpy() == ""
+            rows[name] = np.where(is_empty, unlimited, sheet.numbers(found[name]))
     if not (rows["availability"].between(0, 1) & (rows["setpoint"] >= 0)).all():
         raise InputError(
             f"{sheet.path} has a value out of range. Give availabilities from 0 to 1, and setpoints from 0."

@@ -48,7 +48,7 @@ def test_the_installed_command_trains(tmp_path, source):
     if source == "git":  # the same files as the wheel's, so here it need only forecast
         site_record((48, 11), days=1)[:140].to_csv(tmp_path / "roof.csv", index=False)
         place = ["site.latitude=48", "site.longitude=11"]
-        assert ",ok\n" in run(command, "forecast", "model=pretrained", "data.path=roof.csv", *place, **outside)
+        assert ",ok,normal," in run(command, "forecast", "model=pretrained", "data.path=roof.csv", *place, **outside)
         return
     assert (target / "solarnets" / "checkpoints" / "pretrained.pt").stat().st_size < 2e6
     run(command, "train", "data.days=4", "data.hours=0.5", "horizons=[3]", "baselines=false", **outside)

@@ -127,6 +127,8 @@ def test_a_plan_is_obeyed_and_its_spells_end_when_it_says(model, tmp_path, refus
     (100 * plan).rename_axis("time").to_csv(tmp_path / "plan.csv")
     files = [f"data.path={tmp_path}/roof.csv", f"plan={tmp_path}/plan.csv"]
     assert "from 0 to 1" in refused("forecast", "model=pretrained", *files, *PLACE)
+    plan.rename_axis("time").to_csv(tmp_path / "plan.csv", na_rep="#N/A")
+    assert "from 0 to 1" in refused("forecast", "model=pretrained", *files, *PLACE)
 
 
 @pytest.mark.parametrize(("limit", "gain"), [(None, 2.0), (None, 0.5), (5.0, 1.0)])

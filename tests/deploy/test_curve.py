@@ -136,7 +136,7 @@ def test_the_export_reads_a_weather_model_and_works_out_its_clear_sky(model, day
     assert metadata["required_inputs"] == ["time", "history", "weather_model"]
     (count,) = metadata["inputs"]["weather_model"]["shape"]
     state = export.initial_state(1)
-    for issue in days[NOON[:10] : NOON].index:
+    for issue in days[f"{NOON[:10]}T00:00Z" : NOON].index:
         history = days["ghi"][:issue].to_numpy()[None, -180:]
         weather = days["nwp_ghi"][issue - pd.Timedelta("3h") :].to_numpy()[None, :count]
         inputs = {"time": [issue.value], "history": history, "weather_model": weather}

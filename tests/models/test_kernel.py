@@ -35,6 +35,7 @@ def exported_and_checkpoint(folder, overrides):
     return [tuple(model.step(inputs, {})[0]) for model in models]
 
 
+@pytest.mark.slow
 def test_all_twelve_learn_and_export(sweep, station):
     board = pd.read_csv(sweep / "leaderboard.csv")
     assert set(board["settings"]) == {
@@ -46,6 +47,7 @@ def test_all_twelve_learn_and_export(sweep, station):
         torch.testing.assert_close(*exported_and_checkpoint(sweep / str(number), station))
 
 
+@pytest.mark.slow
 def test_evaluate_compares_run_folders(sweep, tmp_path):
     assert main(["evaluate", f"runs=[{sweep}/0,{sweep}/3]", f"output={tmp_path}"]) == 0
     assert sorted(pd.read_csv(tmp_path / "leaderboard.csv")["settings"]) == ["model=gp", "model=krr"]

@@ -55,6 +55,7 @@ def test_a_network_repeats_no_step_and_ends_with_the_same_weights(station, tmp_p
     assert_same_run(tmp_path / "whole", tmp_path / "broken")
 
 
+@pytest.mark.slow
 def test_a_closed_form_sweep_stops_and_keeps_its_finished_folds(station, tmp_path, monkeypatch):
     command = [*station, "experiment=station", "model=krr", "model.max_samples=50", "logger=csv"]
     command += ["split=blocks", "split.count=3"]

@@ -26,7 +26,6 @@ data:
   combine: null
   decimal: null
   ignore_offsets: null
-  invert: null
   variable: null
   grid_unit: null
   grid_label: null

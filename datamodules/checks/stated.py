@@ -31,7 +31,7 @@ def sign_doubt(values: np.ndarray) -> str | None:
     if len(negative) < _NEGATIVE_SHARE * len(values) or len(np.unique(negative)) < _LEAST_DISTINCT:
         return None
     if -low > _REVERSED * high:
-        return "its power has a negative sign, as where generation counts as negative. Add data.invert=true"
+        return "its generation has a negative sign. Give its unit with a minus, as in data.unit=-kW"
     return (
         "its power is often far under 0, as that of a net meter, which takes the load from the generation. "
         "Name the generation's own column with data.columns.power=NAME"

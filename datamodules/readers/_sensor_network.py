@@ -15,7 +15,7 @@ from solarnets.datamodules.readers.sensor_faults import _wild, find_sensor_fault
 from solarnets.datamodules.readers.table import TableReader
 from solarnets.datamodules.readers.tabular.series import side_by_side, with_other_columns
 from solarnets.datamodules.readers.tabular.sheet import Sheet
-from solarnets.datamodules.readers.units import find_unit, stated_unit
+from solarnets.datamodules.readers.units import find_unit
 from solarnets.errors import InputError
 from solarnets.solar.site import Site
 
@@ -112,7 +112,7 @@ class NetworkReader(TableReader):
         if not headers or any(self.columns.get(role) for role in TARGETS):
             return super().default_target(sheet)
         column = sheet.header.index(headers[0])
-        unit = stated_unit(self.unit) or find_unit(sheet.units[column]) or find_unit(headers[0])
+        unit = self._unit() or find_unit(sheet.units[column]) or find_unit(headers[0])
         is_power = "/" not in unit.name if unit else bool(sheet.columns_of("power"))
         return "power" if is_power else "ghi"
 

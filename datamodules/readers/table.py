@@ -30,7 +30,7 @@ from solarnets.datamodules.readers.tabular.series import combined
 from solarnets.datamodules.readers.tabular.services import service_sheet
 from solarnets.datamodules.readers.tabular.sheet import Sheet
 from solarnets.datamodules.readers.tabular.stamps import ClockSettings, Finding, Stamps, read_stamps
-from solarnets.datamodules.readers.units import stated_unit
+from solarnets.datamodules.readers.units import Unit, stated_unit
 from solarnets.errors import InputError, NoRowsError, check_choice
 
 __getattr__ = forward(__name__)
@@ -71,13 +71,12 @@ class TableReader:
         target: ``ghi``, ``dni`` or ``power``; by default the first of these that the file has.
         columns: Headers for the roles that are not recognised. The target may have several.
         live: Set in operation.
-        unit: Of the target's numbers, if the file does not state it.
+        unit: Of the target's numbers, if the file does not state it. With a minus, generation counts as negative.
         counter: Whether an energy runs on from row to row, where its values do not show it.
         devices: The inverters or sensors that are taken; by default every inverter.
         combine: ``sum`` or ``mean`` of several devices. By default power is summed, and irradiance averaged.
         decimal: ``point`` or ``comma``, where the numbers do not show it.
         ignore_offsets: Whether the stamps' own offsets are wrong, so that ``timezone`` applies instead.
-        invert: Whether generation counts as negative.
     """
 
     path: str | None = None
@@ -93,7 +92,6 @@ class TableReader:
     combine: str | None = field(default=None, kw_only=True)
     decimal: str | None = field(default=None, kw_only=True)
     ignore_offsets: bool = field(default=False, kw_only=True)
-    invert: bool = field(default=False, kw_only=True)
 
     def sources(self) -> list[Path]:
         return self._tables()
@@ -115,6 +113,9 @@ class TableReader:
             )
         return self._recording(found, table, how)
 
+    def _unit(self) -> Unit | None:
+        return stated_unit(self.unit and str(self.unit).removeprefix("-"))
+
     def _tables(self) -> list[Path]:
         return find_tables(self.path)
 
@@ -124,7 +125,7 @@ class TableReader:
         notes = list(dict.fromkeys(note for file in files for note in file.notes))[:_MOST_NOTES]
         wanted = [str(name) for name in listed(self.devices)]
         devices = measurements.rows_by_device(files, wanted, self.path, notes, is_live=bool(self.live))
-        if self.invert:
+        if str(self.unit).startswith("-"):
             devices = {name: rows.assign(observed=0.0 - rows["observed"]) for name, rows in devices.items()}
         devices, label, conversion = self._as_means(devices, files)
         return _Devices(target, devices, files[0], label, conversion, notes)
@@ -171,7 +172,7 @@ class TableReader:
         for key, choices in (("label", LABELS), ("combine", ("sum", "mean")), ("decimal", tuple(DECIMAL_MARKS))):
             if getattr(self, key) is not None:
                 check_choice(f"data.{key}", getattr(self, key), choices)
-        for key in ("counter", "ignore_offsets", "invert"):
+        for key in ("counter", "ignore_offsets"):
             if not isinstance(getattr(self, key), bool | None):
                 raise InputError(f"data.{key}={getattr(self, key)} cannot be used. Give true or false.")
 
@@ -186,10 +187,10 @@ class TableReader:
         check_choice("data.target", target, TARGETS)
         chosen = self._takes_any_devices()
         sheet = self._with_roles(sheet, target)
-        return measurements.read_measurements(sheet, stamps, target, stated_unit(self.unit), self.label, chosen)
+        return measurements.read_measurements(sheet, stamps, target, self._unit(), self.label, chosen)
 
     def _of_any_tables(self, paths: list[Path]) -> tuple[str, list[Measurements]]:
-        stated_unit(self.unit)  # a wrong one is told before any file is read
+        self._unit()  # a wrong one is told before any file is read
         target = self.target
         files = []
         for sheet, stamps in self._stamped_sheets(paths):
@@ -214,7 +215,7 @@ class TableReader:
             return None
         if any(map(sheet.unit_in_cells, columns)) or 0 in columns:
             return None
-        scales = [quantity.quantity_of(sheet, column, target, stated_unit(self.unit)).scale for column in columns]
+        scales = [quantity.quantity_of(sheet, column, target, self._unit()).scale for column in columns]
         return Plan(target, sample, columns, scales)
 
     def _of_plain_tables(self, paths: list[Path]) -> tuple[str, list[Measurements]] | None:

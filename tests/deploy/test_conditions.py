@@ -183,7 +183,7 @@ def cloudless(site):
         (cloudless(solarnets.Site(48, 11, 100, 45, 270, 8)), {"tilt": 45, "azimuth": 90}, r"site\.azimuth=270"),
         (cloudless(solarnets.Site(-52, 11, 100, 30, 0, 8)), {"latitude": 52}, r"site\.latitude=-52"),
         (cloudless(solarnets.Site(20, 80, 100, 20, 180, 8)), {"latitude": 80, "longitude": 20}, r"site\.longitude=80"),
-        (-POWER, {}, r"data\.invert=true"),
+        (-POWER, {}, r"data\.unit=-kW"),
         (POWER - 2, {}, "net meter"),
         (POWER.where(POWER.index > NOON - 84 * HOUR, 1000 * POWER), {}, r"2024-05-09, as between W and kW"),
     ],
@@ -194,4 +194,4 @@ def test_what_is_stated_is_held_against_the_record(model, power, stated, words):
 
 
 def test_negative_generation_is_turned_round(model):
-    assert newest(model, -POWER, data={"invert": True})["forecast"] == newest(model, POWER)["forecast"]
+    assert newest(model, -POWER, data={"unit": "-kW"})["forecast"] == newest(model, POWER)["forecast"]

@@ -106,7 +106,7 @@ class MemberReader(TableReader):
     grid_label: str | None = None
     restart: str | float | None = None
     delay: float = 0.0
-    through_plant: bool = True
+    through_plant: bool = field(default=True, kw_only=True)
 
     def sources(self) -> list[Path]:
         grids = grid_files(self.weather_model, "data.weather_model") if self.weather_model else []

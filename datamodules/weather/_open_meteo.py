@@ -118,7 +118,8 @@ class OpenMeteo:
         return {"service": "open_meteo"}
 
     def news(self) -> list[str]:
-        news, self._news = self._news, []
+        news = self._news
+        self._news = []
         return news
 
     # The service

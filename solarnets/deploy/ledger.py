@@ -12,13 +12,13 @@ import pandas as pd
 import torch
 
 from solarnets.console import say
+from solarnets.deploy._output import CONDITION_COLUMNS
 from solarnets.errors import InputError
 from solarnets.files import JSON_SUFFIXES, _write_durably, table_text
 from solarnets.predictors.decisions import NO_REQUEST
 
 VERSION = 2  # in format 1, a single site's progress stands at the top, and names no model of its own
 
-_ADDED_COLUMNS = ("condition", "possible")  # which an output from before version 0.4 goes on without
 _MEND = "Name another output, or add overwrite=true to begin anew."
 
 Progress = dict[str, Any]  # tensors and plain values
@@ -79,7 +79,8 @@ class Ledger:
         if self.output.exists() and self.output.stat().st_size < self.length:
             raise InputError(f"{self.output} is shorter than when it was last written. {_MEND}")
         written = self._written_columns()
-        self._lacking = [name for name in _ADDED_COLUMNS if written and name in self.columns and name not in written]
+        added = [name for name in CONDITION_COLUMNS if name in self.columns]  # since version 0.4
+        self._lacking = [name for name in added if written and name not in written]
         if self._lacking:
             say(f"{self.output} goes on without the columns {' and '.join(self._lacking)}. Move it away to get them.")
         if self.columns and written not in ([], [name for name in self.columns if name not in self._lacking]):

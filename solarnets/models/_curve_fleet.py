@@ -17,10 +17,12 @@ _SCALING_ROWS = 100_000
 _CRPS_WEIGHT = 3.0  # against the squared error
 
 
-def curve_losses(forecast: Change, index: Tensor, weight: Tensor, levels: Tensor) -> Tensor:
+def curve_losses(
+    forecast: Change, index: Tensor, weight: Tensor, levels: Tensor, crps_weight: float = _CRPS_WEIGHT
+) -> Tensor:
     """The squared error of the mean plus the CRPS of the quantiles, after errors are multiplied by ``weight``."""
     crps = 2 * _pinball(forecast.quantiles, index, levels).mean(-1)
-    return (weight * (index - forecast.mean)).square() + _CRPS_WEIGHT * weight * crps
+    return (weight * (index - forecast.mean)).square() + crps_weight * weight * crps
 
 
 def _features(inputs: dict[str, Tensor]) -> CurveFeatures:

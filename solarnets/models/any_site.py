@@ -11,7 +11,7 @@ from solarnets.batch import QUANTILE_LEVELS, Batch, Layout, Reading, Source
 from solarnets.deploy.weights import PRETRAINED, _at_work, load_weights
 from solarnets.devices import moved
 from solarnets.errors import InputError, _or_fault
-from solarnets.metrics.probabilistic import _pinball
+from solarnets.models._curve_fleet import curve_losses
 from solarnets.models.base import Forecaster, ModelConfig, smart_persistence
 from solarnets.models.checkpoint import build_model
 from solarnets.models.training import ClosedForm, Iterative, TrainingSettings
@@ -70,8 +70,7 @@ class FleetModel(Iterative):
         forecast = self.predictor(features)
         change = batch.observed.nan_to_num()
         weight = batch.labels["weight"] / features.usual_change
-        crps = 2 * _pinball(forecast.quantiles, change, self.levels).mean(2)
-        return (weight * (change - forecast.mean)).square() + _CRPS_WEIGHT * weight * crps
+        return curve_losses(forecast, change, weight, self.levels, _CRPS_WEIGHT)
 
     def loss(self, batch: Batch) -> Tensor:
         return self._losses(batch).mean()
